@@ -1,9 +1,12 @@
 """Problems that several test files share, and answers found without the package."""
 
+from pathlib import Path
+
 import numpy as np
 
 from fbsde_gym import Problem, namespace
 
+RELEASED = Path(__file__).parent / "data" / "released"
 IDS = [f"FBSDE{system}{kind}-v0" for system in ("Pendulum", "CartPole", "Quadcopter") for kind in ("", "Constrained")]
 
 A = np.array([[0.0, 1.0], [-1.0, -0.3]])
