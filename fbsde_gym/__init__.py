@@ -1,23 +1,25 @@
 """Stochastic optimal control environments for Gymnasium, and the Deep FBSDE controller."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from fbsde_gym.envs.registration import register, register_built_in_tasks
 from fbsde_gym.envs.single import SDEEnv
 from fbsde_gym.envs.vector import SDEVectorEnv
-from fbsde_gym.problems.arrays import namespace
+from fbsde_gym.moved import FormerNames
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.tracing.arrays import namespace
 
 if TYPE_CHECKING:
     from fbsde_gym.agents.dp import DPAgent
-    from fbsde_gym.agents.evaluation import evaluate
     from fbsde_gym.agents.fbsde import FBSDEAgent
     from fbsde_gym.agents.ilqr import ILQRAgent
     from fbsde_gym.agents.sb3 import SB3Agent
     from fbsde_gym.agents.sb3_env import make_sb3_env
     from fbsde_gym.benchmark.run import run_benchmark
-    from fbsde_gym.plots import plot_trajectories
+    from fbsde_gym.evaluation.episodes import evaluate
+    from fbsde_gym.evaluation.plots import plot_trajectories
 
 __version__ = "0.1.0"
 __all__ = [
@@ -42,9 +44,9 @@ _LAZY = {
     "FBSDEAgent": "agents.fbsde",
     "ILQRAgent": "agents.ilqr",
     "SB3Agent": "agents.sb3",
-    "evaluate": "agents.evaluation",
+    "evaluate": "evaluation.episodes",
     "make_sb3_env": "agents.sb3_env",
-    "plot_trajectories": "plots",
+    "plot_trajectories": "evaluation.plots",
     "run_benchmark": "benchmark.run",
 }
 
@@ -55,4 +57,5 @@ def __getattr__(name: str) -> Any:
     return getattr(import_module(f"fbsde_gym.{_LAZY[name]}"), name)
 
 
+sys.meta_path.append(FormerNames())
 register_built_in_tasks()

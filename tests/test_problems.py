@@ -10,7 +10,7 @@ from models import IDS, awkward
 from scipy.integrate import quad
 
 from fbsde_gym.envs.sources import as_problem
-from fbsde_gym.problems.catalog import build_system
+from fbsde_gym.systems.catalog import build_system
 
 # The task specification's sample states and controls, with their f + Gu, q, g and both control costs.
 SAMPLES = json.loads((Path(__file__).parent / "data" / "dynamics.json").read_text())

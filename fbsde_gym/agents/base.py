@@ -1,20 +1,15 @@
 """What the controllers share: SB3's `predict` protocol, and reading observations."""
 
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from fbsde_gym.checks import InputError, as_floats
 from fbsde_gym.envs.sources import as_problem
-from fbsde_gym.problems.functions import at_times
+from fbsde_gym.evaluation.curves import CurvePoint
+from fbsde_gym.evaluation.episodes import Agent as Agent
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.solver.training import Checkpoint
-
-
-class Agent(Protocol):
-    def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[np.ndarray, Any]: ...
+from fbsde_gym.tracing.arrays import at_times
 
 
 def read_observations(problem: Problem, observation: Any) -> tuple[np.ndarray, np.ndarray, bool]:
@@ -34,7 +29,7 @@ class FeedbackAgent:
 
     def __init__(self, env: Any) -> None:
         self.problem = as_problem(env)
-        self.history: list[Checkpoint] = []
+        self.history: list[CurvePoint] = []
 
     def feedback(self, x: np.ndarray, step: int) -> np.ndarray:
         raise NotImplementedError

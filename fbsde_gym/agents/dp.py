@@ -16,13 +16,13 @@ import numpy as np
 from scipy import ndimage
 
 from fbsde_gym.agents.base import FeedbackAgent
-from fbsde_gym.agents.evaluation import SELECTION_STREAM, Evaluation, episode_seeds, run_episodes
 from fbsde_gym.agents.ilqr import ILQRAgent
 from fbsde_gym.checks import MAX_GRID_POINTS, InputError, as_count, as_floats, check_memory
-from fbsde_gym.problems.arrays import matvec
+from fbsde_gym.evaluation.curves import CurvePoint
+from fbsde_gym.evaluation.episodes import SELECTION_STREAM, Evaluation, episode_seeds, run_episodes
 from fbsde_gym.problems.functions import as_batch
 from fbsde_gym.progress import notify
-from fbsde_gym.solver.training import Checkpoint
+from fbsde_gym.tracing.arrays import matvec
 
 Field = Callable[[np.ndarray], np.ndarray]
 _GOLDEN = (5**0.5 - 1) / 2
@@ -66,7 +66,7 @@ class DPAgent(FeedbackAgent):
             value = running * problem.dt + cost_of(u)
             tables.append(u.T.reshape(-1, self.points, self.points).astype(np.float32))
         self._controls, self._start_value = tables[::-1], self._spline(value)
-        self.history = [Checkpoint(time.perf_counter() - began, len(grid) * problem.steps, self.value)]
+        self.history = [CurvePoint(time.perf_counter() - began, len(grid) * problem.steps, self.value)]
         check = self._episodes(self)
         if abs(check.mean_cost - self.value) > 4 * check.standard_error + 0.02 * abs(check.mean_cost):
             notify(f"the DP value is {self.value:.4g} but its policy costs {check.mean_cost:.4g}: raise points")

@@ -13,11 +13,11 @@ import torch
 
 from fbsde_gym.checks import InputError, require_extra
 from fbsde_gym.files import PathLike, write_atomically
-from fbsde_gym.problems.graph import UntraceableError
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.problems.straightline import to_python, trace
 from fbsde_gym.solver.compiled.model import MOST_INSTRUCTIONS
 from fbsde_gym.solver.networks import Network, Policy
+from fbsde_gym.tracing.graph import UntraceableError
+from fbsde_gym.tracing.straightline import to_python, trace
 
 
 def _control_law(problem: Problem) -> Callable[..., torch.Tensor]:

@@ -15,17 +15,18 @@ from fbsde_gym.agents.recipes import read_recipe
 from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_floats, as_seed, check_choice
 from fbsde_gym.envs.registration import BUILT_IN_TASKS
 from fbsde_gym.envs.sources import as_problem
+from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.files import PathLike, data_path
-from fbsde_gym.problems.arrays import Array, is_tensor
-from fbsde_gym.problems.functions import as_batch, at_times
-from fbsde_gym.problems.straightline import StraightLine
+from fbsde_gym.problems.functions import as_batch
 from fbsde_gym.progress import notify, progress_bar
 from fbsde_gym.solver.engines import ENGINES, open_engine
 from fbsde_gym.solver.networks import Memory, Network, Policy
 from fbsde_gym.solver.sampling import values_from
 from fbsde_gym.solver.scales import initial_policy
 from fbsde_gym.solver.settings import Settings
-from fbsde_gym.solver.training import Checkpoint, Run, Trainer
+from fbsde_gym.solver.training import Run, Trainer
+from fbsde_gym.tracing.arrays import Array, at_times, is_tensor
+from fbsde_gym.tracing.straightline import StraightLine
 
 _POLICY_ARRAYS = ("weights", "center", "spread", "z_scale")
 
@@ -93,7 +94,7 @@ class FBSDEAgent:
         return self._run.value
 
     @property
-    def history(self) -> list[Checkpoint]:
+    def history(self) -> list[CurvePoint]:
         """(seconds, simulated_steps, cost) at each validation."""
         return self._run.history
 
@@ -178,7 +179,7 @@ class FBSDEAgent:
             raise InputError(f"{path} is damaged: its weights do not fit its network. Train it again.")
         policy = Policy(blank.architecture, *(arrays[name] for name in _POLICY_ARRAYS))
         value = math.nan if header["value"] is None else header["value"]
-        history = [Checkpoint(*point) for point in header["history"]]
+        history = [CurvePoint(*point) for point in header["history"]]
         agent._run = Run(policy, value, header["cycles_done"], header["iterations"], history)
         return agent
 

@@ -16,8 +16,8 @@ import numpy as np
 
 from fbsde_gym.agents.base import FeedbackAgent
 from fbsde_gym.checks import InputError, as_count, as_seed
+from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.problems.problem import within_state_limit
-from fbsde_gym.solver.training import Checkpoint
 
 _STEP_SIZES = 0.4 ** np.arange(8)
 _PATIENCE = 10  # iterations in which another guess may still overtake the best
@@ -56,7 +56,7 @@ class ILQRAgent(FeedbackAgent):
             _, price_gains, slopes = self._backward_pass(plan, np.zeros(1))
         self._law = plan.x[:, 0], self.problem.control_for_price(plan.p[:, 0]), (slopes @ price_gains)[:, 0]
         self.nominal_cost = float(plan.cost[0])
-        self.history = [Checkpoint(time.perf_counter() - began, self._simulated_steps, self.nominal_cost)]
+        self.history = [CurvePoint(time.perf_counter() - began, self._simulated_steps, self.nominal_cost)]
         return self
 
     def feedback(self, x: np.ndarray, step: int) -> np.ndarray:

@@ -15,14 +15,14 @@ from torch.distributions import Distribution
 
 from fbsde_gym.agents import storage
 from fbsde_gym.agents.base import read_observations
-from fbsde_gym.agents.evaluation import SELECTION_STREAM, episode_seeds, run_episodes
 from fbsde_gym.agents.recipes import read_recipe
 from fbsde_gym.agents.sb3_env import make_sb3_env
 from fbsde_gym.checks import as_count, as_number, as_seed, check_choice
 from fbsde_gym.envs.sources import as_problem
+from fbsde_gym.evaluation.curves import CurvePoint
+from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, run_episodes
 from fbsde_gym.files import PathLike
 from fbsde_gym.progress import progress_bar
-from fbsde_gym.solver.training import Checkpoint
 
 _ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC}
 _SELECTIONS, _SELECTION_EPISODES = 20, 64
@@ -38,7 +38,7 @@ class SB3Agent:
         check_choice("algorithm", algorithm, _ALGORITHMS)
         self.problem, self.algorithm, self.seed = as_problem(env), algorithm, as_seed(seed)
         self.recipe = read_recipe(algorithm, self.problem, recipe)
-        self.history: list[Checkpoint] = []
+        self.history: list[CurvePoint] = []
         options = copy.deepcopy(self.recipe)
         del options["total_steps"]
         self._ramp_share = as_number("ramp_share", options.pop("ramp_share"), "non-negative")
@@ -95,7 +95,7 @@ class SB3Agent:
         problem, header, arrays = storage.load(path, "sb3", env)
         agent = cls(problem, header["algorithm"], seed=header["seed"], **header["recipe"])
         agent._restore(arrays)
-        agent.history = [Checkpoint(*point) for point in header["history"]]
+        agent.history = [CurvePoint(*point) for point in header["history"]]
         return agent
 
     def _statistics(self) -> list[tuple[str, Any, str]]:
@@ -121,7 +121,7 @@ class _Selection(BaseCallback):
         self.best: dict[str, np.ndarray] | None = None
         self._agent, self._total, self._update = agent, total, update
         self._seeds = episode_seeds(agent.seed, SELECTION_STREAM, _SELECTION_EPISODES)
-        self._before = agent.history[-1] if agent.history else Checkpoint(0.0, 0, np.inf)
+        self._before = agent.history[-1] if agent.history else CurvePoint(0.0, 0, np.inf)
         self._began, self._scored, self._lowest = time.perf_counter(), 0, np.inf
 
     def _on_step(self) -> bool:
@@ -140,5 +140,5 @@ class _Selection(BaseCallback):
         self._scored += 1
         steps = self.num_timesteps + self._scored * _SELECTION_EPISODES * agent.problem.steps
         seconds = time.perf_counter() - self._began
-        agent.history.append(Checkpoint(self._before.seconds + seconds, self._before.simulated_steps + steps, cost))
+        agent.history.append(CurvePoint(self._before.seconds + seconds, self._before.simulated_steps + steps, cost))
         self._update(min(self.num_timesteps, self._total), self._total, f"cost {self._lowest:.3f}")

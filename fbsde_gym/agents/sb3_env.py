@@ -8,9 +8,9 @@ from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from fbsde_gym.agents.evaluation import TRAINING_STREAM, episode_seeds
 from fbsde_gym.checks import as_number
 from fbsde_gym.envs.vector import SDEVectorEnv
+from fbsde_gym.evaluation.episodes import TRAINING_STREAM, episode_seeds
 
 _FIRST_TERMINAL_WEIGHT = 0.003
 

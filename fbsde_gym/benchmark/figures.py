@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from fbsde_gym.benchmark.entrants import LABELS
 from fbsde_gym.benchmark.jobs import Outcome
-from fbsde_gym.plots import plain
+from fbsde_gym.evaluation.plots import plain
 
 _BUILT_IN_COLORS = dict(zip(LABELS, ("C0", "C9", "C4", "C2", "black", "C1", "C3", "0.6"), strict=True))
 _OTHER_COLORS = ("C5", "C6", "C8", "C7")

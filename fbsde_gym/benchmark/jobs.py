@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from fbsde_gym.agents.base import Agent
-from fbsde_gym.agents.evaluation import Evaluation, evaluate
 from fbsde_gym.benchmark.entrants import Entrant
+from fbsde_gym.evaluation.episodes import Evaluation, evaluate
 from fbsde_gym.problems.problem import Problem
 
 KEPT_EPISODES = 128  # whose trajectories are saved for the plots

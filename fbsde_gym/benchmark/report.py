@@ -15,10 +15,10 @@ from fbsde_gym.benchmark.entrants import LABELS
 from fbsde_gym.benchmark.figures import colors_by_label, learning_curves
 from fbsde_gym.benchmark.jobs import Outcome
 from fbsde_gym.benchmark.summary import COLUMNS, Summary
+from fbsde_gym.evaluation.plots import plot_trajectories, save_figure
+from fbsde_gym.evaluation.video import write_video
 from fbsde_gym.files import write_atomically
-from fbsde_gym.plots import plot_trajectories, save_figure
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.video import write_video
 
 
 def write_csv(path: Path, rows: Sequence[dict[str, Any]]) -> None:

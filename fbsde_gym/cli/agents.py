@@ -89,7 +89,7 @@ def render(
     changes: Changes = None,
 ) -> None:
     """Show one episode, in a window or as a file."""
-    from fbsde_gym import video
+    from fbsde_gym.evaluation import video
 
     if out:
         video.check_video_path(out)

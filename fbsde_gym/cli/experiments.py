@@ -10,8 +10,8 @@ from typer import Option
 import fbsde_gym
 from fbsde_gym.checks import InputError, check_choice
 from fbsde_gym.cli.options import INTERRUPTED, TASK_FORMS, Changes, Seed, open_problem
-from fbsde_gym.envs.sources import run_file
 from fbsde_gym.files import check_writable
+from fbsde_gym.scripts import run_file
 
 Folder = Annotated[Path, Option(help="The folder for the outputs.")]
 
@@ -22,7 +22,7 @@ def demo(
     seed: Seed = 0,
 ) -> None:
     """Race FBSDE against a briefly trained PPO on the pendulum, and write a GIF and a plot."""
-    from fbsde_gym.video import write_video
+    from fbsde_gym.evaluation.video import write_video
 
     task, results, lines = "FBSDEPendulum-v0", {}, []
     check_writable(out / "rollout.gif")

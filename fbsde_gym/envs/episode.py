@@ -8,7 +8,7 @@ from gymnasium.spaces import Box
 
 from fbsde_gym.checks import InputError, as_floats, check_choice
 from fbsde_gym.problems.problem import STATE_LIMIT, Problem, within_state_limit
-from fbsde_gym.problems.straightline import StraightLine
+from fbsde_gym.tracing.straightline import StraightLine
 
 
 def spaces(problem: Problem) -> tuple[Box, Box]:

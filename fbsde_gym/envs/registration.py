@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 
 from fbsde_gym.envs.sources import as_problem
-from fbsde_gym.problems.catalog import SYSTEMS, task_id
+from fbsde_gym.systems.catalog import SYSTEMS, task_id
 
 BUILT_IN_TASKS = {
     task_id(system, constrained): {"system": system, "constrained": constrained}

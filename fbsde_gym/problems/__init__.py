@@ -1,1 +1,1 @@
-"""The problem, its costs and its Euler–Maruyama step, for NumPy, torch and the tracer."""
+"""`Problem`: its model functions, control costs, noise and Euler–Maruyama step."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fbsde_gym.checks import InputError, as_floats
-from fbsde_gym.problems.arrays import Array, namespace
+from fbsde_gym.tracing.arrays import Array, namespace
 
 # Keeps the logarithm and its gradient finite at the limit, in float32 too. Its factor is 0 there.
 _JUST_INSIDE = 1 - 2.0**-23

@@ -2,16 +2,15 @@
 
 import sys
 import warnings
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fbsde_gym.checks import InputError, as_floats
-from fbsde_gym.problems.arrays import Array, is_tensor, namespace
-from fbsde_gym.problems.graph import UntraceableError
-from fbsde_gym.problems.traced import Traced, nodes, sparse
+from fbsde_gym.tracing.arrays import Array, is_tensor, namespace
+from fbsde_gym.tracing.graph import UntraceableError
+from fbsde_gym.tracing.traced import Traced, nodes, sparse
 
 
 def as_batch(name: str, value: Any, size: int) -> Array:
@@ -91,7 +90,7 @@ class ModelFunction:
             return self._on_tensor(torch.tensor(x), torch.tensor(t) if np.ndim(t) else t).numpy()
 
     def _on_tensor(self, x: Any, t: Any) -> Any:
-        from fbsde_gym.problems.tensors import MixingTensor
+        from fbsde_gym.tracing.tensors import MixingTensor
 
         if self._torch_dtype is not None:
             return self._call(x.to(self._device or x.device, self._torch_dtype), t).to(x.device, x.dtype)
@@ -168,12 +167,3 @@ def spread(value: Array, shape: tuple[int, ...]) -> Array:
     if isinstance(value, Traced):
         return nodes(np.broadcast_to(value, shape))
     return value.expand(shape).clone() if is_tensor(value) else np.broadcast_to(value, shape).copy()
-
-
-def at_times(function: Callable[..., np.ndarray], times: np.ndarray, *batches: np.ndarray) -> np.ndarray:
-    """`function(*batches, t)` for rows at different times. A model only ever sees one time per call."""
-    if (times == times[0]).all():
-        return function(*batches, times[0].item())
-    groups = [np.flatnonzero(times == t) for t in np.unique(times)]
-    results = [function(*(batch[rows] for batch in batches), times[rows[0]].item()) for rows in groups]
-    return np.concatenate(results)[np.argsort(np.concatenate(groups))]

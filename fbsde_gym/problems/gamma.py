@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from fbsde_gym.checks import InputError
-from fbsde_gym.problems.arrays import Array, namespace
 from fbsde_gym.problems.functions import ModelFunction
-from fbsde_gym.problems.traced import Traced, sparse
+from fbsde_gym.tracing.arrays import Array, namespace
+from fbsde_gym.tracing.traced import Traced, sparse
 
 
 class Gamma:

@@ -22,10 +22,10 @@ from fbsde_gym.checks import (
     as_vector,
     check_keywords,
 )
-from fbsde_gym.problems.arrays import Array, matvec, namespace
 from fbsde_gym.problems.control import QuadraticCost, SaturatingCost, as_weight_matrix
 from fbsde_gym.problems.functions import ModelFunction, as_batch, spread
 from fbsde_gym.problems.gamma import Gamma
+from fbsde_gym.tracing.arrays import Array, matvec, namespace
 
 STATE_LIMIT = 1e4
 UNCONSTRAINED_REACH = 5.0  # half-width of an unconstrained action box, in units of u_scale

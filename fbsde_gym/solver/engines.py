@@ -8,11 +8,11 @@ from contextlib import contextmanager
 from threadpoolctl import threadpool_limits
 
 from fbsde_gym.checks import InputError
-from fbsde_gym.problems.graph import UntraceableError
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.progress import notify
 from fbsde_gym.solver.fbsde import Engine
 from fbsde_gym.solver.networks import Architecture
+from fbsde_gym.tracing.graph import UntraceableError
 
 ENGINES = ("auto", "compiled", "torch")
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")

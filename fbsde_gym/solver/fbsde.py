@@ -10,9 +10,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fbsde_gym.problems.arrays import Array, namespace
 from fbsde_gym.problems.problem import STATE_LIMIT, Problem
 from fbsde_gym.solver.networks import Policy
+from fbsde_gym.tracing.arrays import Array, namespace
 
 
 def fbsde_step(problem: Problem, x: Array, z: Array, dw: Array, t: Any) -> tuple[Array, Array, Array]:

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from fbsde_gym.problems.arrays import Array, is_tensor, namespace
+from fbsde_gym.tracing.arrays import Array, is_tensor, namespace
 
 NETWORKS = ("fc", "lstm", "mlp")
 Memory = tuple[Array, ...]  # h and c of each LSTM layer, each (batch, width)

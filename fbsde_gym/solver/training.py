@@ -6,11 +6,11 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from fbsde_gym.checks import InputError
+from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.progress import notify
 from fbsde_gym.solver import scales
@@ -31,12 +31,7 @@ _LARGEST_WEIGHT = 1e6  # far beyond it, a good float32 score can be an accident 
 _TRAINING, _VALIDATION, _VALUE = 1, 2, 3  # random streams
 
 
-class Checkpoint(NamedTuple):
-    """One point of a learning curve."""
-
-    seconds: float
-    simulated_steps: int
-    cost: float
+Checkpoint = CurvePoint  # its name in the first release
 
 
 @dataclass
@@ -47,7 +42,7 @@ class Run:
     value: float = float("nan")
     cycles_done: int = 0
     iterations: int = 0
-    history: list[Checkpoint] = field(default_factory=list)
+    history: list[CurvePoint] = field(default_factory=list)
 
 
 class Trainer:
@@ -166,7 +161,7 @@ class Trainer:
             if score < self.best_score:
                 self.best_score, self.best_cost, self.cost_size = score, cost, cost_size(J)
                 self.run.policy, self.run.value = policy.copy(), cost if self.robust else float(policy.weights[-1])
-            self.run.history.append(Checkpoint(time.perf_counter() - self.began, self.simulated_steps, cost))
+            self.run.history.append(CurvePoint(time.perf_counter() - self.began, self.simulated_steps, cost))
         return score
 
     def draw(self, batch: int, scale: float = 1.0) -> tuple[np.ndarray, np.ndarray]:

@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 
 from llvmlite import ir
 
-from fbsde_gym.problems.graph import Program
 from fbsde_gym.solver.compiled.emit import INT, Pointer, Vector
+from fbsde_gym.tracing.graph import Program
 
 # tanh(x)/x as a ratio of polynomials in x²: a minimax fit on [0, 8] by reweighted least squares.
 _TANH_ABOVE = (1.0, 0.1344679484, 0.003574312758, 2.193911477e-05, 1.529244735e-08)

@@ -10,7 +10,6 @@ from typing import Any
 
 from llvmlite import ir
 
-from fbsde_gym.problems.graph import Program
 from fbsde_gym.solver.compiled import layout
 from fbsde_gym.solver.compiled.elementary import emit_program
 from fbsde_gym.solver.compiled.emit import INDEX, WIDTH, Emitter, Pointer, Vector
@@ -18,6 +17,7 @@ from fbsde_gym.solver.compiled.layers import Find, emit_network, emit_network_ad
 from fbsde_gym.solver.compiled.matrices import LANES, each_vector
 from fbsde_gym.solver.compiled.model import TracedModel
 from fbsde_gym.solver.networks import Architecture
+from fbsde_gym.tracing.graph import Program
 
 POINTERS = [
     "weights",

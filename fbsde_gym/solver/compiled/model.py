@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from fbsde_gym.problems.graph import Program, UntraceableError, flatten, pull_back
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.problems.traced import flat, symbols
 from fbsde_gym.solver.fbsde import fbsde_step
+from fbsde_gym.tracing.graph import Program, UntraceableError, flatten, pull_back
+from fbsde_gym.tracing.traced import flat, symbols
 
 MOST_INSTRUCTIONS = 20_000
 _MOST_MATRIX_ENTRIES = 200_000

@@ -10,7 +10,9 @@ from fbsde_gym import FBSDEAgent, SB3Agent, SDEEnv, evaluate, run_benchmark
 sys.path.insert(0, str(Path(__file__).parents[2]))
 from models import awkward, linear_quadratic
 
-Path("task.toml").write_text('system = "cartpole"\nconstrained = true\nhorizon = 0.2\npole_mass = 0.3\nnoise_scale = 2\n')
+Path("task.toml").write_text(
+    'system = "cartpole"\nconstrained = true\nhorizon = 0.2\npole_mass = 0.3\nnoise_scale = 2\n'
+)
 small = {"n_envs": 4, "net_arch": [8, 8]}
 record = {}
 for name, problem in {"built_in": SDEEnv("task.toml").problem, "own": linear_quadratic(), "awkward": awkward()}.items():

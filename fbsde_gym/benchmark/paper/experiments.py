@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from fbsde_gym.agents.evaluation import Evaluation, evaluate
 from fbsde_gym.agents.fbsde import FBSDEAgent
 from fbsde_gym.benchmark.report import write_csv
 from fbsde_gym.checks import check_choice
+from fbsde_gym.evaluation.episodes import Evaluation, evaluate
+from fbsde_gym.evaluation.plots import plot_trajectories
 from fbsde_gym.files import check_writable, write_atomically
-from fbsde_gym.plots import plot_trajectories
-from fbsde_gym.problems.catalog import SYSTEMS, task_id
 from fbsde_gym.progress import progress_bar
+from fbsde_gym.systems.catalog import SYSTEMS, task_id
 
 _TRIALS, _BATCH = 128, 128
 _COLORS = {

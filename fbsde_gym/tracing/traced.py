@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fbsde_gym.problems.graph import ZERO, Node, apply, as_node
+from fbsde_gym.tracing.graph import ZERO, Node, apply, as_node
 
 
 def _select(condition: Any, a: Any, b: Any) -> Node:

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from fbsde_gym.agents.evaluation import Evaluation
 from fbsde_gym.checks import InputError
 from fbsde_gym.envs.drawing.frame import draw_frame
 from fbsde_gym.envs.drawing.window import Window
+from fbsde_gym.evaluation.episodes import Evaluation
 from fbsde_gym.files import PathLike, check_writable, replacing
 from fbsde_gym.problems.problem import Problem
 

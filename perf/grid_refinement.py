@@ -4,7 +4,7 @@ import numpy as np
 from timing import print_header, print_row
 
 from fbsde_gym import DPAgent, evaluate
-from fbsde_gym.problems.catalog import build_system
+from fbsde_gym.systems.catalog import build_system
 
 POINTS = (31, 61, 121, 201)
 PENDULUMS = {

@@ -7,7 +7,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 from timing import print_header, print_row, seconds_per_call
 
-from fbsde_gym.problems.catalog import SYSTEMS, build_system
 from fbsde_gym.solver.adam import Adam
 from fbsde_gym.solver.compiled.engine import CompiledEngine
 from fbsde_gym.solver.engines import thread_limit
@@ -16,6 +15,7 @@ from fbsde_gym.solver.objectives import Robust, loss_and_gradient
 from fbsde_gym.solver.sampling import draw_paths
 from fbsde_gym.solver.scales import initial_policy
 from fbsde_gym.solver.torch_engine import TorchEngine
+from fbsde_gym.systems.catalog import SYSTEMS, build_system
 
 BATCH, WEIGHT, RATE, THREADS = 128, 0.002, 1e-4, thread_limit()
 RNG = np.random.Generator(np.random.SFC64(0))

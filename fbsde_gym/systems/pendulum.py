@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fbsde_gym.problems.arrays import Array, namespace
+from fbsde_gym.tracing.arrays import Array, namespace
 
 
 @dataclass(frozen=True)

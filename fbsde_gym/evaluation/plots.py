@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from fbsde_gym.agents.evaluation import Evaluation
 from fbsde_gym.checks import check_choice
+from fbsde_gym.evaluation.episodes import Evaluation
 from fbsde_gym.files import PathLike, replacing
 
 _MOST_STATES, _MOST_CONTROLS = 12, 4

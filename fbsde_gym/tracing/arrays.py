@@ -1,13 +1,13 @@
 """One set of array functions for NumPy arrays, torch tensors and traced arrays."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from fbsde_gym.problems.graph import Node
-from fbsde_gym.problems.traced import Traced, nodes
+from fbsde_gym.tracing.graph import Node
+from fbsde_gym.tracing.traced import Traced, nodes
 
 Array = Any  # a NumPy array, a torch tensor or a traced array
 
@@ -49,7 +49,7 @@ def namespace(x: Array) -> Any:
     if isinstance(x, Traced | Node):
         return _TRACED
     if is_tensor(x):
-        from fbsde_gym.problems.tensors import TorchNamespace
+        from fbsde_gym.tracing.tensors import TorchNamespace
 
         return TorchNamespace(x)
     return _NUMPY
@@ -62,3 +62,12 @@ def matvec(matrix: Array, vector: Array) -> Array:
     if is_tensor(matrix):  # torch's batched product is slow on small matrices
         return (matrix * vector[..., None, :]).sum(-1)
     return (matrix @ vector[..., None])[..., 0]
+
+
+def at_times(function: Callable[..., np.ndarray], times: np.ndarray, *batches: np.ndarray) -> np.ndarray:
+    """`function(*batches, t)` for rows at different times. A model only ever sees one time per call."""
+    if (times == times[0]).all():
+        return function(*batches, times[0].item())
+    groups = [np.flatnonzero(times == t) for t in np.unique(times)]
+    results = [function(*(batch[rows] for batch in batches), times[rows[0]].item()) for rows in groups]
+    return np.concatenate(results)[np.argsort(np.concatenate(groups))]

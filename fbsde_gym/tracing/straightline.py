@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from fbsde_gym.problems.functions import at_times
-from fbsde_gym.problems.graph import NUMPY_OPERATIONS, Program, UntraceableError, flatten
-from fbsde_gym.problems.traced import flat, symbols
+from fbsde_gym.tracing.arrays import at_times
+from fbsde_gym.tracing.graph import NUMPY_OPERATIONS, Program, UntraceableError, flatten
+from fbsde_gym.tracing.traced import flat, symbols
 
 _MOST_INSTRUCTIONS = 1_000  # beyond this, NumPy on whole arrays wins
 _MOST_COMPONENTS = 100

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fbsde_gym.problems.arrays import Array, namespace
+from fbsde_gym.tracing.arrays import Array, namespace
 
 
 def thrust_direction(x: Array) -> list[Array]:

@@ -3,7 +3,7 @@
 from timing import print_header, print_row
 
 from fbsde_gym import DPAgent, FBSDEAgent, ILQRAgent, evaluate
-from fbsde_gym.problems.catalog import build_system
+from fbsde_gym.systems.catalog import build_system
 
 VARIATIONS = [
     ("pendulum", {"constrained": True, "mass": 1, "length": 1, "horizon": 2, "noise_scale": 2}),

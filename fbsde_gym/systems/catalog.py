@@ -9,12 +9,12 @@ import numpy as np
 
 from fbsde_gym.checks import InputError, Sign, as_number, as_vector, check_choice, check_keywords
 from fbsde_gym.files import PathLike, data_path, read_toml
-from fbsde_gym.problems.arrays import Array, namespace
-from fbsde_gym.problems.cartpole import CartPole
 from fbsde_gym.problems.functions import ModelFunction
-from fbsde_gym.problems.pendulum import Pendulum
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.problems.quadcopter import Quadcopter
+from fbsde_gym.systems.cartpole import CartPole
+from fbsde_gym.systems.pendulum import Pendulum
+from fbsde_gym.systems.quadcopter import Quadcopter
+from fbsde_gym.tracing.arrays import Array, namespace
 
 SYSTEMS: dict[str, Any] = {"pendulum": Pendulum, "cartpole": CartPole, "quadcopter": Quadcopter}
 _TITLES = {"pendulum": "Pendulum", "cartpole": "CartPole", "quadcopter": "Quadcopter"}

@@ -1,11 +1,10 @@
 """Measure an agent's cost in the environment."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from fbsde_gym.agents.base import Agent
 from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_seed, check_memory
 from fbsde_gym.envs.sources import as_problem
 from fbsde_gym.envs.vector import SDEVectorEnv
@@ -13,6 +12,12 @@ from fbsde_gym.problems.problem import Problem
 
 # Separate streams of one seed, so that no evaluation meets noise that training or selection has seen.
 TEST_STREAM, SELECTION_STREAM, TRAINING_STREAM = 101, 102, 103
+
+
+class Agent(Protocol):
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[np.ndarray, Any]: ...
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,0 +1,1 @@
+"""Episodes of an agent, their statistics, and their plots and videos."""

@@ -1,0 +1,25 @@
+"""Former names of modules, which users' imports and pickles may hold."""
+
+import sys
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+_MOVED = {
+    "agents.evaluation": "evaluation.episodes",
+    "plots": "evaluation.plots",
+    "video": "evaluation.video",
+    **{f"problems.{name}": f"systems.{name}" for name in ("catalog", "pendulum", "cartpole", "quadcopter")},
+    **{f"problems.{name}": f"tracing.{name}" for name in ("arrays", "graph", "traced", "tensors", "straightline")},
+}
+
+
+class FormerNames(MetaPathFinder, Loader):
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        package, _, rest = name.partition(".")
+        return ModuleSpec(name, self) if package == "fbsde_gym" and rest in _MOVED else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = import_module(f"fbsde_gym.{_MOVED[module.__name__.partition('.')[2]]}")

@@ -1,0 +1,1 @@
+"""The pendulum, the cart-pole and the quadcopter, and their TOML catalogue."""

@@ -1,0 +1,1 @@
+"""`namespace`, the graph that it records, and the derivatives and code made from that graph."""
