@@ -8,6 +8,7 @@ from fbsde_gym.envs.registration import register, register_built_in_tasks
 from fbsde_gym.envs.single import SDEEnv
 from fbsde_gym.envs.vector import SDEVectorEnv
 from fbsde_gym.moved import FormerNames
+from fbsde_gym.problems.jumps import Jumps
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.tracing.arrays import namespace
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from fbsde_gym.agents.dp import DPAgent
     from fbsde_gym.agents.fbsde import FBSDEAgent
     from fbsde_gym.agents.ilqr import ILQRAgent
+    from fbsde_gym.agents.mpc import MPCAgent
     from fbsde_gym.agents.sb3 import SB3Agent
     from fbsde_gym.agents.sb3_env import make_sb3_env
     from fbsde_gym.benchmark.run import run_benchmark
@@ -26,6 +28,8 @@ __all__ = [
     "DPAgent",
     "FBSDEAgent",
     "ILQRAgent",
+    "Jumps",
+    "MPCAgent",
     "Problem",
     "SB3Agent",
     "SDEEnv",
@@ -43,6 +47,7 @@ _LAZY = {
     "DPAgent": "agents.dp",
     "FBSDEAgent": "agents.fbsde",
     "ILQRAgent": "agents.ilqr",
+    "MPCAgent": "agents.mpc",
     "SB3Agent": "agents.sb3",
     "evaluate": "evaluation.episodes",
     "make_sb3_env": "agents.sb3_env",

@@ -1,9 +1,13 @@
 """Errors for bad input, the checks that raise them, and the size limits."""
 
+import sysconfig
+import traceback
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib.util import find_spec
 from numbers import Integral
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -26,6 +30,45 @@ class UnknownKeywordError(InputError, TypeError):
     """A TypeError too, as Python's own error for an unexpected keyword is."""
 
 
+class FrozenError(InputError, AttributeError):
+    """An attribute cannot change in place. The message says how to get one that differs."""
+
+
+class FBSDEWarning(UserWarning):
+    """A result may not be what the caller takes it for."""
+
+
+def _is_library(file: str) -> bool:
+    folders = Path(__file__).parent, *(sysconfig.get_path(name) for name in ("stdlib", "purelib"))
+    return file.startswith((*map(str, folders), "<frozen"))
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in the package this is called."""
+    callers = traceback.extract_stack()[::-1]
+    level = next((level for level, frame in enumerate(callers, start=1) if not _is_library(frame.filename)), 2)
+    warnings.warn(message, FBSDEWarning, stacklevel=level)
+
+
+def with_users_line(error: BaseException) -> str:
+    """The error's first line, and where the user's code raised it."""
+    reason = str(error).strip().splitlines()[0].rstrip(".") if str(error).strip() else type(error).__name__
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not _is_library(frame.filename)]
+    if not frames:
+        return reason
+    code = f": `{frames[-1].line}`" if frames[-1].line else ""
+    return f"{reason} ({Path(frames[-1].filename).name}, line {frames[-1].lineno}{code})"
+
+
+def plain(value: Any) -> Any:
+    """`value` in the types that JSON holds, so that NumPy's numbers work wherever Python's do."""
+    if isinstance(value, dict):
+        return {key: plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def _unknown(kind: str, name: object, known: Iterable[str]) -> str:
     by_lower_case = {choice.lower(): choice for choice in known}
     options = list(by_lower_case.values())
@@ -46,8 +89,8 @@ def check_keywords(given: Iterable[str], known: Iterable[str], kind: str = "keyw
             raise UnknownKeywordError(_unknown(kind, name, known))
 
 
-def as_floats(name: str, value: Any, sign: Sign = "any") -> np.ndarray:
-    """A finite float64 copy of `value`."""
+def as_floats(name: str, value: Any, sign: Sign = "any", *, finite: bool = True) -> np.ndarray:
+    """A float64 copy of `value`."""
     try:
         array = np.asarray(value)
     except (ValueError, TypeError, RuntimeError):
@@ -55,7 +98,7 @@ def as_floats(name: str, value: Any, sign: Sign = "any") -> np.ndarray:
     if array.dtype.kind not in "fiu":
         raise InputError(f"{name} must be a number or an array of numbers, not {value!r}.")
     array = array.astype(np.float64)
-    if not np.isfinite(array).all():
+    if not (np.isfinite(array) if finite else ~np.isnan(array)).all():
         raise InputError(f"{name} must be finite, but holds NaN or infinity.")
     if (sign == "positive" and (array <= 0).any()) or (sign == "non-negative" and (array < 0).any()):
         raise InputError(f"{name} must be {sign}, not {array.tolist()}.")
@@ -69,9 +112,11 @@ def as_number(name: str, value: Any, sign: Sign = "any") -> float:
     return array.item()
 
 
-def as_vector(name: str, value: Any, size: int, sign: Sign = "any", *, repeat: bool = False) -> np.ndarray:
+def as_vector(
+    name: str, value: Any, size: int, sign: Sign = "any", *, repeat: bool = False, finite: bool = True
+) -> np.ndarray:
     """`size` numbers. With `repeat`, a single number stands for all of them."""
-    array = as_floats(name, value, sign)
+    array = as_floats(name, value, sign, finite=finite)
     if array.ndim == 0 and (repeat or size == 1):
         return np.full(size, array)
     if array.shape != (size,):
@@ -80,9 +125,22 @@ def as_vector(name: str, value: Any, size: int, sign: Sign = "any", *, repeat: b
 
 
 def as_count(name: str, value: Any, most: int, least: int = 1) -> int:
+    value = plain(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
     return int(value)
+
+
+def as_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, not {value!r}.")
+    return bool(value)
+
+
+def as_share(name: str, value: Any) -> float:
+    if not 0 < (share := as_number(name, value)) < 1:
+        raise InputError(f"{name} must be a share between 0 and 1, such as 0.05, not {value!r}.")
+    return share
 
 
 def as_seed(seed: Any) -> int:

@@ -1,5 +1,7 @@
 """Progress bars and one-line notices, on standard error."""
 
+import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -7,7 +9,8 @@ from rich.console import Console
 from rich.markup import escape
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-_console = Console(stderr=True, highlight=False)
+_console = Console(stderr=True, highlight=False, force_jupyter=False)  # rich's notebook display needs ipywidgets
+_REDRAW = 0.25  # seconds
 
 
 def notify(message: str) -> None:
@@ -17,7 +20,30 @@ def notify(message: str) -> None:
 @contextmanager
 def progress_bar(title: str, shown: bool = True) -> Iterator[Callable[[float, float, str], None]]:
     """Yield `update(done, total, status)`."""
+    if shown and "ipykernel" in sys.modules:
+        with _plain_line(title) as update:
+            yield update
+        return
     columns = TextColumn("{task.description}"), BarColumn(), TextColumn("{task.fields[status]}")
     with Progress(*columns, TimeElapsedColumn(), console=_console, disable=not shown, refresh_per_second=4) as bar:
         task = bar.add_task(escape(title), total=None, status="")
         yield lambda done, total, status: bar.update(task, completed=done, total=total, status=escape(status))
+
+
+@contextmanager
+def _plain_line(title: str) -> Iterator[Callable[[float, float, str], None]]:
+    """A line that rewrites itself, which every notebook can show."""
+    began, drawn, line = time.perf_counter(), -_REDRAW, title
+
+    def update(done: float, total: float, status: str) -> None:
+        nonlocal drawn, line
+        seconds = time.perf_counter() - began
+        line = f"\r{title} [{'#' * round(20 * done / total):20}] {status} ({seconds:.0f} s)".ljust(len(line))
+        if seconds >= drawn + _REDRAW:
+            drawn = seconds
+            print(line, end="", file=sys.stderr, flush=True)
+
+    try:
+        yield update
+    finally:
+        print(line, file=sys.stderr, flush=True)

@@ -13,7 +13,7 @@ from fbsde_gym.envs.sources import as_problem
 from fbsde_gym.files import PathLike, read_bytes, write_atomically
 from fbsde_gym.problems.problem import Problem
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEY, _TASK = "fbsde_gym", "task/"
 _LOADERS = {"fbsde": "FBSDEAgent", "sb3": "SB3Agent"}
 

@@ -1,27 +1,35 @@
 """The rules of an episode that the single and the batched environment share."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box
 
 from fbsde_gym.checks import InputError, as_floats, check_choice
-from fbsde_gym.problems.problem import STATE_LIMIT, Problem, within_state_limit
+from fbsde_gym.problems.limits import within
+from fbsde_gym.problems.problem import Problem
 from fbsde_gym.tracing.straightline import StraightLine
+
+
+class Trajectory(NamedTuple):
+    """An episode after k steps."""
+
+    states: np.ndarray  # (k + 1, n)
+    controls: np.ndarray  # (k, m), as applied
+    jumped: np.ndarray  # (k,), whether a jump struck in that step
 
 
 def spaces(problem: Problem) -> tuple[Box, Box]:
     """The observation space and the action space."""
-    limit = np.full(problem.state_dim, STATE_LIMIT)
+    limit = problem.state_limit.clip(max=np.finfo(np.float32).max)
     low, high = np.append(-limit, 0).astype(np.float32), np.append(limit, 1).astype(np.float32)
-    reach = problem.action_limit.astype(np.float32)
-    return Box(low, high), Box(-reach, reach)
+    return Box(low, high), Box(*problem.action_box.astype(np.float32))
 
 
 def stepper(problem: Problem) -> StraightLine:
-    """Maps the components of (x, u, dw, t) to those of (next x, cost)."""
-    return StraightLine(problem.step, [problem.state_dim, problem.control_dim, problem.noise_dim])
+    """Maps the components of (x, u, dw) at a step to those of (next x, cost)."""
+    return StraightLine(problem.step, [problem.state_dim, problem.control_dim, problem.noise_dim], problem.times)
 
 
 def check_render_mode(mode: str | None, modes: list[str]) -> None:
@@ -29,15 +37,26 @@ def check_render_mode(mode: str | None, modes: list[str]) -> None:
         check_choice("render_mode", mode, modes)
 
 
+def noise_size(problem: Problem) -> int:
+    return problem.noise_dim + (problem.state_dim if problem.jumps else 0)
+
+
 def draw_episodes(problem: Problem, rngs: Sequence[np.random.Generator]) -> tuple[np.ndarray, np.ndarray]:
-    """Starts (count, n) and noise (count, N, v). Drawing it all at once gives every agent the same noise."""
+    """Starts (count, n), and noise (count, N, `noise_size`) that holds Δw and then any kicks.
+
+    Drawing it all at once gives every agent the same noise.
+    """
     starts = np.tile(problem.x0, (len(rngs), 1))
-    if problem.start_spread.any():
-        starts += problem.start_spread * np.array([rng.uniform(-1, 1, problem.state_dim) for rng in rngs])
+    if problem.several_starts:
+        starts = np.concatenate([problem.draw_starts(rng, 1) for rng in rngs])
     noise = np.empty((len(rngs), problem.steps, problem.noise_dim))
     for rng, row in zip(rngs, noise, strict=True):
         rng.standard_normal(out=row)
     noise *= problem.dt**0.5
+    if problem.jumps:
+        noise = np.concatenate(
+            [noise, [problem.jumps.draw(rng, problem.dt, (problem.steps,)) for rng in rngs]], axis=-1
+        )
     return starts, noise
 
 
@@ -46,18 +65,32 @@ def as_states(problem: Problem, value: Any, *shapes: tuple[int, ...]) -> np.ndar
     states, allowed = np.atleast_1d(as_floats("state", value)), [(problem.state_dim,), *shapes]
     if states.shape not in allowed:
         raise InputError(f"state must have shape {' or '.join(map(str, allowed))}, but has shape {states.shape}.")
-    if np.abs(states).max() > STATE_LIMIT:
-        raise InputError(f"state must lie within ±{STATE_LIMIT:g}.")
+    if (np.abs(states) > problem.state_limit).any():
+        raise InputError(f"state must lie within state_limit, ±{problem.state_limit.min():g}.")
     return states
 
 
-def finish(problem: Problem, x: np.ndarray, steps_taken: Any) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
-    """For final states (..., n): the states within the limit, the cost still due, and the info."""
-    diverged = ~(np.abs(x) <= STATE_LIMIT).all(axis=-1)
-    x = within_state_limit(x)
-    # Charging the time that is left means that diverging never pays.
-    cost = problem.g(x) + problem.q(x) * (problem.steps - steps_taken) * problem.dt
-    info = {"diverged": diverged}
+def info_keys(problem: Problem) -> list[str]:
+    """Every `info` has all of these, from the reset on."""
+    optional = {"is_success": problem.success, "violated": problem.constraint, "jumped": problem.jumps}
+    return ["diverged", *(key for key, feature in optional.items() if feature is not None)]
+
+
+def finish(problem: Problem, x: np.ndarray, steps_taken: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+    """For final states (count, n): the states within the limit, the cost still due, and the flags of the end."""
+    diverged = ~(np.abs(x) <= problem.state_limit).all(axis=-1)
+    x = within(x, problem.state_limit)
+    with np.errstate(all="ignore"):
+        cost = problem.g(x).copy()
+        # Charging the time that is left means that diverging never pays.
+        idle, timed = np.tile(problem.idle_control, (len(x), 1)), problem.model.functions[-1].timed
+        if timed:
+            for k in range(steps_taken.min(), problem.steps):
+                rate = problem.model.resting_cost(x, idle, k * problem.dt)
+                cost += np.where(k >= steps_taken, rate * problem.dt, 0.0)
+        elif steps_taken.min() < problem.steps:
+            cost += problem.model.resting_cost(x, idle, 0.0) * (problem.steps - steps_taken) * problem.dt
+    flags = {"diverged": diverged}
     if problem.success is not None:
-        info["is_success"] = problem.success(x).astype(bool) & ~diverged
-    return x, cost, info
+        flags["is_success"] = problem.success(x).astype(bool) & ~diverged
+    return x, cost, flags

@@ -1,55 +1,73 @@
 """The Gymnasium environment of a `Problem`."""
 
 import math
+import operator
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from fbsde_gym.checks import InputError, as_vector, check_keywords
+from fbsde_gym.checks import InputError, as_vector, check_keywords, plain
 from fbsde_gym.envs import episode
+from fbsde_gym.envs.settings import HoldsProblem
 from fbsde_gym.envs.sources import as_problem
-from fbsde_gym.problems.problem import STATE_LIMIT
 
 
-class SDEEnv(gym.Env[np.ndarray, np.ndarray]):
+class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
     """A controlled SDE under Euler–Maruyama steps. `problem` is its model.
 
     | | |
     |---|---|
     | observation | float32 `[x, t/T]`; `state` is x in float64 |
-    | action | u in physical units, clipped to the box and charged as applied |
-    | reward | −(q + ℓ) Δt, and on the last step also −g(x[N]); the return is −J |
-    | end | `terminated` at the horizon, or on leaving ±1e4; `info` holds `is_success` and `diverged` |
+    | action | u in physical units, clipped to the problem's limits and charged as applied |
+    | reward | −c Δt, and on the last step also −g(x[N]); the return is −J |
+    | end | `terminated` at the horizon, or on leaving `state_limit` |
+    | info | `diverged`, and where the problem has them `is_success`, `violated` and `jumped` |
 
     Args:
         problem: a `Problem`, an ID, a TOML file or "file.py:name".
         render_mode: None, "human" or "rgb_array".
-        changes: `noise_scale`, `horizon`, `dt`, `u_max`, `start_spread`, and a built-in system's constants.
+        changes: `noise_scale`, `horizon`, `dt`, `u_max`, `start_spread`, `jumps`, `constraint`, and a built-in
+            system's constants.
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 50}  # noqa: RUF012
 
     def __init__(self, problem: Any, render_mode: str | None = None, **changes: Any) -> None:
         episode.check_render_mode(render_mode, self.metadata["render_modes"])
-        self.problem = as_problem(problem, **changes)
+        self._begin_with(problem := as_problem(problem, **changes))
         self.render_mode = render_mode
-        self.metadata = self.metadata | {"render_fps": max(1, round(1 / self.problem.dt))}
-        self.observation_space, self.action_space = episode.spaces(self.problem)
-        self._stepper = episode.stepper(self.problem)
-        self._limits: list[float] = self.problem.action_limit.tolist()
+        self.metadata = self.metadata | {"render_fps": max(1, round(1 / problem.dt))}
+        self.observation_space, self.action_space = episode.spaces(problem)
         # Python floats throughout: for one state they are several times quicker than arrays.
+        self._bounds: list[list[float]] = problem.control_bounds.T.tolist()
+        self._state_limit: list[float] = problem.state_limit.tolist()
+        self._quiet = dict.fromkeys(episode.info_keys(problem), False)
         self._states: list[list[float]] = []
         self._controls: list[list[float]] = []
         self._noise: list[list[float]] = []
+        self._previous: Any = None
         self._running = False
         self._window: Any = None
 
     @property
     def state(self) -> np.ndarray:
+        """x in float64. Assign a whole state to move the system."""
         self._require_reset()
-        return np.array(self._states[-1])
+        state = np.array(self._states[-1])
+        state.flags.writeable = False
+        return state
+
+    @state.setter
+    def state(self, value: Any) -> None:
+        self._require_reset()
+        self._states[-1] = episode.as_states(self.problem, value).tolist()
+
+    def trajectory(self) -> episode.Trajectory:
+        """The episode so far. Straight after a reset, which a wrapper may have made, the episode before."""
+        self._require_reset()
+        return self._trajectory(*(self._record if self._controls or not self._previous else self._previous))
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -57,26 +75,30 @@ class SDEEnv(gym.Env[np.ndarray, np.ndarray]):
         """Start an episode, from `options["state"]` if it is given."""
         check_keywords(options or {}, ["state"], "reset option")
         chosen = episode.as_states(self.problem, options["state"]) if options else None
-        super().reset(seed=seed)
+        super().reset(seed=plain(seed))
         (start,), (noise,) = episode.draw_episodes(self.problem, [self.np_random])
+        self._previous = self._record if self._controls else self._previous
         self._states, self._controls = [(start if chosen is None else chosen).tolist()], []
         self._noise, self._running = noise.tolist(), True
-        return self._observe(), {}
+        return self._observe(), self._info(self._states[0], 0)
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if not self._running:
             self._require_reset()
             raise ResetNeeded("The episode has ended. Call reset() before the next step().")
-        problem, k, u = self.problem, len(self._controls), self._applied(action)
-        *x, cost = self._stepper.on_floats([*self._states[-1], *u, *self._noise[k], k * problem.dt])
-        info: dict[str, Any] = {}
-        if k + 1 == problem.steps or not all(-STATE_LIMIT <= value <= STATE_LIMIT for value in x):
-            final, cost_due, flags = episode.finish(problem, np.array(x), k + 1)
-            x, cost, self._running = final.tolist(), cost + float(cost_due), False
-            info = {name: bool(flag) for name, flag in flags.items()}
+        problem, k, u = self._problem, len(self._controls), self._applied(action)
+        noise, v = self._noise[k], problem.noise_dim
+        *x, cost = self._stepper.on_floats([*self._states[-1], *u, *noise[:v]], k)
+        if jumped := any(noise[v:]):
+            x = [*map(operator.add, x, noise[v:])]
+        ending = {"jumped": True} if jumped else {}
+        if k + 1 == problem.steps or not all(map(operator.le, map(abs, x), self._state_limit)):
+            final, cost_due, flags = episode.finish(problem, np.array([x]), np.array([k + 1]))
+            x, cost, self._running = final[0].tolist(), cost + cost_due.item(), False
+            ending |= {name: flag.item() for name, flag in flags.items()}
         self._states.append(x)
         self._controls.append(u)
-        return self._observe(), -cost, not self._running, False, info
+        return self._observe(), -cost, not self._running, False, self._info(x, k + 1) | ending
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -85,7 +107,7 @@ class SDEEnv(gym.Env[np.ndarray, np.ndarray]):
         from fbsde_gym.envs.drawing.frame import draw_frame
         from fbsde_gym.envs.drawing.window import Window
 
-        frame = draw_frame(self.problem, np.array(self._states), np.array(self._controls))
+        frame = draw_frame(self.problem, *self._trajectory(*self._record))
         if self.render_mode == "rgb_array":
             return frame
         self._window = self._window or Window(self.problem.name, self.metadata["render_fps"])
@@ -101,16 +123,29 @@ class SDEEnv(gym.Env[np.ndarray, np.ndarray]):
         return self.__dict__ | {"_window": None}
 
     def _applied(self, action: Any) -> list[float]:
-        usual = type(action) is np.ndarray and action.dtype.kind == "f" and action.shape == (len(self._limits),)
+        usual = type(action) is np.ndarray and action.dtype.kind == "f" and action.shape == (len(self._bounds),)
         u = action.tolist() if usual else None
         if u is None or not math.isfinite(sum(u)):
-            u = as_vector("action", action, len(self._limits)).tolist()
-        return [min(max(value, -limit), limit) for value, limit in zip(u, self._limits, strict=True)]
+            u = as_vector("action", action, len(self._bounds)).tolist()
+        return [min(max(value, low), high) for value, (low, high) in zip(u, self._bounds, strict=True)]
 
     def _observe(self) -> np.ndarray:
         if self.render_mode == "human":
             self.render()
-        return np.array([*self._states[-1], len(self._controls) / self.problem.steps], dtype=np.float32)
+        return np.array([*self._states[-1], len(self._controls) / self._problem.steps], dtype=np.float32)
+
+    def _info(self, x: list[float], step: int) -> dict[str, Any]:
+        if self._problem.constraint is None:
+            return self._quiet.copy()
+        return self._quiet | {"violated": bool(self._problem.violation(np.array(x), step * self._problem.dt) > 0)}
+
+    @property
+    def _record(self) -> tuple[Any, Any, Any]:
+        return self._states, self._controls, self._noise
+
+    def _trajectory(self, states: Any, controls: Any, noise: Any) -> episode.Trajectory:
+        kicks = np.array(noise)[: len(controls), self.problem.noise_dim :]
+        return episode.Trajectory(np.array(states), np.reshape(controls, (-1, len(self._bounds))), kicks.any(axis=1))
 
     def _require_reset(self) -> None:
         if not self._states:

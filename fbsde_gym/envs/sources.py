@@ -5,13 +5,15 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.envs.registration import load_env_creator
 
-from fbsde_gym.checks import InputError, check_choice
+from fbsde_gym.checks import InputError, check_choice, warn
+from fbsde_gym.envs.wrappers import changing_layers, core_of, layers
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.scripts import run_file
 from fbsde_gym.systems.catalog import build_system, load_toml, vary
 
-_CHANGING_WRAPPERS = (
+_OTHER_UNITS = (
     gym.ObservationWrapper,
     gym.ActionWrapper,
     gym.vector.VectorObservationWrapper,
@@ -19,36 +21,84 @@ _CHANGING_WRAPPERS = (
 )
 
 
+class Registered(str):
+    """Stands for a user's problem in a spec. In JSON it is a name, and in a pickle it carries the problem along."""
+
+    PREFIX = "problem of "
+    problem: Problem
+
+    def __deepcopy__(self, memo: Any) -> "Registered":
+        return self
+
+
 def as_problem(source: Any, **changes: Any) -> Problem:
-    """From a Problem, an environment, an ID, a TOML file or "file.py:name", with `gym.make`'s keywords."""
+    """The model of a Problem, an environment, an ID, a TOML file or "file.py:name", with `gym.make`'s keywords."""
+    source = open_source(source, **changes)
+    if isinstance(source, Problem):
+        return source
+    for layer in layers(source):
+        if isinstance(layer, _OTHER_UNITS):
+            raise InputError(
+                f"{type(layer).__name__} changes the observations or actions, but the model works on the raw "
+                "ones. Pass env.unwrapped, and apply the change inside your agent's predict."
+            )
+    problem = problem_of(source)
+    if names := changing_layers(source):
+        warn(
+            f"{' and '.join(names)} may change the task, but only the model beneath is used here. Write the change "
+            "into a Problem, or pass env.unwrapped.problem to say that you mean the plain model."
+        )
+    return vary(problem, **changes)
+
+
+def problem_of(env: Any) -> Problem:
+    """The model beneath an environment's wrappers."""
+    core = core_of(env)
+    if hasattr(core, "get_attr") and not isinstance(getattr(core, "problem", None), Problem):
+        try:
+            problem = core.get_attr("problem")[0]
+        except AttributeError:
+            problem = None
+    else:
+        problem = getattr(core, "problem", None)
+    if not isinstance(problem, Problem):
+        raise InputError(f"Expected a Problem, an fbsde-gym environment or its ID, not {type(core).__name__}.")
+    return problem
+
+
+def open_source(source: Any, **changes: Any) -> Any:
+    """A Problem where that says it all, and otherwise the environment."""
+    if isinstance(source, Registered):
+        source = source.problem
     if isinstance(source, Problem):
         return vary(source, **changes)
     if isinstance(source, dict):
         return build_system(**source | changes)
-    if isinstance(source, str | os.PathLike):
-        return as_problem(_look_up(os.fspath(source)), **changes)
-    while isinstance(source, gym.Wrapper | gym.vector.VectorWrapper):
-        if isinstance(source, _CHANGING_WRAPPERS):
-            raise InputError(
-                f"{type(source).__name__} changes the observations or actions, but agents here work on the raw "
-                "ones. Pass env.unwrapped, and apply the change inside your agent's predict."
-            )
-        source = source.env
-    if isinstance(problem := getattr(source, "problem", None), Problem):
-        return vary(problem, **changes)
-    raise InputError(f"Expected a Problem, an fbsde-gym environment or its ID, not {type(source).__name__}.")
-
-
-def _look_up(name: str) -> Any:
+    if not isinstance(source, str | os.PathLike):
+        return source
+    name = os.fspath(source)
     if name.lower().endswith(".toml"):
-        return load_toml(name)
+        return vary(load_toml(name), **changes)
     file, _, variable = name.rpartition(":")
     if name.endswith(".py") or file.endswith(".py"):
-        return _load_python(Path(name), "problem") if name.endswith(".py") else _load_python(Path(file), variable)
-    ours = {key: spec for key, spec in gym.registry.items() if spec.entry_point == "fbsde_gym:SDEEnv"}
-    name = name.removeprefix("fbsde_gym:")
-    check_choice("environment ID", name, ours)
-    return ours[name].kwargs["problem"]
+        found = _load_python(Path(name), "problem") if name.endswith(".py") else _load_python(Path(file), variable)
+        return vary(found, **changes)
+    return _look_up(name.removeprefix("fbsde_gym:"), changes)
+
+
+def _look_up(name: str, changes: dict[str, Any]) -> Any:
+    spec = gym.registry.get(name.removeprefix(Registered.PREFIX))
+    if spec is None or str(spec.entry_point).startswith("gymnasium."):
+        check_choice("environment ID", name, [key for key, spec in gym.registry.items() if "problem" in spec.kwargs])
+    assert spec is not None
+    if name.startswith(Registered.PREFIX):
+        return open_source(spec.kwargs["problem"], **changes)
+    maker = load_env_creator(spec.entry_point) if isinstance(spec.entry_point, str) else spec.entry_point
+    plain = getattr(maker, "__module__", "") == "fbsde_gym.envs.single"
+    if not plain or spec.additional_wrappers or spec.max_episode_steps:
+        return gym.make(name)
+    keywords = {key: value for key, value in spec.kwargs.items() if key != "render_mode"} | changes
+    return open_source(keywords.pop("problem"), **keywords)
 
 
 def _load_python(path: Path, variable: str) -> Problem:

@@ -11,14 +11,15 @@ from gymnasium.vector.utils import batch_space
 
 from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_floats, check_keywords, check_memory
 from fbsde_gym.envs import episode
+from fbsde_gym.envs.settings import HoldsProblem
 from fbsde_gym.envs.sources import as_problem
-from fbsde_gym.problems.problem import STATE_LIMIT
+from fbsde_gym.tracing.arrays import at_times
 
 
-class SDEVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
+class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
     """`num_envs` copies of `SDEEnv`. After `reset(seed=s)`, copy i repeats the single one seeded s + i.
 
-    It takes `SDEEnv`'s arguments, and any of Gymnasium's three autoreset modes.
+    It takes `SDEEnv`'s arguments, any of Gymnasium's three autoreset modes, and `max_episode_steps`.
     """
 
     def __init__(
@@ -27,12 +28,15 @@ class SDEVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         num_envs: int = 1,
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
         **changes: Any,
     ) -> None:
         episode.check_render_mode(render_mode, ["rgb_array"])
-        p = self.problem = as_problem(problem, **changes)
-        self.num_envs = as_count("num_envs", num_envs, MAX_BATCH)
-        recorded = p.noise_dim + (p.state_dim + p.control_dim if render_mode else 0)
+        self._begin_with(p := as_problem(problem, **changes))
+        limit = None if max_episode_steps in (None, -1) else as_count("max_episode_steps", max_episode_steps, 10**9)
+        self.max_episode_steps = limit
+        num_envs = self.num_envs = as_count("num_envs", num_envs, MAX_BATCH)
+        recorded = episode.noise_size(p) + (p.state_dim + p.control_dim if render_mode else 0)
         check_memory("The episodes' noise", 8 * num_envs * p.steps * recorded, "Use fewer copies.")
         self.render_mode, self._mode = render_mode, AutoresetMode(autoreset_mode)
         fps = max(1, round(1 / p.dt))
@@ -40,19 +44,39 @@ class SDEVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         self.single_observation_space, self.single_action_space = episode.spaces(p)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
-        self._stepper = episode.stepper(p)
         self._rngs = np.full(num_envs, None)
         self._started = False
         self._x = np.zeros((p.state_dim, num_envs))  # each component is one contiguous array
-        self._noise = np.zeros((num_envs, p.steps, p.noise_dim))
+        self._noise = np.zeros((num_envs, p.steps, episode.noise_size(p)))
         self._k = np.zeros(num_envs, dtype=np.int64)
         self._ended = np.zeros(num_envs, dtype=bool)
-        self._trail = np.zeros((num_envs, p.steps + 1, p.state_dim + p.control_dim)) if render_mode else None
+        self._trail: Any = None  # each step's state, the control that led there, and whether a jump struck
+        self._previous: dict[int, episode.Trajectory] = {}
+        if render_mode:
+            self.keep_trajectories()
 
     @property
     def state(self) -> np.ndarray:
-        """The states in float64, shape (num_envs, n)."""
-        return self._x.T.copy()
+        """The states in float64, shape (num_envs, n). Assign whole states to move the systems."""
+        state = self._x.T.copy()
+        state.flags.writeable = False
+        return state
+
+    @state.setter
+    def state(self, value: Any) -> None:
+        self._x[:] = np.atleast_2d(episode.as_states(self.problem, value, self._x.T.shape)).T
+        if self._trail is not None:
+            self._trail[np.arange(self.num_envs), self._k, : len(self._x)] = self._x.T
+
+    def keep_trajectories(self) -> None:
+        """Record every episode that starts from now on."""
+        if self._trail is None:
+            p = self.problem
+            self._trail = np.zeros((self.num_envs, p.steps + 1, p.state_dim + p.control_dim + 1))
+
+    def trajectory(self, copy: int) -> episode.Trajectory:
+        """As `SDEEnv.trajectory`, after `keep_trajectories`."""
+        return self._previous[copy] if not self._k[copy] and copy in self._previous else self._so_far(copy)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -67,7 +91,7 @@ class SDEVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         starts = episode.as_states(self.problem, options["state"], shape) if "state" in options else None
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
-            seed = range(seed, seed + self.num_envs)
+            seed = range(int(seed), int(seed) + self.num_envs)
         if seed is not None and len(seed) != self.num_envs:
             raise InputError(f"seed must be one number or {self.num_envs} of them, not {len(seed)}.")
         for row, row_seed in enumerate([None] * self.num_envs if seed is None else seed):
@@ -75,52 +99,69 @@ class SDEVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
                 self._rngs[row] = seeding.np_random(None if row_seed is None else int(row_seed))[0]
         self._restart(mask, None if starts is None else np.broadcast_to(starts, shape)[mask])
         self._started = True
-        return self._observe(), {}
+        return self._observe(), self._info({}, mask)
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         restarting = self._ended
         if not self._started or (self._mode is AutoresetMode.DISABLED and restarting.any()):
             raise ResetNeeded("An episode has ended or has not begun. Call reset() before step().")
         p, u = self.problem, self._applied(actions)
-        cost = self._advance(u)
-        ended = self._k == p.steps
-        if not np.abs(self._x).max() <= STATE_LIMIT:
-            ended |= ~(np.abs(self._x) <= STATE_LIMIT).all(axis=0)
+        cost, jumped = self._advance(u)
+        ended, flags = self._k == p.steps, {"jumped": jumped & ~restarting} if p.jumps else {}
+        if not np.abs(self._x).max() <= p.state_limit.min():
+            ended |= ~(np.abs(self._x.T) <= p.state_limit).all(axis=1)
         if restarting.any():
+            self._k[restarting] = 0  # their last episode is already on record
             self._restart(restarting)
             ended[restarting], cost[restarting] = False, 0.0
-        self._ended, info = ended.copy(), {}
         if ended.any():
-            final, cost_due, flags = episode.finish(p, self._x.T[ended], self._k[ended])
+            final, cost_due, ending = episode.finish(p, self._x.T[ended], self._k[ended])
             self._x[:, ended] = final.T
             cost[ended] += cost_due
-            for name, flag in flags.items():
-                info[name], info[f"_{name}"] = np.zeros_like(ended), ended.copy()
-                info[name][ended] = flag
-            if self._mode is AutoresetMode.SAME_STEP:
-                info = self._restart_at_once(ended, info)
+            for name, flag in ending.items():
+                flags[name] = np.zeros_like(ended)
+                flags[name][ended] = flag
+        cut_short = self._k >= (self.max_episode_steps or p.steps + 1)
+        over = self._ended = ended | cut_short
         if self._trail is not None:
-            self._trail[np.arange(self.num_envs), self._k] = np.vstack([self._x, u]).T
-        return self._observe(), -cost, ended, np.zeros_like(ended), info
+            self._trail[np.arange(self.num_envs), self._k] = np.vstack([self._x, u, jumped]).T
+            self._previous |= {copy: self._so_far(copy) for copy in np.flatnonzero(over).tolist()}
+        at_once = self._mode is AutoresetMode.SAME_STEP and over.any()
+        info = self._restart_at_once(over, flags) if at_once else self._info(flags)
+        return self._observe(), -cost, ended, cut_short, info
 
     def render(self) -> Any:
-        if self._trail is None:
+        return tuple(map(self.render_copy, range(self.num_envs)))
+
+    def render_copy(self, copy: int) -> np.ndarray:
+        if self.render_mode is None:
             raise InputError('There is nothing to render to. Make the environment with render_mode="rgb_array".')
         from fbsde_gym.envs.drawing.frame import draw_frame
 
-        n = self.problem.state_dim
-        trails = zip(self._trail, self._k, strict=True)
-        return tuple(draw_frame(self.problem, trail[: k + 1, :n], trail[1 : k + 1, n:]) for trail, k in trails)
+        return draw_frame(self.problem, *self._so_far(copy))
+
+    def _so_far(self, copy: int) -> episode.Trajectory:
+        trail, n = self._trail[copy, : self._k[copy] + 1].copy(), self.problem.state_dim
+        return episode.Trajectory(trail[:, :n], trail[1:, n:-1], trail[1:, -1] > 0)
+
+    def _info(self, flags: dict[str, np.ndarray], present: np.ndarray | None = None) -> dict[str, Any]:
+        p, info = self.problem, {}
+        present = np.ones(self.num_envs, dtype=bool) if present is None else present
+        if p.constraint is not None:
+            flags = flags | {"violated": at_times(p.violation, self._k * p.dt, self._x.T) > 0}
+        for name in episode.info_keys(p):
+            info[name], info[f"_{name}"] = flags.get(name, False) & present, present.copy()
+        return info
 
     def _applied(self, actions: Any) -> np.ndarray:
         u, shape = as_floats("action", actions), (self.num_envs, self.problem.control_dim)
         if u.shape != shape and not (shape[1] == 1 and u.shape == shape[:1]):
             raise InputError(f"action must have shape {shape}, but has shape {u.shape}.")
-        limit = self.problem.action_limit[:, None]
-        return np.minimum(np.maximum(np.ascontiguousarray(u.reshape(shape).T), -limit), limit)
+        low, high = self.problem.control_bounds[..., None]
+        return np.asarray(np.minimum(np.maximum(np.ascontiguousarray(u.reshape(shape).T), low), high))
 
-    def _advance(self, u: np.ndarray) -> np.ndarray:
-        """Step every copy, even one about to restart, and return the running costs."""
+    def _advance(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Step every copy, even one about to restart. Gives the running costs, and where a jump struck."""
         k, last = self._k, self.problem.steps - 1
         if (k == k[0]).all():
             step: Any = min(int(k[0]), last)
@@ -128,11 +169,12 @@ class SDEVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         else:
             step = np.minimum(k, last)
             noise = self._noise[np.arange(self.num_envs), step]
-        result = np.empty((len(self._x) + 1, self.num_envs))
-        for row, values in enumerate(self._stepper.on_columns([*self._x, *u, *noise.T, step * self.problem.dt])):
-            result[row] = values
+        v = self.problem.noise_dim
+        result = self._stepper.on_columns([*self._x, *u, *noise.T[:v]], step)
         self._x, self._k = result[:-1], k + 1
-        return result[-1]
+        if self.problem.jumps:
+            self._x += noise.T[v:]
+        return result[-1], noise[:, v:].any(axis=1)
 
     def _restart(self, mask: np.ndarray, starts: np.ndarray | None = None) -> None:
         rows = np.flatnonzero(mask)
@@ -148,16 +190,17 @@ class SDEVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         if self._trail is not None:
             self._trail[rows, 0, : len(self._x)] = self._x.T[rows]
 
-    def _restart_at_once(self, ended: np.ndarray, info: dict[str, Any]) -> dict[str, Any]:
-        final, observations = np.full(self.num_envs, None), self._observe()
-        for row in np.flatnonzero(ended):
+    def _restart_at_once(self, over: np.ndarray, flags: dict[str, np.ndarray]) -> dict[str, Any]:
+        final, observations, final_info = np.full(self.num_envs, None), self._observe(), self._info(flags, over)
+        for row in np.flatnonzero(over):
             final[row] = observations[row]
-        self._restart(ended)
-        return {
+        self._restart(over)
+        info = self._info({name: flag & ~over for name, flag in flags.items()})
+        return info | {
             "final_obs": final,
-            "_final_obs": ended.copy(),
-            "final_info": info,
-            "_final_info": ended.copy(),
+            "_final_obs": over.copy(),
+            "final_info": final_info,
+            "_final_info": over.copy(),
         }
 
     def _observe(self) -> np.ndarray:

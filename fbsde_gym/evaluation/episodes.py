@@ -1,17 +1,23 @@
 """Measure an agent's cost in the environment."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, Protocol
 
 import numpy as np
 
-from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_seed, check_memory
-from fbsde_gym.envs.sources import as_problem
+from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_seed, check_memory, warn
+from fbsde_gym.envs.episode import noise_size
+from fbsde_gym.envs.sources import open_source, problem_of
 from fbsde_gym.envs.vector import SDEVectorEnv
+from fbsde_gym.envs.wrappers import is_bare, layers
+from fbsde_gym.evaluation.drivers import driving
+from fbsde_gym.evaluation.results import Evaluation as Evaluation
 from fbsde_gym.problems.problem import Problem
 
 # Separate streams of one seed, so that no evaluation meets noise that training or selection has seen.
 TEST_STREAM, SELECTION_STREAM, TRAINING_STREAM = 101, 102, 103
+_LONGEST = 100  # times the problem's steps, after which a wrapper is taken never to end an episode
 
 
 class Agent(Protocol):
@@ -20,46 +26,25 @@ class Agent(Protocol):
     ) -> tuple[np.ndarray, Any]: ...
 
 
-@dataclass(frozen=True, repr=False)
-class Evaluation:
-    """Episodes of one agent. An episode that diverged repeats its last state, with zero controls."""
-
-    problem: Problem
-    costs: np.ndarray  # (episodes,)
-    states: np.ndarray  # (episodes, N + 1, n)
-    controls: np.ndarray  # (episodes, N, m), as applied
-    successes: np.ndarray | None  # (episodes,), or None if the problem does not define success
-    seeds: list[int] = field(default_factory=list)  # env.reset(seed=seeds[i]) repeats episode i
-
-    @property
-    def mean_cost(self) -> float:
-        return float(self.costs.mean())
-
-    @property
-    def standard_error(self) -> float:
-        """Of the mean cost, over episodes."""
-        return float(self.costs.std(ddof=1) / len(self.costs) ** 0.5) if len(self.costs) > 1 else float("nan")
-
-    @property
-    def success_rate(self) -> float:
-        return float("nan") if self.successes is None else float(self.successes.mean())
-
-    @property
-    def tail_cost(self) -> float:
-        """The mean cost of the worst 5% of episodes."""
-        return float(np.sort(self.costs)[-max(1, round(0.05 * len(self.costs))) :].mean())
-
-    def __repr__(self) -> str:
-        success = "" if self.successes is None else f", {self.success_rate:.1%} successes"
-        interval = f" ± {1.96 * self.standard_error:.3f} (95%)" if len(self.costs) > 1 else ""
-        return f"cost {self.mean_cost:.3f}{interval} over {len(self.costs):,} episodes{success}"
-
-
 def evaluate(agent: Agent, env: Any, episodes: int = 128, seed: int = 0) -> Evaluation:
-    """Run anything with SB3's `predict` on a batch of episodes. The same seed gives every agent the same noise."""
+    """Score anything with SB3's `predict`. The same seed gives every agent the same noise.
+
+    A cost is minus the sum of the rewards that `env` gives, through all its wrappers. A bare environment runs
+    as one batch, which is far quicker and gives the same numbers.
+    """
     if not callable(getattr(agent, "predict", None)):
         raise InputError(f"The agent needs a predict method, and {type(agent).__name__} has none.")
-    return run_episodes(agent, as_problem(env), episode_seeds(seed, TEST_STREAM, episodes))
+    return score(agent, open_source(env), episode_seeds(seed, TEST_STREAM, episodes))
+
+
+def score(agent: Agent, env: Any, seeds: list[int]) -> Evaluation:
+    problem = env if isinstance(env, Problem) else problem_of(env)
+    _check_fit(agent, env, problem)
+    return (
+        run_episodes(agent, problem, seeds)
+        if env is problem or is_bare(env)
+        else _run_through(agent, env, problem, seeds)
+    )
 
 
 def episode_seeds(seed: int, stream: int, episodes: int) -> list[int]:
@@ -68,25 +53,88 @@ def episode_seeds(seed: int, stream: int, episodes: int) -> list[int]:
 
 
 def run_episodes(agent: Agent, problem: Problem, seeds: list[int]) -> Evaluation:
-    count, n, m = len(seeds), problem.state_dim, problem.control_dim
-    size = 8 * count * problem.steps * (n + m + problem.noise_dim)
-    check_memory("The trajectories", size, "Use fewer episodes.")
+    count, m = len(seeds), problem.control_dim
+    costs, states, controls, successes, jumped, lengths = _blank_records(problem, count)
     env = SDEVectorEnv(problem, count)
-    observations, memory = env.reset(seed=seeds)[0], None
-    states, controls = np.empty((count, problem.steps + 1, n)), np.zeros((count, problem.steps, m))
-    costs, successes, running = np.zeros(count), np.zeros(count, dtype=bool), np.ones(count, dtype=bool)
+    observations, memory, running = env.reset(seed=seeds)[0], None, np.ones(count, dtype=bool)
     states[:, 0] = env.state
     for k in range(problem.steps):
         # A diverged copy restarts, so an agent with memory must be told.
-        starting = observations[:, -1] == 0
-        prediction = agent.predict(observations, state=memory, episode_start=starting, deterministic=True)
-        if not isinstance(prediction, tuple) or len(prediction) != 2:
-            raise InputError("predict must return the pair (actions, state). Without memory, the state is None.")
-        actions, memory = prediction
+        actions, memory = _act(agent, observations, memory, observations[:, -1] == 0)
         observations, rewards, ended, _, info = env.step(actions)
-        costs[running] -= rewards[running]
-        states[:, k + 1] = np.where(running[:, None], env.state, states[:, k])
-        controls[running, k] = problem.clip_control(np.asarray(actions, float).reshape(count, m))[running]
+        states[:, k + 1], controls[:, k] = env.state, problem.clip_control(np.asarray(actions, float).reshape(count, m))
+        if not running.all():
+            states[~running, k + 1], controls[~running, k] = states[~running, k], 0.0
+        costs -= np.where(running, rewards, 0.0)
+        jumped[:, k] = running & info.get("jumped", False)
         successes |= running & info.get("is_success", False)
+        lengths += running
         running &= ~ended
-    return Evaluation(problem, costs, states, controls, None if problem.success is None else successes, seeds)
+    return Evaluation(problem, costs, states, controls, successes if problem.success else None, seeds, jumped, lengths)
+
+
+def run_feedback(law: Callable[[np.ndarray, int], np.ndarray], problem: Problem, episodes: int, seed: int = 0) -> Evaluation:
+    """Episodes of `law(x, step)`, on noise that `evaluate` never uses."""
+
+    def predict(observations: np.ndarray, state: int | None, **_: Any) -> tuple[np.ndarray, int]:
+        return law(observations[:, :-1].astype(float), state or 0), (state or 0) + 1
+
+    return run_episodes(SimpleNamespace(predict=predict), problem, episode_seeds(seed, SELECTION_STREAM, episodes))
+
+
+def _run_through(agent: Agent, env: Any, problem: Problem, seeds: list[int]) -> Evaluation:
+    """In rounds of one episode for each copy."""
+    costs, states, controls, successes, jumped, lengths = _blank_records(problem, len(seeds))
+    with driving(env) as driver:
+        for first in range(0, len(seeds), driver.copies):
+            rows = np.arange(first, first + driver.copies)
+            observations, memory = driver.reset([seeds[row % len(seeds)] for row in rows]), None
+            running, ended = rows < len(seeds), np.ones(driver.copies, dtype=bool)
+            for _ in range(_LONGEST * problem.steps):
+                actions, memory = _act(agent, observations, memory, ended)
+                observations, rewards, ended, succeeded = driver.step(actions)
+                costs[rows[running]] -= rewards[running]
+                for copy in np.flatnonzero(running & ended).tolist():
+                    row, path = first + copy, driver.trajectory(copy)
+                    k = lengths[row] = len(path.controls)
+                    states[row, : k + 1], controls[row, :k], jumped[row, :k] = path
+                    states[row, k + 1 :], successes[row] = path.states[-1], succeeded[copy]
+                if not (running := running & ~ended).any():
+                    break
+            else:
+                raise InputError(f"An episode has not ended after {_LONGEST} horizons. Check the wrappers' flags.")
+    return Evaluation(problem, costs, states, controls, successes if problem.success else None, seeds, jumped, lengths)
+
+
+def _blank_records(problem: Problem, count: int) -> tuple[np.ndarray, ...]:
+    steps, n, m = problem.steps, problem.state_dim, problem.control_dim
+    check_memory("The trajectories", 8 * count * steps * (n + m + noise_size(problem)), "Use fewer episodes.")
+    # Stored step by step, which is how they are written.
+    paths = np.empty((steps + 1, count, n)).swapaxes(0, 1), np.zeros((steps, count, m)).swapaxes(0, 1)
+    return np.zeros(count), *paths, np.zeros(count, bool), np.zeros((count, steps), bool), np.zeros(count, int)
+
+
+def _act(agent: Agent, observations: Any, memory: Any, starting: np.ndarray) -> tuple[Any, Any]:
+    prediction = agent.predict(observations, state=memory, episode_start=starting, deterministic=True)
+    if not isinstance(prediction, tuple) or len(prediction) != 2:
+        raise InputError("predict must return the pair (actions, state). Without memory, the state is None.")
+    return prediction
+
+
+def _check_fit(agent: Any, env: Any, problem: Problem) -> None:
+    """An agent that is given other units than it learnt in acts at random, and nothing else would say so."""
+    normalising = [layer for layer in layers(env) if getattr(layer, "__dict__", {}).get("obs_rms") is not None]
+    trained_on = getattr(agent, "problem", None)
+    if isinstance(trained_on, Problem) and type(agent).__module__.startswith("fbsde_gym."):
+        if normalising and getattr(agent, "wrapped", None) is None:
+            raise InputError(
+                f"{type(agent).__name__} reads raw observations, and {type(normalising[0]).__name__} normalises "
+                "them. Evaluate it on the plain environment. For an SB3Agent, pair agent.model with agent.env."
+            )
+        if trained_on.steps != problem.steps or not np.isclose(trained_on.dt, problem.dt, 1e-6, 0):
+            warn(
+                f"The agent is for {trained_on.steps} steps of {trained_on.dt:g} s, and this task has "
+                f"{problem.steps} of {problem.dt:g} s. It acts as if its own horizon were stretched to fit."
+            )
+    elif hasattr(agent, "get_vec_normalize_env") and agent.get_vec_normalize_env() and not normalising:
+        warn("This SB3 model was trained under VecNormalize, which is missing here. Pass its own vector environment.")

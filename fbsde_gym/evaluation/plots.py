@@ -1,7 +1,8 @@
 """Plots of evaluated episodes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,11 +12,25 @@ from fbsde_gym.evaluation.episodes import Evaluation
 from fbsde_gym.files import PathLike, replacing
 
 _MOST_STATES, _MOST_CONTROLS = 12, 4
+_MOST_MARKS = 2000
 
 
 def plain(text: str) -> str:
     """`text` as matplotlib must be given it to print it as it is."""
     return text.replace("$", r"\$")
+
+
+def stacked(order: int, count: int) -> dict[str, Any]:
+    """Later lines are thinner, so that a line under another still shows on both sides of it."""
+    return {"linewidth": 1.3 + min(1.2, 3.6 / max(1, count - 1)) * (count - 1 - order)}
+
+
+def _mark_violations(axes: Any, results: Iterable[Evaluation], index: int) -> None:
+    for result in results:
+        episodes, steps = (found[:_MOST_MARKS] for found in np.nonzero(result.violations))
+        if len(steps):
+            broken = result.states[episodes, steps, index]
+            axes.plot(steps * result.problem.dt, broken, "x", color="crimson", ms=4, label="constraint broken")
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
@@ -50,12 +65,16 @@ def plot_trajectories(
             values, color = getattr(result, kind)[:, :, index], (colors or {}).get(label, f"C{order}")
             times = np.arange(values.shape[1]) * result.problem.dt
             axes.fill_between(times, *np.quantile(values, [0.025, 0.975], axis=0), color=color, alpha=0.18, lw=0)
-            axes.plot(times, values.mean(axis=0), color=color, label=plain(label))
-        limits = [result.problem.u_max for result in results.values() if result.problem.u_max is not None]
+            axes.plot(times, values.mean(axis=0), color=color, label=plain(label), **stacked(order, len(results)))
         if kind == "states" and problem.target is not None:
             axes.axhline(problem.target[index], color="0.3", ls="--", lw=1, label="target")
-        if kind == "controls" and limits:
-            axes.hlines([-limits[0][index], limits[0][index]], 0, problem.horizon, "0.3", ":", label="limit")
+
+        if kind == "controls":
+            sides = {side for result in results.values() for side in result.problem.model.bounds[:, index]}
+            if limits := [side for side in sides if np.isfinite(side)]:
+                axes.hlines(limits, 0, problem.horizon, "0.3", ":", label="limit")
+        elif problem.constraint is not None:
+            _mark_violations(axes, results.values(), index)
     legend = {
         label: line for axes in figure.axes for line, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }

@@ -1,5 +1,6 @@
 """Animations of evaluated episodes: GIF, MP4 or a window."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from pathlib import Path
@@ -16,6 +17,9 @@ from fbsde_gym.problems.problem import Problem
 
 _PAUSE = 1.0  # seconds on the last frame
 _MOST_FRAMES = 500
+_LONGEST, _SHORTEST = 60.0, 0.1  # seconds. Other episodes are not shown in real time, but in this many:
+_FITTED = 5.0
+_GIF_TICK = 0.01  # a GIF counts in these, and browsers slow down a frame of under two
 
 
 def check_video_path(path: PathLike) -> None:
@@ -24,15 +28,26 @@ def check_video_path(path: PathLike) -> None:
     check_writable(path)
 
 
-def _stride(problem: Problem, fps: int) -> int:
-    return max(1, round(1 / (fps * problem.dt)), -(-problem.steps // _MOST_FRAMES))
+def _pace(problem: Problem, fps: int) -> tuple[int, float]:
+    """The steps in a frame, and the seconds that a step is shown for."""
+    seconds = problem.dt if _SHORTEST <= problem.horizon <= _LONGEST else _FITTED / problem.steps
+    return max(math.ceil(1 / (fps * seconds) - 0.01), -(-problem.steps // _MOST_FRAMES)), seconds
+
+
+def _shown_steps(problem: Problem, stride: int) -> list[int]:
+    return [*range(0, problem.steps, stride), problem.steps]
+
+
+def _frame(title: str, result: Evaluation, k: int) -> np.ndarray:
+    jumped = None if result.jumped is None else result.jumped[0, :k]
+    return draw_frame(result.problem, result.states[0, : k + 1], result.controls[0, :k], jumped, title)
 
 
 def _frames(results: Mapping[str, Evaluation], stride: int, columns: int) -> Iterator[np.ndarray]:
     """The first episode of each result, side by side."""
     problem, columns = next(iter(results.values())).problem, min(columns, len(results))
-    for k in [*range(0, problem.steps, stride), problem.steps]:
-        panels = [draw_frame(problem, r.states[0, : k + 1], r.controls[0, :k], title) for title, r in results.items()]
+    for k in _shown_steps(problem, stride):
+        panels = [_frame(title, result, k) for title, result in results.items()]
         panels += [np.full_like(panels[0], panels[0][0, 0])] * (-len(panels) % columns)
         yield np.vstack([np.hstack(panels[first : first + columns]) for first in range(0, len(panels), columns)])
 
@@ -40,23 +55,27 @@ def _frames(results: Mapping[str, Evaluation], stride: int, columns: int) -> Ite
 def write_video(
     path: PathLike, results: Mapping[str, Evaluation], *, fps: int = 50, columns: int = 3, scale: float = 1.0
 ) -> None:
-    """Animate in real time, each result under its key as the title."""
+    """Animate each result under its key as the title: in real time, unless that is over a minute or a mere blink."""
     check_video_path(path)
     problem = next(iter(results.values())).problem
-    stride = _stride(problem, fps)
+    stride, seconds = _pace(problem, min(fps, 50))
     images = (Image.fromarray(frame) for frame in _frames(results, stride, columns))
     scaled = (image.resize((round(image.width * scale), round(image.height * scale))) for image in images)
     with replacing(path) as scratch:
-        (_write_gif if scratch.suffix.lower() == ".gif" else _write_mp4)(scratch, scaled, stride * problem.dt)
+        if scratch.suffix.lower() == ".gif":
+            _write_gif(scratch, scaled, seconds * np.array(_shown_steps(problem, stride)))
+        else:
+            _write_mp4(scratch, scaled, stride * seconds)
 
 
-def _write_gif(path: Path, images: Iterable[Image.Image], seconds: float) -> None:
+def _write_gif(path: Path, images: Iterable[Image.Image], times: np.ndarray) -> None:
     frames = list(images)
     # One palette for all, so that still parts neither flicker nor take space.
     sample = Image.fromarray(np.vstack([np.asarray(frame) for frame in frames[:: max(1, len(frames) // 4)]]))
     palette = sample.quantize(128, Image.Quantize.MAXCOVERAGE, kmeans=1)
     first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
-    durations = [max(20, round(1000 * seconds))] * len(rest) + [round(1000 * _PAUSE)]
+    ticks = np.diff(np.rint(times / _GIF_TICK)).clip(2)  # rounding the times, not the gaps, lets no error add up
+    durations = [round(1000 * seconds) for seconds in (*(ticks * _GIF_TICK), _PAUSE)]
     first.save(path, save_all=True, append_images=rest, duration=durations, loop=0)
 
 
@@ -73,8 +92,8 @@ def _write_mp4(path: Path, images: Iterator[Image.Image], seconds: float) -> Non
 
 def play(title: str, result: Evaluation) -> None:
     """Show the first episode in a window."""
-    stride = _stride(result.problem, 50)
-    fps = max(1, round(1 / (stride * result.problem.dt)))
+    stride, seconds = _pace(result.problem, 50)
+    fps = 1 / (stride * seconds)
     window, frames = Window(title, fps), list(_frames({title: result}, stride, 1))
     try:
         window.show(frames[0])

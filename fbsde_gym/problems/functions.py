@@ -1,16 +1,19 @@
 """A user's model function, checked once and then callable on any kind of array and any batch shape."""
 
+import inspect
 import sys
-import warnings
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fbsde_gym.checks import InputError, as_floats
-from fbsde_gym.tracing.arrays import Array, is_tensor, namespace
-from fbsde_gym.tracing.graph import UntraceableError
-from fbsde_gym.tracing.traced import Traced, nodes, sparse
+from fbsde_gym.checks import InputError, as_floats, with_users_line
+from fbsde_gym.tracing.arrays import Array, constant, is_tensor, namespace
+from fbsde_gym.tracing.graph import Node, UntraceableError
+from fbsde_gym.tracing.program import Program, flatten
+from fbsde_gym.tracing.timeline import EveryStep, trace_at_every_step
+from fbsde_gym.tracing.traced import Traced, flat, nodes, sparse, symbols
+
+Shape = tuple[int | str, ...]  # a letter stands for a size that the function decides
 
 
 def as_batch(name: str, value: Any, size: int) -> Array:
@@ -26,138 +29,166 @@ def as_batch(name: str, value: Any, size: int) -> Array:
     return value
 
 
-class ModelFunction:
-    """One of f, G, Sigma, q and g. The user's code always sees x as (batch, n).
+def is_module(source: Any) -> bool:
+    return "torch" in sys.modules and isinstance(source, sys.modules["torch"].nn.Module)
 
-    `shape` is the shape of one result. None in it stands for a size that the function decides.
+
+def takes_time(source: Any) -> bool:
+    """Whether a function of x has a second argument for the time. One with a value of its own, as in w=W, is not."""
+    if isinstance(source, ModelFunction):
+        return source.timed
+    try:
+        parameters = [*inspect.signature(source.forward if is_module(source) else source).parameters.values()]
+    except (TypeError, ValueError):
+        return False
+    if len(parameters) < 2 or parameters[1].kind > inspect.Parameter.POSITIONAL_OR_KEYWORD:
+        return False
+    name, default = parameters[1].name, parameters[1].default
+    blank = default is None or (isinstance(default, int | float) and default == 0)
+    return default is inspect.Parameter.empty or (name in ("t", "time") and blank)
+
+
+class ModelFunction:
+    """One function of a model, of (x), (x, t) or (x, u, t). The user's code always sees x as (batch, n).
+
+    `shape` is that of one result. With None, it is a number or a vector, as the function decides.
+    `probes` holds rows of x, and of u if the function takes it. Their first rows are the start's.
     """
 
-    def __init__(
-        self, name: str, source: Any, shape: tuple[int | None, ...], probes: np.ndarray, *, timed: bool
-    ) -> None:
-        self.name, self._source, self._probes, self._timed = name, source, probes, timed
-        self._expected = "(" + ", ".join(["...", *(str(size or ("m" if name == "G" else "v")) for size in shape)]) + ")"
+    def __init__(self, name: str, source: Any, shape: Shape | None, *probes: np.ndarray, timed: bool) -> None:
+        self.name, self.source, self._probes, self.timed = name, source, probes, timed
+        self._expected = f"({', '.join(['...', *map(str, shape)])})" if shape is not None else "(...) or (..., c)"
         self._torch_dtype: Any = None  # set when the function takes tensors only, as a Module does
+        self._traced: tuple[bytes, Program] | None = None
         self.constant = None if callable(source) else as_floats(name, source)
-        one = self.constant if self.constant is not None else self._check_results(len(shape))
-        if one.ndim != len(shape) or any(a not in (b, None) for a, b in zip(shape, one.shape, strict=True)):
+        one = self._check_results(len(shape or ())) if self.constant is None else self.constant
+        if self.constant is not None:
+            self.constant.flags.writeable = False
+        shape = ("c",) * min(one.ndim, 1) if shape is None else shape
+        if one.ndim != len(shape) or any(a != b and isinstance(a, int) for a, b in zip(shape, one.shape, strict=True)):
             found = one.shape if self.constant is not None else ("...", *one.shape)
             raise InputError(
-                f"{name} must give shape {self._expected} for x of shape (..., {probes.shape[1]}), "
+                f"{name} must give shape {self._expected} for x of shape (..., {probes[0].shape[1]}), "
                 f"but gives ({', '.join(map(str, found))})."
             )
         self.shape: tuple[int, ...] = one.shape
 
-    def __call__(self, x: Array, t: Any = 0.0) -> Array:
-        x = as_batch("x", x, self._probes.shape[1])
-        value, shape = self.compact(x, t), (*x.shape[:-1], *self.shape)
+    def __call__(self, x: Array, t: Any = 0.0, u: Array = None) -> Array:
+        x = as_batch("x", x, self._probes[0].shape[1])
+        value, shape = self.compact(x, t, u), (*x.shape[:-1], *self.shape)
         return value if value.shape == shape else spread(value, shape)
 
-    def compact(self, x: Array, t: Any = 0.0) -> Array:
+    def compact(self, x: Array, t: Any = 0.0, u: Array = None) -> Array:
         """The result, without batch axes if it is the same for every state."""
-        if isinstance(x, Traced):
-            return self._trace(x, t)
-        xp = namespace(x)
         if self.constant is not None:
-            return xp.asarray(self.constant, dtype=x.dtype)
+            return constant(self.constant, x)
+        arrays = [x] if len(self._probes) == 1 else [x, u]
+        if isinstance(x, Traced):
+            return self._on_traced(arrays, t)
         if getattr(t, "ndim", 0) or isinstance(t, list):
-            t = xp.broadcast_to(xp.asarray(t), x.shape[:-1]).reshape(-1)
-        rows = x if x.ndim == 2 else x.reshape(-1, x.shape[-1])
-        value = self._on_tensor(rows, t) if is_tensor(x) else self._on_numpy(rows, t)
+            t = namespace(x).broadcast_to(namespace(x).asarray(t), x.shape[:-1]).reshape(-1)
+        rows = [array if array.ndim == 2 else array.reshape(-1, array.shape[-1]) for array in arrays]
+        value = self._on_tensors(rows, t) if is_tensor(x) else self._on_numpy(rows, t)
         return value if x.ndim == 2 or value.ndim == len(self.shape) else value.reshape((*x.shape[:-1], *self.shape))
 
-    def _call(self, x: Array, t: Any) -> Any:
-        value = self._source(x, t) if self._timed else self._source(x)
+    @property
+    def in_float32(self) -> bool:
+        return self._torch_dtype is not None and self._torch_dtype.itemsize < 8
+
+    def program(self, t: EveryStep | float) -> Program:
+        """The traced formulas, from the components of x and u to those of the result."""
+        with np.errstate(all="ignore"):  # a torch model may have trained on since it was last traced
+            now = self._on_numpy(self._probes, 0.0).tobytes() + np.asarray(getattr(t, "times", t)).tobytes()
+        if self._traced is None or self._traced[0] != now:
+            arrays = [symbols(1, probes.shape[1]) for probes in self._probes]
+
+            def results(t: Any) -> list[Node]:
+                value = nodes(self._call([array.copy() for array in arrays], t))
+                return flat(value.reshape(self.shape))
+
+            try:
+                if isinstance(t, EveryStep):
+                    self._traced = now, trace_at_every_step(results, flat(*arrays), t)
+                else:
+                    self._traced = now, flatten(flat(*arrays), results(t))
+            except Exception as error:
+                raise UntraceableError(f"{self.name} cannot be traced: {with_users_line(error)}") from error
+        return self._traced[1]
+
+    def _call(self, arrays: Any, t: Any) -> Any:
+        value = self.source(*arrays, t) if self.timed else self.source(*arrays)
         if value is None:
             raise TypeError("it returns nothing")
         return value
 
-    def _trace(self, x: Array, t: Any) -> Array:
-        if self._torch_dtype is not None:
-            raise UntraceableError(f"{self.name} is a torch model")
-        try:
-            value = self._call(x, t) if self.constant is None else self.constant
-            return sparse(value) if len(self.shape) == 2 else nodes(value)
-        except Exception as error:
-            reason = str(error).splitlines()[0] if str(error) else type(error).__name__
-            raise UntraceableError(f"{self.name} cannot be traced: {reason}") from error
+    def _on_traced(self, arrays: list[Array], t: Any) -> Array:
+        program, batch = self.program(t), arrays[0].shape[:-1]
+        rows = [program.replay(flat(*(array[row] for array in arrays))) for row in np.ndindex(batch)]
+        return (sparse if len(self.shape) == 2 else nodes)(nodes(rows).reshape(*batch, *self.shape))
 
-    def _on_numpy(self, x: np.ndarray, t: Any) -> np.ndarray:
+    def _on_numpy(self, arrays: Any, t: Any) -> np.ndarray:
         if self._torch_dtype is None:
-            return np.asarray(self._call(x, t), dtype=x.dtype)
+            return np.asarray(self._call(arrays, t), dtype=arrays[0].dtype)
         torch = sys.modules["torch"]
         with torch.no_grad():
-            return self._on_tensor(torch.tensor(x), torch.tensor(t) if np.ndim(t) else t).numpy()
+            return self._on_tensors([*map(torch.tensor, arrays)], torch.tensor(t) if np.ndim(t) else t).numpy()
 
-    def _on_tensor(self, x: Any, t: Any) -> Any:
+    def _on_tensors(self, arrays: list[Any], t: Any) -> Any:
         from fbsde_gym.tracing.tensors import MixingTensor
 
+        x = arrays[0]
         if self._torch_dtype is not None:
-            return self._call(x.to(self._device or x.device, self._torch_dtype), t).to(x.device, x.dtype)
-        if self._takes_plain_tensors:
-            return namespace(x).asarray(self._call(x, t)).to(x.dtype)
+            weights = self.source.parameters() if is_module(self.source) else ()
+            device = next((weight.device for weight in weights), x.device)
+            return self._call([array.to(device, self._torch_dtype) for array in arrays], t).to(x.device, x.dtype)
         try:
-            value = namespace(x).asarray(self._call(x.as_subclass(MixingTensor), t))
+            value = namespace(x).asarray(self._call([array.as_subclass(MixingTensor) for array in arrays], t))
         except Exception as error:
             raise InputError(
-                f"{self.name} fails on torch tensors ({error}). Use the functions of fbsde_gym.namespace(x)."
+                f"{self.name} fails on torch tensors: {with_users_line(error)}. "
+                "Write it with the functions of fbsde_gym.namespace(x), which the manual lists."
             ) from error
         return value.as_subclass(type(x)).to(x.dtype)
-
-    @property
-    def _device(self) -> Any:
-        is_module = isinstance(self._source, sys.modules["torch"].nn.Module)
-        return next((weight.device for weight in self._source.parameters()), None) if is_module else None
-
-    @cached_property
-    def _takes_plain_tensors(self) -> bool:
-        torch = sys.modules["torch"]
-        with warnings.catch_warnings(), torch.enable_grad():
-            warnings.simplefilter("error")
-            try:
-                self._call(torch.tensor(self._probes, dtype=torch.float32, requires_grad=True), 0.0)
-            except Exception:
-                return False
-        return True
 
     def _first_call(self) -> np.ndarray:
         """Call with NumPy arrays, or failing that find the dtype of tensor that the function takes."""
         torch, errors = sys.modules.get("torch"), []
         dtypes = [torch.float32, torch.float64] if torch else []
-        is_module = torch and isinstance(self._source, torch.nn.Module)
-        for dtype in dtypes if is_module else [None, *dtypes]:
+        for dtype in dtypes if is_module(self.source) else [None, *dtypes]:
             self._torch_dtype = dtype
             try:
-                return self._on_numpy(self._probes.copy(), 0.0)
+                return self._on_numpy([probes.copy() for probes in self._probes], 0.0)
             except Exception as error:
                 errors.append(error)
-        call = f"{self.name}(x, t)" if self._timed else f"{self.name}(x)"
+        call = f"{self.name}({', '.join([*'xu'[: len(self._probes)], *'t' * self.timed])})"
         raise InputError(
-            f"{call} must give shape {self._expected}, but for x of shape {self._probes.shape} it raised "
-            f"{type(errors[0]).__name__}: {errors[0]}"
+            f"{call} must give shape {self._expected}, but for x of shape {self._probes[0].shape} it raised "
+            f"{type(errors[0]).__name__}: {with_users_line(errors[0])}"
         ) from errors[0]
 
     def _check_results(self, rank: int) -> np.ndarray:
         """The result for the start state, after checking that states in a batch are kept apart."""
+        count = len(self._probes[0])
         with np.errstate(all="ignore"):
             together = self._first_call()
-            batched = together.ndim > rank or together.shape[:1] == self._probes.shape[:1]
-            if batched and len(together) != len(self._probes):
+            batched = together.ndim > rank or together.shape[:1] == (count,)
+            if batched and len(together) != count:
                 raise InputError(
-                    f"{self.name} must give shape {self._expected}, but for x of shape {self._probes.shape} "
+                    f"{self.name} must give shape {self._expected}, but for x of shape {self._probes[0].shape} "
                     f"it gives {together.shape}. Stack components with axis=-1."
                 )
             start = together[0] if batched else together
-            rows = self._probes[:1].copy()
+            rows = [probes[:1].copy() for probes in self._probes]
             alone = self._on_numpy(rows, 0.0)
-        if not np.array_equal(rows, self._probes[:1]):
+        if not all(np.array_equal(row, probes[:1]) for row, probes in zip(rows, self._probes, strict=True)):
             raise InputError(f"{self.name} changes x in place. Build a new array instead.")
         if not np.isfinite(start).all():
             raise InputError(f"{self.name} is NaN or infinite at the start state x0.")
-        if alone.size != start.size or not np.allclose(alone.ravel(), start.ravel(), rtol=1e-3, atol=1e-5):
+        slack = 1e-5 * np.abs(together[np.isfinite(together)]).max()
+        if alone.size != start.size or not np.allclose(alone.ravel(), start.ravel(), rtol=1e-3, atol=slack):
             raise InputError(
-                f"{self.name} must give shape {self._expected}, one result for each state, but it mixes the "
-                "states of a batch. Index with x[..., i] and sum with axis=-1."
+                f"{self.name} must give shape {self._expected}, the same result for a state whatever its batch, but "
+                "it mixes the states of a batch or draws random numbers. Index with x[..., i] and sum with axis=-1."
             )
         return np.asarray(start)
 

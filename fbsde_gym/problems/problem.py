@@ -1,11 +1,13 @@
 """A finite-horizon stochastic optimal control problem.
 
-dx = (f(x,t) + G(x,t) u) dt + Σ(x,t) dw        J = Σₖ (q(x[k]) + ℓ(u[k])) Δt + g(x[N])
+dx = b(x,u,t) dt + Σ(x,u,t) dw + jumps        J = Σₖ c(x[k], u[k], kΔt) Δt + g(x[N])
+The paper's class has b = f(x,t) + G(x,t) u and c = q(x,t) + ℓ(u).
 x: (..., n)    u: (..., m)    dw and z: (..., v)    t: seconds
 """
 
 from __future__ import annotations
 
+import inspect
 import pickle
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -14,44 +16,53 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from fbsde_gym.checks import (
-    MAX_STEPS,
-    InputError,
-    as_floats,
-    as_number,
-    as_vector,
-    check_keywords,
-)
-from fbsde_gym.problems.control import QuadraticCost, SaturatingCost, as_weight_matrix
-from fbsde_gym.problems.functions import ModelFunction, as_batch, spread
-from fbsde_gym.problems.gamma import Gamma
-from fbsde_gym.tracing.arrays import Array, matvec, namespace
+from fbsde_gym.checks import MAX_STEPS, FrozenError, InputError, as_floats, as_number, as_vector, check_keywords
+from fbsde_gym.problems.control import QuadraticCost
+from fbsde_gym.problems.dynamics import Affine, General
+from fbsde_gym.problems.fingerprint import fingerprint
+from fbsde_gym.problems.functions import ModelFunction, as_batch, spread, takes_time
+from fbsde_gym.problems.jumps import Jumps, as_jumps
+from fbsde_gym.problems.limits import STATE_LIMIT as STATE_LIMIT
+from fbsde_gym.problems.limits import UNCONSTRAINED_REACH, as_state_limit, typical_control
+from fbsde_gym.tracing.arrays import Array, constant, matvec, namespace
 
-STATE_LIMIT = 1e4
-UNCONSTRAINED_REACH = 5.0  # half-width of an unconstrained action box, in units of u_scale
+_AFFINE_ONLY = ("f", "G", "Sigma", "q", "R", "u_max")
+_LABELS = ("name", "state_names", "control_names")
 
 
 class Problem:
     """Dynamics, costs and horizon. Its functions take NumPy arrays or torch tensors and return the same kind.
 
+    A problem never changes: `replace` gives one that differs.
+
     Args:
-        f: drift `f(x, t)`, shape (..., n). It may be a `torch.nn.Module`.
+        f: drift `f(x, t)`, shape (..., n). It may be a `torch.nn.Module`, of x alone or of both.
         G: control gain `G(x, t)`, shape (..., n, m).
-        Sigma: diffusion `Sigma(x, t)`, shape (..., n, v).
-        q: running state cost `q(x)`, shape (...).
+        Sigma: diffusion `Sigma(x, t)`, shape (..., n, v). It may be zero.
+        q: running state cost `q(x)` or `q(x, t)`, shape (...).
         g: terminal cost `g(x)`, shape (...). Any of these five may be a constant instead.
         R: control weight: a number, a diagonal, or a positive definite (m, m) matrix.
         x0: the start state.
         horizon: the length of an episode in seconds, a multiple of `dt`.
         dt: the time step in seconds.
-        u_max: a limit for all controls or for each. None leaves them unconstrained.
-        u_scale: the size of a typical control when unconstrained. The action box is ±5 u_scale.
-            By default it is the constant control that costs as much as doing nothing.
+        u_max: the paper's limit, for all controls or for each. It changes the control cost to a saturating one.
+        u_bounds: a hard box `(low, high)`, either side of which may be infinite. The cost stays ½uᵀRu.
+        u_scale: the size of a typical control. Without limits, actions are then clipped to ±5 u_scale.
         start_spread: half-widths of a uniform box of starts around x0.
+        start: `start(rng, count)` draws starts (count, n) from a NumPy Generator. x0 stays the nominal one.
+        state_limit: an episode has diverged once a state is larger than this. By default 1e15.
+        jumps: sudden kicks, as `Jumps(rate, mean, std)`.
+        constraint: `constraint(x, t)`, shape (...) or (..., c), to be kept ≤ 0 at every step, the last included.
         success: `success(x)`, whether final states (..., n) count as a success.
         target: a state to mark in plots.
-        name, state_names, control_names: labels for reports and plots.
+        name: a label for reports and plots.
+        state_names: a label for each state.
+        control_names: a label for each control.
     """
+
+    model: Any  # Affine or General
+    settings: dict[str, Any] | None = None  # what rebuilds a built-in task
+    origin: Any = None  # the built-in system that this one was made from, perhaps by `replace`
 
     def __init__(
         self,
@@ -66,8 +77,13 @@ class Problem:
         horizon: float,
         dt: float,
         u_max: Any = None,
+        u_bounds: Any = None,
         u_scale: Any = None,
         start_spread: Any = 0.0,
+        start: Callable[[np.random.Generator, int], Any] | None = None,
+        state_limit: Any = None,
+        jumps: Jumps | None = None,
+        constraint: Any = None,
         success: Callable[[np.ndarray], Any] | None = None,
         target: Any = None,
         name: str = "problem",
@@ -75,134 +91,237 @@ class Problem:
         control_names: Sequence[str] | None = None,
         **unknown: Any,
     ) -> None:
-        self._arguments = {key: value for key, value in locals().items() if key not in ("self", "unknown")}
-        check_keywords(unknown, self._arguments)
-        self.name = name
-        self.settings: dict[str, Any] | None = None  # what rebuilds a built-in system
-        self.horizon = as_number("horizon", horizon, "positive")
-        self.dt = as_number("dt", dt, "positive")
-        self.steps = _count_steps(self.horizon, self.dt)
+        given = {key: value for key, value in locals().items() if key not in ("self", "unknown")}
+        check_keywords(unknown, given)
+        self._set_up(given)
 
-        self.x0 = np.atleast_1d(as_floats("x0", x0))
-        if self.x0.ndim != 1 or not self.x0.size or np.abs(self.x0).max() >= STATE_LIMIT:
-            raise InputError(f"x0 must be one state of shape (n,), within ±{STATE_LIMIT:g}, not {x0!r}.")
+    @classmethod
+    def general(
+        cls,
+        *,
+        drift: Any,
+        diffusion: Any,
+        cost: Any,
+        g: Any,
+        control_dim: int,
+        x0: Any,
+        horizon: float,
+        dt: float,
+        **options: Any,
+    ) -> Problem:
+        """A problem whose drift (..., n), diffusion (..., n, v) and running cost (...) are any functions of (x, u, t).
+
+        It takes all of the constructor's options but `u_max`.
+        """
+        given = {key: value for key, value in locals().items() if key not in ("cls", "options")}
+        check_keywords(options, [*_OPTIONS, *given])
+        problem = object.__new__(cls)
+        problem._set_up(given | _OPTIONS | options)
+        return problem
+
+    @staticmethod
+    def from_data(x: Any, u: Any, x_next: Any, **arguments: Any) -> Problem:
+        """A general problem whose drift and diffusion are fitted to transitions, one row of each array for each.
+
+        It takes `general`'s other arguments, and `seed`. `problem.fit` reports the error on held-out data.
+        """
+        from fbsde_gym.problems.fitting import fitted_dynamics
+
+        return Problem.general(**fitted_dynamics(x, u, x_next, arguments))
+
+    def _set_up(self, given: dict[str, Any]) -> None:
+        self.name = given["name"]
+        self.horizon, self.dt = (as_number(key, given[key], "positive") for key in ("horizon", "dt"))
+        self.steps = _count_steps(self.horizon, self.dt)
+        self.times = np.arange(self.steps) * self.dt  # the one time of each step, wherever it is used
+        self.probe_times = [step * self.dt for step in (0, self.steps // 3, self.steps - 1)]
+
+        self.x0 = np.atleast_1d(as_floats("x0", given["x0"]))
+        if self.x0.ndim != 1 or not self.x0.size:
+            raise InputError(f"x0 must be one state of shape (n,), not {given['x0']!r}.")
         n = self.state_dim = len(self.x0)
-        spread_given = 0.0 if start_spread is None else start_spread
-        self.start_spread = as_vector("start_spread", spread_given, n, "non-negative", repeat=True)
-        self.target = None if target is None else as_vector("target", target, n)
+        self.state_limit = as_state_limit(given["state_limit"], self.x0)
+        half_widths, self.start = 0.0 if given["start_spread"] is None else given["start_spread"], given["start"]
+        self.start_spread = as_vector("start_spread", half_widths, n, "non-negative", repeat=True)
+        self.several_starts = self.start is not None or bool(self.start_spread.any())
+        if self.start is not None:
+            if self.start_spread.any() or not callable(self.start):
+                raise InputError("start must be a function start(rng, count), and takes the place of start_spread.")
+            self.draw_starts(np.random.default_rng(0), n + 1)
+        self.target = None if given["target"] is None else as_vector("target", given["target"], n)
+        self.jumps = as_jumps(given["jumps"], n)
 
         probes = self.probe_states = _states_near(self.x0)
-        self.f = ModelFunction("f", f, (n,), probes, timed=True)
-        self.G = ModelFunction("G", G, (n, None), probes, timed=True)
-        self.Sigma = ModelFunction("Sigma", Sigma, (n, None), probes, timed=True)
-        self.q = ModelFunction("q", q, (), probes, timed=False)
-        self.g = ModelFunction("g", g, (), probes, timed=False)
+        self.is_affine = "f" in given
+        self.model = (Affine if self.is_affine else General)(given, probes, self.probe_times)
+        m, self.noise_dim, self.u_max = self.model.control_dim, self.model.noise_dim, self.model.u_max
+        self.control_dim, self.idle_control = m, np.clip(np.zeros(m), *self.model.bounds)
+        self.g = ModelFunction("g", given["g"], (), probes, timed=False)
+        success, keep = given["success"], given["constraint"]
         self.success = None if success is None else ModelFunction("success", success, (), probes, timed=False)
-        m = self.control_dim = self.G.shape[1]
-        self.noise_dim = self.Sigma.shape[1]
-        self._gamma = Gamma(self.G, self.Sigma, probes, self.probe_times)
+        self.constraint = (
+            None if keep is None else ModelFunction("constraint", keep, None, probes, timed=takes_time(keep))
+        )
 
-        self.R = as_weight_matrix(R, m)
-        self.u_max = None if u_max is None else as_vector("u_max", u_max, m, "positive", repeat=True)
-        self._given_scale = None if u_scale is None else as_vector("u_scale", u_scale, m, "positive", repeat=True)
-        self._cost = QuadraticCost(self.R) if self.u_max is None else SaturatingCost(self.R, self.u_max)
-        self.state_names = _labels("state_names", state_names, "x", n)
-        self.control_names = _labels("control_names", control_names, "u", m)
+        self.u_bounds = None if given["u_bounds"] is None else self.model.bounds
+        scale = given["u_scale"]
+        self._given_scale = None if scale is None else as_vector("u_scale", scale, m, "positive", repeat=True)
+        self.has_hidden_box = self.is_affine and scale is not None and np.isinf(self.model.bounds).all()
+        self.state_names = _labels("state_names", given["state_names"], "x", n)
+        self.control_names = _labels("control_names", given["control_names"], "u", m)
+        for value in (*vars(self).values(), *vars(self.model).values()):
+            _read_only(value)
+        self._arguments = {key: np.array(a) if isinstance(a, np.ndarray) else a for key, a in given.items()}
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "fit" and "model" in vars(self):
+            return getattr(self._arguments.get("drift"), "fit", None)
+        if name not in _AFFINE_ONLY or "model" not in vars(self):
+            raise AttributeError(f"A Problem has no attribute {name!r}.")
+        if not self.is_affine:
+            raise FrozenError(f"A general problem has no {name}. Its model is drift, diffusion and cost, of (x, u, t).")
+        return getattr(self.model, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_arguments" in vars(self):
+            known = [*self._arguments, *vars(self), *(self.origin.settings if self.origin else ()), *dir(Problem)]
+            if name in _LABELS:
+                value = value if name == "name" else _labels(name, value, "", len(getattr(self, name)))
+                self._arguments[name] = value
+            elif name in known:
+                raise FrozenError(f"A Problem cannot change. Make another with problem.replace({name}=…).")
+        super().__setattr__(name, value)
+
+    def drift(self, x: Array, u: Array, t: Any = 0.0) -> Array:
+        """b(x, u, t), shape (..., n)."""
+        return self._spread_out(self.model.drift, x, u, t, self.state_dim)
+
+    def diffusion(self, x: Array, u: Array, t: Any = 0.0) -> Array:
+        """Σ(x, u, t), shape (..., n, v)."""
+        return self._spread_out(self.model.diffusion, x, u, t, self.state_dim, self.noise_dim)
+
+    def cost(self, x: Array, u: Array, t: Any = 0.0) -> Array:
+        """The running cost c(x, u, t), shape (...)."""
+        return self._spread_out(self.model.cost, x, u, t)
+
+    def _spread_out(self, function: Callable[..., Array], x: Array, u: Array, t: Any, *shape: int) -> Array:
+        x, u = as_batch("x", x, self.state_dim), as_batch("u", u, self.control_dim)
+        batch = np.broadcast_shapes(x.shape[:-1], u.shape[:-1])
+        return spread(function(*(spread(a, (*batch, a.shape[-1])) for a in (x, u)), t), (*batch, *shape))
 
     def Gamma(self, x: Array, t: Any = 0.0) -> Array:
         """The least-norm Γ with G = Σ Γ, shape (..., v, m)."""
-        x = as_batch("x", x, self.state_dim)
-        return spread(self._gamma(x, t), (*x.shape[:-1], self.noise_dim, self.control_dim))
+        x = as_batch("x", x, self.G.shape[0])
+        return spread(self.model.gamma(x, t), (*x.shape[:-1], self.noise_dim, self.control_dim))
 
     def control_cost(self, u: Array) -> Array:
-        """ℓ(u), shape (...). A constrained control must lie within its limit."""
-        return self._cost(as_batch("u", u, self.control_dim))
+        """ℓ(u), shape (...). A control under u_max must lie within it."""
+        u = as_batch("u", u, len(self.R))
+        return self.model.control_cost(u)
 
     def optimal_control(self, x: Array, z: Array, t: Any = 0.0) -> Array:
         """The control that minimises the Hamiltonian, given z = Σᵀ∇V."""
-        x, z = as_batch("x", x, self.state_dim), as_batch("z", z, self.noise_dim)
-        return self.control_for_price(matvec(self._gamma(x, t).mT, z))
+        x, z = as_batch("x", x, self.G.shape[0]), as_batch("z", z, self.noise_dim)
+        return self.control_for_price(matvec(self.model.gamma(x, t).mT, z))
 
     def control_for_price(self, p: Array) -> Array:
-        """The u that minimises ℓ(u) + pᵀu. The optimal price is p = Γᵀz = Gᵀ∇V."""
-        return self._cost.minimiser(p)
+        """The u that minimises ℓ(u) + pᵀu, within any u_bounds. The optimal price is p = Γᵀz = Gᵀ∇V."""
+        p = as_batch("p", p, len(self.R))
+        cost: QuadraticCost = self.model.control_cost
+        return cost.minimiser(p) if self.u_bounds is None else cost.minimiser_within(p, *self.u_bounds)
 
     def step(self, x: Array, u: Array, dw: Array, t: Any) -> tuple[Array, Array]:
-        """One Euler–Maruyama step with dw ~ N(0, Δt I): the next state, and the cost (q + ℓ) Δt."""
-        drift = self.f.compact(x, t) + matvec(self.G.compact(x, t), u)
-        x_next = x + drift * self.dt + matvec(self.Sigma.compact(x, t), dw)
-        return x_next, (self.q.compact(x) + self._cost(u)) * self.dt
+        """One Euler–Maruyama step with dw ~ N(0, Δt I): the next state, before any jump, and the cost c Δt."""
+        x_next = x + self.model.drift(x, u, t) * self.dt + matvec(self.model.diffusion(x, u, t), dw)
+        return x_next, (self.model.cost(x, u, t) if self.is_affine else self.cost(x, u, t)) * self.dt
+
+    def draw_starts(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Start states, shape (count, n)."""
+        shape = count, self.state_dim
+        if self.start is None:
+            return self.x0 + self.start_spread * (rng.uniform(-1, 1, shape) if self.several_starts else np.zeros(shape))
+        starts = as_floats("The result of start(rng, count)", self.start(rng, count))
+        if starts.shape != shape:
+            raise InputError(f"start(rng, {count}) must give shape {shape}, but gives {starts.shape}.")
+        return starts
+
+    def violation(self, x: Array, t: Any = 0.0) -> Array:
+        """The largest entry of `constraint`, shape (...). Above 0 it is broken."""
+        if self.constraint is None:
+            raise InputError(f"{self.name} has no constraint.")
+        values = self.constraint(x, t)
+        return namespace(values).max(values, axis=-1) if self.constraint.shape else values
 
     def clip_control(self, u: Array) -> Array:
-        """`u` within the action box."""
-        xp = namespace(u)
-        return xp.clip(u, xp.asarray(-self.action_limit, dtype=u.dtype), xp.asarray(self.action_limit, dtype=u.dtype))
+        """`u` as the environment applies it."""
+        return namespace(u).clip(u, *(constant(side, u) for side in self.control_bounds))
 
     @cached_property
     def u_scale(self) -> np.ndarray:
-        """The size of a typical control: u_max, if there is one."""
-        if self.u_max is not None:
-            return self.u_max
-        if self._given_scale is not None:
+        """The size of a typical control: its limit, if it has one."""
+        if self._given_scale is not None and self.u_max is None:
             return self._given_scale
-        share = self._cost_of_doing_nothing() / self.control_dim
-        return np.sqrt(2 * share / (np.diag(self.R) * self.horizon))
+        limit = np.abs(self.model.bounds).max(axis=0)
+        return _read_only(limit if np.isfinite(limit).all() else np.where(limit < np.inf, limit, typical_control(self)))
+
+    @cached_property
+    def action_box(self) -> np.ndarray:
+        """The rows low and high of the action space. Where there is no bound, they are 5 u_scale from idle."""
+        reach = self.idle_control + UNCONSTRAINED_REACH * np.array([-self.u_scale, self.u_scale])
+        return _read_only(np.where(np.isfinite(self.model.bounds), self.model.bounds, reach))
 
     @cached_property
     def action_limit(self) -> np.ndarray:
-        """The half-widths of the action box."""
-        return self.u_scale * (UNCONSTRAINED_REACH if self.u_max is None else 1.0)
+        """The largest size of each action in the action box."""
+        return _read_only(np.abs(self.action_box).max(axis=0))
+
+    @property
+    def control_bounds(self) -> np.ndarray:
+        """The rows low and high to which actions are clipped. A box that was only guessed clips nothing."""
+        return self.action_box if self.has_hidden_box else self.model.bounds
 
     def replace(self, **changes: Any) -> Problem:
-        """A copy with some of the constructor's arguments changed."""
-        arguments: dict[str, Any] = self._arguments | {"name": self.name} | changes
-        return Problem(**arguments)
+        """A copy with some of the constructor's arguments changed, or some of a built-in system's constants."""
+        if self.origin is not None:
+            return self.origin.replace(self, changes)  # type: ignore[no-any-return]
+        return self.rebuilt(**changes)
+
+    def rebuilt(self, **changes: Any) -> Problem:
+        """As `replace`, for the constructor's arguments alone, and with no tie to a built-in system."""
+        if self.fit is not None and changes.get("dt", self.dt) != self.dt:
+            raise InputError(f"This model was fitted to steps of {self.dt:g} s. Fit another to change dt.")
+        return (Problem if self.is_affine else Problem.general)(**self._arguments | changes)
 
     def fingerprint(self) -> dict[str, np.ndarray]:
         """Numbers that tell this task from another, including its functions' values at fixed states."""
-        with np.errstate(all="ignore"):
-            values = {
-                function.name: np.stack([function(self.probe_states[:3], t) for t in self.probe_times])
-                for function in (self.f, self.G, self.Sigma, self.q, self.g)
-            }
-        sizes = {"dimensions": [self.state_dim, self.control_dim, self.noise_dim]}
-        # A derived box comes from a simulation, which another processor may round differently.
-        box: Any = [] if self.u_max is None and self._given_scale is None else self.action_limit
-        limits: dict[str, Any] = {"u_max": [] if self.u_max is None else self.u_max, "action box": box}
-        numbers = {name: getattr(self, name) for name in ("horizon", "dt", "R", "x0", "start_spread")}
-        return {name: np.array(value, float).ravel() for name, value in (sizes | numbers | limits | values).items()}
-
-    @property
-    def probe_times(self) -> list[float]:
-        return [step * self.dt for step in (0, self.steps // 3, self.steps - 1)]
-
-    def _cost_of_doing_nothing(self, episodes: int = 64) -> float:
-        rng = np.random.RandomState(0)  # NumPy keeps this generator's numbers fixed across versions
-        x = self.x0 + self.start_spread * rng.uniform(-1, 1, (episodes, self.state_dim))
-        u, total = np.zeros((episodes, self.control_dim)), np.zeros(episodes)
-        with np.errstate(all="ignore"):
-            for k in range(self.steps):
-                x, cost = self.step(x, u, rng.normal(0, self.dt**0.5, (episodes, self.noise_dim)), k * self.dt)
-                x, total = within_state_limit(x), total + cost
-            total = np.abs(total + self.g(x))
-        return float(np.mean(total[np.isfinite(total)])) or 1.0
+        return fingerprint(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # cloudpickle carries lambdas and a script's functions to other processes.
-        return _rebuild, (cloudpickle.dumps(self._arguments | {"name": self.name}), self.settings)
+        return _rebuild, (cloudpickle.dumps(self._arguments), self.settings, cloudpickle.dumps(self.origin))
 
     def __repr__(self) -> str:
         sizes = f"n={self.state_dim}, m={self.control_dim}, v={self.noise_dim}"
         return f"Problem({self.name!r}, {sizes}, horizon={self.horizon:g}, dt={self.dt:g})"
 
 
-def within_state_limit(x: np.ndarray) -> np.ndarray:
-    return np.clip(np.nan_to_num(x, nan=STATE_LIMIT), -STATE_LIMIT, STATE_LIMIT)
+_OPTIONS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(Problem).parameters.items()
+    if parameter.default is not parameter.empty and name not in _AFFINE_ONLY
+}
 
 
-def _rebuild(arguments: bytes, settings: dict[str, Any] | None) -> Problem:
-    problem = Problem(**pickle.loads(arguments))
-    problem.settings = settings
+def _read_only(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        value.flags.writeable = False
+    return value
+
+
+def _rebuild(arguments: bytes, settings: dict[str, Any] | None, origin: bytes | None = None) -> Problem:
+    given = pickle.loads(arguments)
+    problem = (Problem if "f" in given else Problem.general)(**given)
+    vars(problem).update(settings=settings, origin=origin and pickle.loads(origin))
     return problem
 
 
@@ -210,7 +329,7 @@ def _count_steps(horizon: float, dt: float) -> int:
     if horizon / dt > MAX_STEPS + 0.5:
         raise InputError(f"horizon / dt is {horizon / dt:,.0f} steps, over the limit of {MAX_STEPS:,}. Raise dt.")
     steps = max(1, round(horizon / dt))
-    if abs(steps * dt - horizon) > 1e-9 * horizon:
+    if abs(steps * dt - horizon) > 2e-7 * horizon:  # as close as a float32 can say it
         raise InputError(f"horizon {horizon:g} must be a multiple of dt {dt:g}. The nearest is {steps * dt:g}.")
     return steps
 
@@ -224,4 +343,4 @@ def _states_near(x0: np.ndarray) -> np.ndarray:
 def _labels(name: str, given: Sequence[str] | None, letter: str, size: int) -> tuple[str, ...]:
     if given is not None and len(given) != size:
         raise InputError(f"{name} must hold {size} names, not {len(given)}.")
-    return tuple(given or (f"{letter}[{i}]" for i in range(size)))
+    return tuple(f"{letter}[{i}]" for i in range(size)) if given is None else tuple(given)

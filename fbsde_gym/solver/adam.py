@@ -1,39 +1,41 @@
-"""Adam on one NumPy vector, for both engines. A torch optimiser's step would outlast a compiled rollout."""
+"""Adam on one vector of weights, for both engines. A torch optimiser's step would outlast a compiled rollout."""
+
+import math
 
 import numpy as np
 
+from fbsde_gym.solver.fbsde import Engine
+from fbsde_gym.tracing.arrays import Array, namespace
+
 _BETA1, _BETA2 = 0.9, 0.99
+
+
+def updated(weights: Array, mean: Array, square: Array, gradient: Array, gain: Array, rate: Array) -> tuple[Array, ...]:
+    """The next weights and moments. The moments lack their (1 − β) factors, which `rate` puts back."""
+    gradient = gain * gradient
+    mean, square = _BETA1 * mean + gradient, _BETA2 * square + gradient * gradient
+    return weights - rate * mean / (namespace(weights).sqrt(square) + 1e-7), mean, square
 
 
 class Adam:
     """Gradients are measured against their typical norm, and clipped at `clip` times that."""
 
-    def __init__(self, size: int, clip: float) -> None:
-        self._mean, self._square, self._work = np.zeros((3, size), dtype=np.float32)
+    def __init__(self, engine: Engine, size: int, clip: float) -> None:
+        self._engine, self._moments = engine, np.zeros((2, size), dtype=np.float32)
         self._steps, self._typical, self._clip = 0, 0.0, clip
 
     def step(self, weights: np.ndarray, gradient: np.ndarray, rate: float) -> bool:
-        """Update `weights` in place, using up `gradient`. A non-finite one changes nothing, and gives False."""
-        norm = float(np.einsum("i,i", gradient, gradient)) ** 0.5
-        if norm == np.inf:
-            norm = float(np.einsum("i,i", gradient, gradient, dtype=np.float64)) ** 0.5
-        if not 0 < norm < np.inf:
+        """Update `weights` in place. A non-finite gradient changes nothing, and gives False."""
+        norm = math.sqrt(gradient @ gradient)
+        if norm == math.inf:
+            norm = math.sqrt(np.einsum("i,i", gradient, gradient, dtype=np.float64))
+        if not 0 < norm < math.inf:
             return norm == 0
         self._typical = self._typical or norm
         clipped = min(norm, self._clip * self._typical)
-        gradient *= clipped / norm / self._typical
-        self._typical += 0.1 * (clipped - self._typical)
+        gain = clipped / norm / self._typical
+        self._typical += 0.1 * (min(clipped, 10 * self._typical) - self._typical)
         self._steps += 1
-
-        # The moments lack their (1 − β) factors, which saves two passes. `scale` puts them back.
-        self._mean *= _BETA1
-        self._mean += gradient
-        self._square *= _BETA2
-        self._square += np.square(gradient, out=gradient)
-        np.sqrt(self._square, out=self._work)
-        self._work += 1e-7
-        np.divide(self._mean, self._work, out=self._work)
         scale = (1 - _BETA1) / (1 - _BETA1**self._steps) * ((1 - _BETA2**self._steps) / (1 - _BETA2)) ** 0.5
-        self._work *= rate * scale
-        weights -= self._work
+        self._engine.update(weights, self._moments, gradient, gain, rate * scale)
         return True

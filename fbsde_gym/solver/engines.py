@@ -1,17 +1,21 @@
-"""Choose the engine and the number of threads."""
+"""Choose the engine, its precision and the number of threads."""
 
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
+from functools import cache
+from typing import Any
 
-from threadpoolctl import threadpool_limits
+import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from fbsde_gym.checks import InputError
-from fbsde_gym.problems.problem import Problem
 from fbsde_gym.progress import notify
-from fbsde_gym.solver.fbsde import Engine
-from fbsde_gym.solver.networks import Architecture
+from fbsde_gym.solver import fidelity
+from fbsde_gym.solver.fbsde import FBSDE, Engine
+from fbsde_gym.solver.networks import Policy
+from fbsde_gym.solver.sampling import Sampler
 from fbsde_gym.tracing.graph import UntraceableError
 
 ENGINES = ("auto", "compiled", "torch")
@@ -28,24 +32,39 @@ def thread_limit() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
+@cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Idle BLAS threads would spin on the kernels' cores, and their number would change a sum's rounding."""
+    return _thread_pools().limit(limits=1, user_api="blas")  # type: ignore[no-any-return]
+
+
 @contextmanager
-def open_engine(
-    choice: str, problem: Problem, shape: Architecture, device: str = "cpu", threads: int | None = None
-) -> Iterator[Engine]:
-    threads = threads or thread_limit()
+def open_engine(choice: str, fbsde: FBSDE, policy: Policy, device: str = "cpu", threads: int | None = None) -> Iterator[Engine]:
+    """The quickest engine whose steps under `policy` are those of the problem's own functions."""
+    threads, paths = threads or thread_limit(), Sampler(fbsde, np.random.default_rng(0)).draw(fidelity.PATHS)[:2]
     if choice != "torch":
         from fbsde_gym.solver.compiled.engine import CompiledEngine
 
         try:
             if device != "cpu":
                 raise UntraceableError(f"it runs on the CPU, and the device is {device!r}")
-            compiled = CompiledEngine(problem, shape, threads)
+            for dtype in (np.float32, np.float64):
+                compiled = CompiledEngine(fbsde, policy.architecture, threads, dtype)
+                if not (differing := fidelity.mismatch(fbsde, compiled, policy, *paths)):
+                    break
+                compiled.close()
+            else:
+                raise UntraceableError(f"its traced model differs from your functions in {differing}")
         except UntraceableError as reason:
             if choice == "compiled":
                 raise InputError(f'The compiled engine does not apply: {reason}. Use engine="torch".') from None
             notify(f"using the torch engine, as the compiled one does not apply: {reason}")
         else:
-            with threadpool_limits(1, user_api="blas"):  # idle BLAS threads would spin on the kernels' cores
+            with closing(compiled), one_blas_thread():
                 yield compiled
             return
 
@@ -56,6 +75,15 @@ def open_engine(
     before = torch.get_num_threads()
     torch.set_num_threads(threads)
     try:
-        yield TorchEngine(problem, device)
+        for precision in (torch.float32, torch.float64):
+            engine = TorchEngine(fbsde, device, precision)
+            if not (differing := fidelity.mismatch(fbsde, engine, policy, *paths)):
+                break
+        else:
+            raise InputError(
+                f"The model gives other numbers on torch tensors than on NumPy arrays, in {differing}. Keep its "
+                "functions pure, and write them with the functions of fbsde_gym.namespace(x) that the manual lists."
+            )
+        yield engine
     finally:
         torch.set_num_threads(before)

@@ -1,28 +1,134 @@
 """One step of the importance-sampled forward and backward SDE, and what an engine does with it.
 
-    x[k+1] = x[k] + (f + G u) Δt + Σ Δw        u = the control law of z
-    y[k+1] = y[k] − (q + ℓ) Δt + zᵀΔw          so g(x[N]) − y[N] = Y − y₀, with Y = J − Σₖ zᵀΔw
+    x[k+1] = x[k] + b Δt + Σ Δw + kick        u = the head's control
+    y[k+1] = y[k] − c Δt + zᵀΔw               so g(x[N]) − y[N] = Y − y₀, with Y = J − M and M = Σₖ zᵀΔw
 
-starts: (n, batch)    noise: (N, v, batch)    J and Y: (batch,)
+Under a risk aversion θ an adversary adds θ z Δt to Δw, and M gains its price ½ θ |z|² Δt. That is the likelihood
+ratio of the shift, so E exp(θY) on the shifted paths is exactly E exp(θJ) on the true ones.
+
+A path carries (x, J, M, alive, peak): alive is 0 once it has diverged, and peak is the constraint's worst so far.
+starts: (n, batch)    noise: (N, channels, batch), holding Δw and then the kicks
 """
 
-from typing import Any, Protocol
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from fbsde_gym.problems.problem import STATE_LIMIT, Problem
+from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver import heads
 from fbsde_gym.solver.networks import Policy
-from fbsde_gym.tracing.arrays import Array, namespace
+from fbsde_gym.tracing.arrays import Array, choose, constant, namespace
+
+_NO_PEAK = -1e30
 
 
-def fbsde_step(problem: Problem, x: Array, z: Array, dw: Array, t: Any) -> tuple[Array, Array, Array]:
-    """The next state, the running cost and zᵀΔw. Controls and states are clipped as in the environment."""
-    xp = namespace(x)
-    u = problem.optimal_control(x, z, t)
-    if problem.u_max is None:
-        u = problem.clip_control(u)
-    x_next, cost = problem.step(x, u, dw, t)
-    return xp.clip(x_next, -STATE_LIMIT, STATE_LIMIT), cost, xp.sum(z * dw, axis=-1)
+class Knobs(NamedTuple):
+    """What training turns without a new trace."""
+
+    terminal_weight: Any = 1.0
+    noise_scale: Any = 1.0  # multiplies Δw
+    cost_size: Any = 1.0
+    control_size: Any = 1.0  # (m,)
+    constraint_size: Any = 1.0  # (c,): the peak is in these units
+    flatness: Any = 0.0  # (n,): see `FBSDE.tempered`
+
+
+class Totals(NamedTuple):
+    """Of each path, or a loss's derivatives in them. Each (batch,)."""
+
+    J: np.ndarray
+    M: np.ndarray
+    peak: np.ndarray
+
+    @property
+    def Y(self) -> np.ndarray:
+        return np.asarray(self.J - self.M)
+
+
+@dataclass(frozen=True)
+class FBSDE:
+    problem: Problem
+    head: str = "z"
+    theta: float = 0.0
+    plain_clip: bool = False  # Algorithm 1 differentiates just what it computes
+
+    @cached_property
+    def jumping(self) -> np.ndarray:
+        """The states that a kick can move."""
+        jumps = self.problem.jumps
+        return np.flatnonzero(np.abs(jumps.mean) + jumps.std if jumps else [])
+
+    @property
+    def channels(self) -> int:
+        return int(self.problem.noise_dim + len(self.jumping))
+
+    @property
+    def carried(self) -> int:
+        return int(self.problem.state_dim + 4)
+
+    @property
+    def first_totals(self) -> list[float]:
+        return [0.0, 0.0, 1.0, _NO_PEAK]
+
+    @cached_property
+    def knob_sizes(self) -> list[int]:
+        constraint = self.problem.constraint
+        return [1, 1, 1, self.problem.control_dim, int(np.prod(constraint.shape)) if constraint else 1, self.problem.state_dim]
+
+    def packed(self, knobs: Knobs) -> np.ndarray:
+        return np.concatenate([np.broadcast_to(knob, size) for knob, size in zip(knobs, self.knob_sizes, strict=True)])
+
+    def unpacked(self, numbers: Array) -> Knobs:
+        ends = np.cumsum(self.knob_sizes).tolist()
+        return Knobs(*(numbers[end - size : end] for size, end in zip(self.knob_sizes, ends, strict=True)))
+
+    def step(self, carry: Array, outputs: Array, noise: Array, knobs: Knobs, t: Any) -> Array:
+        """The next carry. As in the environment, a path that diverges stays where it is, and is charged for it."""
+        xp, problem, n, v = namespace(carry), self.problem, self.problem.state_dim, self.problem.noise_dim
+        x, (J, M, alive, peak), z = carry[..., :n], (carry[..., n + i] for i in range(4)), outputs[..., :v]
+        u, live = heads.unclipped_control(problem, self.head, x, outputs, t), (alive > 0)[..., None]
+        if problem.u_bounds is not None and not self.plain_clip:
+            stiffness = knobs.cost_size / (problem.horizon * knobs.control_size**2)
+            u, pull = heads.projected(problem, u, knobs.control_size, stiffness)
+            J = J + choose(alive > 0, pull, 0.0) * problem.dt
+        elif problem.u_max is None and np.isfinite(problem.control_bounds).any():
+            u = problem.clip_control(u)
+        dw = noise[..., :v] * knobs.noise_scale
+        push = self.theta * problem.dt * z if self.theta else 0
+        x_next, cost = problem.step(x, choose(live, u, constant(problem.idle_control, x)), dw + push if self.theta else dw, t)
+        M = M + choose(alive > 0, xp.sum(z * (dw + 0.5 * push if self.theta else dw), axis=-1), 0.0)
+        if len(self.jumping):
+            x_next = x_next + noise[..., v:] @ constant(np.eye(n)[self.jumping], x)
+        limit = constant(problem.state_limit, x)
+        inside = x_next * x_next <= limit * limit
+        x_next = choose(live, choose(inside, x_next, choose(x_next < 0, -limit, limit)), x)
+        totals = [J + cost, M, choose(xp.all(inside, axis=-1), alive, 0.0), self._peak(x, peak, knobs, t)]
+        return xp.concatenate([x_next, xp.stack(totals, axis=-1)], axis=-1)
+
+    def finish(self, carry: Array, knobs: Knobs) -> Array:
+        """The totals J, M and peak, shape (..., 3)."""
+        problem, n = self.problem, self.problem.state_dim
+        x, (J, M, _, peak) = carry[..., :n], (carry[..., n + i] for i in range(4))
+        peak = self._peak(x, peak, knobs, problem.steps * problem.dt)
+        return namespace(carry).stack([J + knobs.terminal_weight * problem.g(x), M, peak], axis=-1)
+
+    def tempered(self, d_carry: Array, knobs: Knobs) -> Array:
+        """A path's derivative in x, shrunk to where |flatness · ∂J/∂x| is at most 1.
+
+        A path that passes along a ridge between two valleys has a derivative that drowns those of all the others.
+        """
+        xp, n = namespace(d_carry), self.problem.state_dim
+        d_x, weight = d_carry[..., :n], xp.abs(d_carry[..., n]) + xp.abs(d_carry[..., -1]) / knobs.cost_size
+        steepness = xp.sqrt(xp.sum((d_x * knobs.flatness / weight[..., None]) ** 2, axis=-1))
+        return xp.concatenate([d_x * choose(steepness > 1, 1 / steepness, 1.0)[..., None], d_carry[..., n:]], axis=-1)
+
+    def _peak(self, x: Array, peak: Array, knobs: Knobs, t: Any) -> Array:
+        if self.problem.constraint is None:
+            return peak
+        values = self.problem.constraint(x, t).reshape(*x.shape[:-1], -1) / knobs.constraint_size
+        return namespace(x).maximum(peak, namespace(x).max(values, axis=-1))
 
 
 class Engine(Protocol):
@@ -30,13 +136,14 @@ class Engine(Protocol):
 
     name: str
 
-    def forward(
-        self, policy: Policy, starts: np.ndarray, noise: np.ndarray, terminal_weight: float = 1.0
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """J and Y of each path, with g multiplied by `terminal_weight`."""
+    def forward(self, policy: Policy, starts: np.ndarray, noise: np.ndarray, knobs: Knobs, record: bool = True) -> Totals:
+        """Only a recorded rollout has a `backward` and `paths`."""
 
-    def backward(self, dJ: np.ndarray, dY: np.ndarray) -> np.ndarray:
-        """The gradient of Σ (dJ · J + dY · Y) in the weights, for the last `forward`."""
+    def backward(self, cotangents: Totals) -> np.ndarray:
+        """The gradient in the weights of Σ cotangents · totals. A path adds nothing from where it is not finite."""
 
-    def states(self) -> np.ndarray:
-        """x[0] … x[N−1] of the last `forward`, shape (N, n, batch)."""
+    def paths(self) -> tuple[np.ndarray, np.ndarray]:
+        """The carries (N + 1, n + 4, batch) and the network's scaled outputs (N, outputs, batch)."""
+
+    def update(self, weights: np.ndarray, moments: np.ndarray, gradient: np.ndarray, gain: float, rate: float) -> None:
+        """Apply `adam.updated` in place."""

@@ -1,8 +1,8 @@
-"""The three networks that predict z, as one flat vector of weights.
+"""The three networks, as one flat vector of weights.
 
-N steps, n states, v noise channels. x: (batch, n) → z: (batch, v).
+N steps. The inputs are the n states, and under CVaR the cost so far. The outputs are z, and then any others.
 A layer is one matrix whose rows are its inputs, then the bias, then (LSTM) its own last output.
-The vector holds the layers (one set for each step under "fc"), then z₀ (v), then y₀ (1).
+The vector holds the layers (under "fc", one set for each step or run of steps), then z₀, then y₀ (1).
 """
 
 from __future__ import annotations
@@ -26,10 +26,11 @@ class Architecture:
 
     kind: str
     hidden: tuple[int, ...]
-    state_dim: int
-    noise_dim: int
+    inputs: int
+    outputs: int
     steps: int
     trainable_start: bool  # z at step 0 is the parameter z₀, as in Algorithm 1
+    stride: int = 1  # the steps in a row that share one "fc" network
 
     @property
     def recurrent(self) -> bool:
@@ -37,7 +38,7 @@ class Architecture:
 
     @property
     def copies(self) -> int:
-        return self.steps if self.kind == "fc" else 1
+        return -(-self.steps // self.stride) if self.kind == "fc" else 1
 
     @cached_property
     def clock(self) -> np.ndarray:
@@ -49,13 +50,13 @@ class Architecture:
 
     @cached_property
     def input_sizes(self) -> tuple[int, ...]:
-        return (self.state_dim + self.clock.shape[1], *self.hidden)
+        return (self.inputs + self.clock.shape[1], *self.hidden)
 
     @cached_property
     def layer_shapes(self) -> list[tuple[int, int]]:
         pairs = zip(self.input_sizes, self.hidden, strict=False)
         inner = [(n + 1 + width, 4 * width) if self.recurrent else (n + 1, width) for n, width in pairs]
-        return [*inner, (self.hidden[-1] + 1, self.noise_dim)]
+        return [*inner, (self.hidden[-1] + 1, self.outputs)]
 
     @cached_property
     def layer_offsets(self) -> list[int]:
@@ -68,7 +69,7 @@ class Architecture:
 
     @property
     def size(self) -> int:
-        return self.network_size + self.noise_dim + 1
+        return self.network_size + self.outputs + 1
 
     @property
     def parameter_count(self) -> int:
@@ -77,7 +78,7 @@ class Architecture:
     @property
     def bytes_per_path(self) -> int:
         """About what one path's rollout must remember for its gradient."""
-        per_step = 2 * self.state_dim + 4 * self.noise_dim + (7 if self.recurrent else 1) * sum(self.hidden)
+        per_step = 2 * self.inputs + 4 * self.outputs + (7 if self.recurrent else 1) * sum(self.hidden)
         return 4 * self.steps * per_step
 
     def layers(self, weights: Array) -> list[Array]:
@@ -105,9 +106,10 @@ class Policy:
 
     architecture: Architecture
     weights: np.ndarray  # (architecture.size,) float32
-    center: np.ndarray  # (N, n): the input is (x − center) / spread
-    spread: np.ndarray  # (N, n)
-    z_scale: np.ndarray  # (v,): z is the output times this
+    center: np.ndarray  # (N, inputs): the network sees (x − center) / spread
+    spread: np.ndarray  # (N, inputs)
+    z_scale: np.ndarray  # (outputs,): multiplies the outputs
+    guide: np.ndarray | None = None  # (N, inputs + 1, outputs): a plan's law, as a fixed layer added to the outputs
 
     def copy(self) -> Policy:
         return replace(self, weights=self.weights.copy())
@@ -121,6 +123,7 @@ class Network:
         xp = self._xp = namespace(weights)
         self._center, self._spread = xp.asarray(policy.center), xp.asarray(policy.spread)
         self._clock, self._z_scale = xp.asarray(shape.clock), xp.asarray(policy.z_scale)
+        self._guide = None if policy.guide is None else xp.asarray(policy.guide)
         self._z0 = weights[shape.network_size : -1]
         sized = zip(shape.layers(weights), shape.input_sizes, strict=True)
         self._layers = [(layer[:, :n], layer[:, n], layer[:, n + 1 :]) for layer, n in sized]
@@ -132,15 +135,20 @@ class Network:
         return tuple(self._xp.zeros((batch, width)) for width in widths for _ in "hc")
 
     def __call__(self, x: Array, step: Any, memory: Memory = ()) -> tuple[Array, Memory]:
-        """z and the next memory. `step` is one number, or an array with one for each row."""
+        """The scaled outputs and the next memory. `step` is one number, or an array with one for each row."""
         xp, shape = self._xp, self._shape
         signal = (x - self._center[step]) / self._spread[step]
+        by_row, planned = not isinstance(step, int), 0.0
+        if self._guide is not None:
+            guide = self._guide[step]
+            planned = (_row_by_row if by_row else operator.matmul)(signal, guide[..., :-1, :]) + guide[..., -1, :]
         if shape.kind != "fc":
             signal = xp.concatenate([signal, xp.broadcast_to(self._clock[step], (*x.shape[:-1], 2))], axis=-1)
-        if shape.kind != "fc" or isinstance(step, int):
-            layers, times = self._by_step[step if shape.kind == "fc" else 0], operator.matmul
+        if shape.kind != "fc" or not by_row:
+            layers, times = self._by_step[step // shape.stride if shape.kind == "fc" else 0], operator.matmul
         else:
-            layers, times = tuple((a[step], b[step], None) for a, b, _ in self._layers), _row_by_row
+            copy = step // shape.stride
+            layers, times = tuple((a[copy], b[copy], None) for a, b, _ in self._layers), _row_by_row
         *inner, (matrix, bias, _) = layers
         remembered: list[Array] = []
         for number, (inputs, inner_bias, recurrent) in enumerate(inner):
@@ -151,7 +159,7 @@ class Network:
                 remembered += [signal, c]
             else:
                 signal = xp.tanh(signal)
-        output = times(signal, matrix) + bias
+        output = times(signal, matrix) + bias + planned
         if shape.trainable_start:
             output = xp.where(xp.asarray(step)[..., None] == 0, self._z0, output)
         return output * self._z_scale, tuple(remembered)

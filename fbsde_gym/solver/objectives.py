@@ -1,42 +1,127 @@
-"""The two losses, with their derivatives.
+"""What training minimises, with its derivatives in each path's totals.
 
-J and Y: (batch,). With several starts, paths i and i + batch/2 share one.
+J, Y, peak and weights: (batch,). Paths 2i and 2i + 1 share their start and their jumps.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from fbsde_gym.solver.fbsde import Engine
+from fbsde_gym.solver.fbsde import Engine, Knobs, Totals
 from fbsde_gym.solver.networks import Policy
+from fbsde_gym.solver.sampling import Paths
+
+_RUNAWAY = 1e3  # sizes of the cost, beyond which a path counts by its logarithm
+_LEAST_MEAN_SHARE = 0.03  # under CVaR, so that the paths outside the tail still have something to learn from
 
 
 class Loss(NamedTuple):
     value: float
-    dJ: np.ndarray
-    dY: np.ndarray
-    d_weights: np.ndarray | None  # the part that does not pass through the rollout
+    cotangents: Totals
+    d_weights: np.ndarray | None = None  # the part that does not pass through the rollout
 
 
 def cost_size(J: np.ndarray) -> float:
     """The unit in which costs are compared. The spread stands in where the mean is near zero."""
-    return max(abs(float(J.mean())), float(J.std()), 1e-30)
+    J = J[np.isfinite(J)]
+    if not J.size or not J.any():
+        return 1.0
+    J = J[np.abs(J) <= _RUNAWAY * (np.median(np.abs(J)) or np.inf)]
+    return max(float(np.abs(J).mean()), 1e-30)
+
+
+def _shares(weights: np.ndarray | None, count: int) -> np.ndarray:
+    return np.full(count, 1 / count) if weights is None else weights / weights.sum()
+
+
+def worst(values: np.ndarray, shares: np.ndarray, tail: float) -> np.ndarray:
+    """Shares that add up to 1 over the largest `tail` of the values."""
+    order, result = np.argsort(-values), np.empty_like(shares)
+    result[order] = np.diff(np.minimum(np.cumsum(shares[order]), tail), prepend=0) / tail
+    return result
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """The figure of merit: the mean cost, the entropic risk (1/θ) ln E exp(θJ), or the mean of the worst `tail`."""
+
+    theta: float = 0.0
+    tail: float | None = None
+
+    def __call__(self, totals: Totals, weights: np.ndarray | None = None) -> tuple[float, np.ndarray]:
+        """Its estimate, and that estimate's derivative in each path's cost."""
+        shares, Y = _shares(weights, len(totals.J)), totals.Y
+        if self.tail:
+            shares = worst(totals.J, shares, self.tail)
+            return float(shares @ totals.J), shares
+        if not self.theta:
+            return float(shares @ Y), shares
+        top = Y.max() if self.theta > 0 else Y.min()
+        excess = np.expm1(self.theta * (Y - top))
+        return float(top + np.log1p(shares @ excess) / self.theta), shares * (1 + excess) / (1 + shares @ excess)
+
+
+@dataclass
+class Chance:
+    """P(peak > 0) ≤ rate, by a price on the highest peaks that rises while too many paths break the constraint."""
+
+    rate: float
+    price: float = 0.3  # cost sizes for each unit of the peak
+
+    @property
+    def aim(self) -> float:
+        """Under the limit, so that fresh episodes keep to it too."""
+        return 0.75 * self.rate
+
+    def cotangent(self, peak: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        broken = float(shares @ (peak > 0))
+        change = min((broken - self.aim) / max(self.aim, 1 / len(peak)), 3.0)
+        self.price = min(max(self.price * math.exp(0.004 * change), 1e-4), 1e2)
+        return self.price * worst(peak, shares, min(1.0, max(broken, 3 * self.aim, 8 / len(peak))))
+
+    def penalty(self, peak: np.ndarray, weights: np.ndarray | None) -> float:
+        """In cost sizes: any policy that keeps to the rate beats any that does not."""
+        shares = _shares(weights, len(peak))
+        excess = float(shares @ (peak > 0)) / (0.9 * self.rate) - 1
+        return 0.0 if excess <= 0 else min(excess, 10.0) + 1e2 * float(shares @ peak.clip(0))
 
 
 @dataclass(frozen=True)
 class Robust:
-    """E[J] + λ Var[Y | x₀]."""
+    """The criterion + λ Var[Y], in units of `size`. With several starts or jumps, the variance is within pairs."""
 
-    weight: float  # λ
-    several_starts: bool
+    weight: float  # λ times the size
+    size: float = 1.0
+    paired: bool = False
+    criterion: Criterion = field(default_factory=Criterion)
+    tail_share: float = 1.0  # blends from the mean to CVaR
+    chance: Chance | None = None
 
-    def __call__(self, policy: Policy, J: np.ndarray, Y: np.ndarray) -> Loss:
-        groups = Y.reshape(2, -1) if self.several_starts else Y[:, None]
-        deviations = (groups - groups.sum(axis=0) / len(groups)).ravel()
-        weight = self.weight / (Y.size - groups.shape[1])
-        value = J.sum() / J.size + weight * (deviations @ deviations)
-        return Loss(float(value), np.full(J.size, 1 / J.size), 2 * weight * deviations, None)
+    def __call__(self, policy: Policy, totals: Totals, weights: np.ndarray | None = None) -> Loss:
+        slopes: np.ndarray | float = 1.0
+        if not np.abs(totals.J).max() + np.abs(totals.M).max() < _RUNAWAY * self.size:
+            totals, slopes = self._tamed(totals)
+        Y, shares = totals.Y / self.size, _shares(weights, len(totals.J))
+        value, dJ = self.criterion(totals, weights) if self.criterion.theta else (shares @ totals.J, shares)
+        dM = -dJ if self.criterion.theta else 0.0
+        if self.criterion.tail:
+            (tail, d_tail), share = self.criterion(totals, weights), min(self.tail_share, 1 - _LEAST_MEAN_SHARE)
+            value, dJ = value + share * (tail - value), dJ + share * (d_tail - dJ)
+        deviations = (Y - Y.reshape(-1, 2)[:, ::-1].ravel()) / 2 if self.paired else Y - shares @ Y
+        dY = (2 * self.weight) * shares * deviations
+        d_peak = self.chance.cotangent(np.nan_to_num(totals.peak), shares) if self.chance else np.zeros(len(Y))
+        cotangents = Totals((dJ + dY) * (slopes / self.size), (dM - dY) * (slopes / self.size), d_peak)
+        return Loss(float(value / self.size + dY @ deviations / 2), cotangents)
+
+    def _tamed(self, totals: Totals) -> tuple[Totals, np.ndarray]:
+        """A path that blows up must neither end the run nor drown the others."""
+        finite, cap = np.isfinite(totals.J + totals.M), _RUNAWAY * self.size
+        J = np.where(finite, totals.J, cap)
+        beyond = np.maximum(np.abs(J) / cap, 1.0)
+        M = np.where(finite & (beyond == 1), totals.M.clip(-cap, cap), 0.0)
+        return Totals(J / beyond * (1 + np.log(beyond)), M, totals.peak), finite / beyond
 
 
 @dataclass(frozen=True)
@@ -45,22 +130,18 @@ class Paper:
 
     decay: float
 
-    def __call__(self, policy: Policy, J: np.ndarray, Y: np.ndarray) -> Loss:
-        miss, theta = Y - policy.weights[-1], policy.weights[: policy.architecture.network_size]
+    def __call__(self, policy: Policy, totals: Totals, weights: np.ndarray | None = None) -> Loss:
+        miss, theta = totals.Y - policy.weights[-1], policy.weights[: policy.architecture.network_size]
+        miss = np.where(np.isfinite(miss), miss, 0.0) if np.isfinite(miss).any() else miss
         d_weights = np.zeros_like(policy.weights)
         d_weights[: theta.size], d_weights[-1] = 2 * self.decay * theta, -2 * miss.mean()
-        value = np.mean(miss**2) + self.decay * np.sum(theta**2, dtype=np.float64)
-        return Loss(float(value), np.zeros_like(J), 2 * miss / miss.size, d_weights)
+        value, dY = np.mean(miss**2) + self.decay * np.sum(theta**2, dtype=np.float64), 2 * miss / miss.size
+        return Loss(float(value), Totals(dY, -dY, np.zeros_like(dY)), d_weights)
 
 
 def loss_and_gradient(
-    engine: Engine,
-    objective: Robust | Paper,
-    policy: Policy,
-    starts: np.ndarray,
-    noise: np.ndarray,
-    terminal_weight: float = 1.0,
+    engine: Engine, objective: Robust | Paper, policy: Policy, paths: Paths, knobs: Knobs
 ) -> tuple[float, np.ndarray]:
-    loss = objective(policy, *engine.forward(policy, starts, noise, terminal_weight))
-    gradient = engine.backward(loss.dJ, loss.dY)
+    loss = objective(policy, engine.forward(policy, paths.starts, paths.noise, knobs), paths.weights)
+    gradient = engine.backward(loss.cotangents)
     return loss.value, gradient if loss.d_weights is None else gradient + loss.d_weights

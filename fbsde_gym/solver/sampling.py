@@ -1,71 +1,107 @@
-"""Starts and noise for batches of paths, and averages over many of them.
+"""Starts and noise for batches of paths, and totals over many of them.
 
-starts: (n, batch)    noise: (N, v, batch)
+Paths 2i and 2i + 1 share their start and their jumps, and have opposite Δw. That cancels the part of the cost
+that is linear in the noise, which is most of it.
+
+starts: (n, batch)    noise: (N, channels, batch)
 """
 
-from collections.abc import Iterator
+from __future__ import annotations
+
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from fbsde_gym.problems.problem import Problem
-from fbsde_gym.solver.fbsde import Engine
+from fbsde_gym.solver.fbsde import FBSDE, Engine, Knobs, Totals
 from fbsde_gym.solver.networks import Architecture, Policy
 
 _CHUNK_BYTES = 2**25
+_LARGEST = 2048
+_POOL = 2**16  # pairs of Δw
 
 
-def draw_noise(problem: Problem, rng: np.random.Generator, batch: int, mirrored: bool = True) -> np.ndarray:
-    """Mirrored pairs ±Δw cancel the part of the cost that is linear in the noise, which is most of it."""
-    noise = rng.standard_normal((problem.steps, problem.noise_dim, batch // (1 + mirrored)), dtype=np.float32)
-    noise *= problem.dt**0.5
-    return np.concatenate([noise, -noise], axis=-1) if mirrored else noise
+class Paths(NamedTuple):
+    starts: np.ndarray
+    noise: np.ndarray
+    weights: np.ndarray | None  # (batch,), of mean 1: likelihood ratios, where jumps are drawn too often
 
 
-def draw_paths(problem: Problem, rng: np.random.Generator, batch: int) -> tuple[np.ndarray, np.ndarray]:
-    """With several starts, two independent paths share each, which measures the variance given the start."""
-    if not problem.start_spread.any():
-        return problem.x0[:, None].repeat(batch, axis=1), draw_noise(problem, rng, batch)
-    # A Latin hypercube covers the box more evenly than independent draws.
-    count = batch // 2
-    strata = rng.permuted(np.tile(np.arange(count), (problem.state_dim, 1)), axis=1)
-    offsets = 2 * (strata + rng.random(strata.shape)) / count - 1
-    starts = problem.x0[:, None] + problem.start_spread[:, None] * offsets
-    return np.tile(starts, 2), draw_noise(problem, rng, batch, mirrored=False)
+class Sampler:
+    """Each row of Δw is a random window into one pool of normal numbers: drawing afresh would outlast the rollout."""
+
+    def __init__(self, fbsde: FBSDE, rng: np.random.Generator) -> None:
+        self._fbsde, self._rng = fbsde, rng
+        self._pool, self._windows = np.zeros(0), np.zeros((0, 0))
+        self._mark: Any = None
+
+    def rewound(self) -> Sampler:
+        """This sampler, about to repeat the draws that followed its first rewinding."""
+        self._refill(_LARGEST)
+        self._mark = self._mark or self._rng.bit_generator.state
+        self._rng.bit_generator.state = self._mark
+        return self
+
+    def draw(self, batch: int, jump_boost: float = 1.0) -> Paths:
+        problem, rng = self._fbsde.problem, self._rng
+        if self._windows.shape[1] != batch:
+            self._refill(batch)
+        noise = self._windows[rng.integers(len(self._windows), size=(problem.steps, self._fbsde.channels))]
+        return Paths(self._starts(batch), noise, self._add_kicks(noise, jump_boost) if problem.jumps else None)
+
+    def _refill(self, batch: int) -> None:
+        if len(self._pool) < 16 * batch:
+            normals = self._rng.standard_normal(max(_POOL, 16 * batch), dtype=np.float32)
+            normals -= normals.mean()
+            normals *= self._fbsde.problem.dt**0.5 / normals.std()
+            self._pool = np.column_stack([normals, -normals]).ravel()
+        self._windows = sliding_window_view(self._pool, batch)[::2]
+        self._nominal = self._fbsde.problem.x0[:, None].repeat(batch, axis=1)
+
+    def _starts(self, batch: int) -> np.ndarray:
+        problem, rng, pairs = self._fbsde.problem, self._rng, batch // 2
+        if not problem.several_starts:
+            return self._nominal
+        if problem.start is not None:
+            return problem.draw_starts(rng, pairs).T.repeat(2, axis=1)
+        # A Latin hypercube covers the box more evenly than independent draws.
+        strata = rng.permuted(np.tile(np.arange(pairs), (problem.state_dim, 1)), axis=1)
+        offsets = 2 * (strata + rng.random(strata.shape)) / pairs - 1
+        return np.asarray(problem.x0[:, None] + problem.start_spread[:, None] * offsets).repeat(2, axis=1)
+
+    def _add_kicks(self, noise: np.ndarray, boost: float) -> np.ndarray | None:
+        problem, rng, jumps = self._fbsde.problem, self._rng, self._fbsde.problem.jumps
+        assert jumps is not None
+        expected, pairs = jumps.rate * problem.horizon, noise.shape[-1] // 2
+        boost = 1 + (boost - 1) / max(1.0, expected) ** 0.5  # so that the weights vary alike at any rate
+        counts = rng.poisson(boost * expected, pairs)
+        places, numbers = np.unique(np.arange(pairs).repeat(counts) * problem.steps + rng.integers(problem.steps, size=counts.sum()), return_counts=True)
+        kicks, (pair, step) = noise[:, problem.noise_dim :], np.divmod(places, problem.steps)
+        kicks[:] = 0
+        kicks[step, :, 2 * pair] = kicks[step, :, 2 * pair + 1] = jumps.sum_of(numbers, rng)[:, self._fbsde.jumping]
+        return None if boost == 1 else np.exp((boost - 1) * expected - counts * np.log(boost)).repeat(2)
 
 
 def largest_batch(shape: Architecture) -> int:
-    """The largest batch that training picks by itself: a power of two from 128 to 1,024, by memory."""
-    return int(2 ** np.clip(np.log2(_CHUNK_BYTES / shape.bytes_per_path).round(), 7, 10))
+    """The largest batch that training picks by itself: a power of two from 128 to 2,048, by memory."""
+    return int(2 ** np.clip(np.log2(_CHUNK_BYTES / shape.bytes_per_path).round(), 7, np.log2(_LARGEST)))
 
 
-def rollouts(
-    problem: Problem, engine: Engine, policy: Policy, rng: np.random.Generator, paths: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """J and Y of `paths` paths, a batch at a time."""
-    batch = largest_batch(policy.architecture)
+def roll_out(
+    engine: Engine, policy: Policy, sampler: Sampler, paths: int, knobs: Knobs, jump_boost: float = 1.0
+) -> tuple[Totals, np.ndarray | None]:
+    """The totals and the weights of at least `paths` paths."""
+    batch, totals, weights = min(largest_batch(policy.architecture), paths), [], []
     for _ in range(-(-paths // batch)):
-        yield engine.forward(policy, *draw_paths(problem, rng, batch))
+        starts, noise, ratios = sampler.draw(batch, jump_boost)
+        totals.append(engine.forward(policy, starts, noise, knobs, record=False))
+        weights.append(ratios)
+    return Totals(*np.hstack(totals)), None if weights[0] is None else np.hstack(weights)  # type: ignore[arg-type]
 
 
-def estimate_value(problem: Problem, engine: Engine, policy: Policy, rng: np.random.Generator) -> float:
-    """E[Y], sampled until its standard error is 0.1%. It equals E[J], with far less variance."""
-    batches = []
-    for _, Y in rollouts(problem, engine, policy, rng, 2**16):
-        batches.append(Y)
-        seen = np.concatenate(batches)
-        if seen.size >= 4096 and not seen.std() > 1e-3 * abs(seen.mean()) * (seen.size / 2) ** 0.5:
-            break
-    return float(seen.mean())
-
-
-def values_from(
-    problem: Problem, engine: Engine, policy: Policy, rng: np.random.Generator, starts: np.ndarray, paths: int
-) -> np.ndarray:
-    """E[Y] from each of the starts (count, n)."""
-    batch = largest_batch(policy.architecture)
-    owners = np.arange(len(starts)).repeat(-(-paths // 2))
-    totals = np.zeros(len(starts))
-    for first in range(0, len(owners), batch // 2):
-        rows = np.tile(owners[first : first + batch // 2], 2)
-        np.add.at(totals, rows, engine.forward(policy, starts[rows].T, draw_noise(problem, rng, len(rows)))[1])
-    return totals / (2 * -(-paths // 2))
+def totals_from(engine: Engine, policy: Policy, sampler: Sampler, starts: np.ndarray, paths: int) -> Totals:
+    """From each of the starts (count, n). Each total has shape (count, paths), with `paths` made even."""
+    batch, owners = largest_batch(policy.architecture), np.arange(len(starts)).repeat(paths + paths % 2)
+    chunks = (owners[first : first + batch] for first in range(0, len(owners), batch))
+    totals = [engine.forward(policy, starts[rows].T, sampler.draw(len(rows)).noise, Knobs(), False) for rows in chunks]
+    return Totals(*np.hstack(totals).reshape(3, len(starts), -1))

@@ -9,46 +9,53 @@ class Cycle(NamedTuple):
     rate: float  # as a fraction of the learning rate
     terminal_weight: float = 1.0
     noise: float = 1.0  # multiplies Δw
-    clip: float = 4.0  # times the typical gradient norm
-    may_end: bool = False  # training stops here if the cycle changed nothing
+    clip: float = 30.0  # times the typical gradient norm. A tight clip would hide the rare paths that fail.
+    variance: float = 1.0  # multiplies λ, which steadies the search but biases its end
+    tail_share: float = 1.0  # of CVaR, against the mean
+    steepest: float = 1e3  # in costs for each spread of the state: see `FBSDE.tempered`
+    watched: bool = True  # the learning rate backs off if the loss rises
+    may_end: bool = False  # training stops here if the cycle gained nothing
 
 
-OPENING = 3  # the first cycles, through which first guesses compete
-
-# Under the full terminal cost the paths first learn to arrive at the last moment, and sliding that motion
-# earlier takes thousands of iterations. So the robust objective starts with a small share of it.
-_ONE_START = (
-    Cycle(150, 64, 1.0, 0.003),
-    Cycle(250, 64, 1.0, 0.05),
-    Cycle(200, 64, 0.5),
-    Cycle(800, 128, 0.5),
-    Cycle(1200, 128, 0.35, may_end=True),
-    Cycle(1200, 256, 0.25, may_end=True),
-    Cycle(1500, 512, 0.15, may_end=True),
-)
-# Across a box of starts the best strategy can switch, and a gradient hardly sees that border. So it must form
-# slowly, under extra noise that blurs it, and the rare paths that cross it must not be clipped away.
-_SEVERAL_STARTS = (
-    Cycle(300, 256, 1.0, 0.003, noise=3.5, clip=1000),
-    Cycle(400, 256, 0.5, 0.003, noise=3.5, clip=1000),
-    Cycle(400, 256, 0.5, 0.01, noise=3.5, clip=1000),
-    Cycle(600, 256, 0.4, 0.03, noise=3.5, clip=1000),
-    Cycle(600, 256, 0.4, 0.1, noise=2.5, clip=1000),
-    Cycle(600, 512, 0.3, 0.3, noise=1.6, clip=1000),
-    Cycle(1200, 1024, 0.2, noise=1.25, clip=1000),
-    Cycle(1200, 1024, 0.1, clip=1000, may_end=True),
-    Cycle(1200, 1024, 0.05, clip=1000, may_end=True),
-)
+def _closing(*cycles: tuple[int, int, float], variance: float = 0.1) -> list[Cycle]:
+    return [Cycle(*cycle, variance=variance, may_end=True) for cycle in cycles]
 
 
-def plan(cycles_done: int, iterations: int | None, several_starts: bool) -> list[Cycle]:
+# Under the full terminal cost a cold start first learns to arrive at the last moment, and sliding that motion
+# earlier takes thousands of iterations. So it begins with a small share of it, under noise that blurs the valleys.
+OPENING = [
+    Cycle(200, 64, 1.0, 0.003, 1.5, tail_share=0, steepest=10),
+    Cycle(250, 64, 1.0, 0.05, 1.5, tail_share=0, steepest=10),
+    Cycle(300, 128, 0.5, 1.0, 1.2, tail_share=0, steepest=30),
+]
+LESSONS = [Cycle(500, 64, 1.0, variance=0, watched=False), Cycle(6000, 128, 0.7, variance=0, watched=False)]
+
+ROUTES = {
+    # From a plan that already explains the paths.
+    "polish": _closing((200, 128, 0.3), (400, 128, 0.4), (800, 256, 0.3), (1500, 512, 0.2), (1500, 1024, 0.1)),
+    # From the grid's lessons: gently, as a gradient can wear down the borders that they set.
+    "taught": _closing((500, 1024, 0.015), (800, 1024, 0.04), (1500, 1024, 0.06), (1500, 1024, 0.03)),
+    # From a cold start, or from a plan that the noise overwhelms.
+    "search": [
+        *OPENING,
+        Cycle(800, 256, 0.5, noise=1.1, tail_share=0.3),
+        Cycle(1200, 512, 0.35, variance=0.3),
+        *_closing((1500, 1024, 0.2), (1500, 2048, 0.1), (1500, 2048, 0.05)),
+    ],
+    "paper": [
+        *(Cycle(*cycle, clip=4.0, steepest=float("inf")) for cycle in ((150, 64, 1.0), (250, 64, 1.0), (200, 64, 0.5), (800, 128, 0.5))),
+        *(Cycle(*cycle, clip=4.0, steepest=float("inf"), may_end=True) for cycle in ((1200, 128, 0.35), (1200, 256, 0.25), (1500, 512, 0.15))),
+    ],
+}
+
+
+def remaining(route: str, cycles_done: int, iterations: int | None) -> list[Cycle]:
     """The cycles to come. Given `iterations`, they add up to exactly that and end on the true problem."""
-    every = list(_SEVERAL_STARTS if several_starts else _ONE_START)
-    cycles = every[min(cycles_done, len(every) - 1) :]
+    cycles = ROUTES[route][min(cycles_done, len(ROUTES[route]) - 1) :]
     if iterations is None:
         return cycles
     fitted = []
     while len(cycles) > 1 and iterations >= 2 * cycles[0].iterations:
         fitted.append(cycles.pop(0))
         iterations -= fitted[-1].iterations
-    return [*fitted, cycles[0]._replace(iterations=iterations, terminal_weight=1.0, noise=1.0)]
+    return [*fitted, cycles[0]._replace(iterations=iterations, terminal_weight=1.0, noise=1.0, tail_share=1.0)]

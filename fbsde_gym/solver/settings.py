@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_number, check_choice, check_memory
+from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_flag, as_number, as_share, check_choice, check_memory
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver.fbsde import FBSDE
+from fbsde_gym.solver.heads import output_count
 from fbsde_gym.solver.networks import NETWORKS, Architecture
 
 OBJECTIVES = ("robust", "paper")
 _WIDEST_LAYER = 4096
+_MOST_NETWORKS = 256
 
 
 @dataclass
@@ -24,7 +27,7 @@ class Settings:
     batch_size: Any
     """Paths in an iteration. "auto" starts small and grows as training converges."""
     guesses: Any
-    """How many first guesses compete, against local optima. "auto" is 4, or 1 with start_spread or on torch."""
+    """How many first guesses compete, against local optima. "auto" is up to 4, where the plan leaves doubt."""
     learning_rate: float
     """Adam's rate at the top of a cycle. Layers wider than 32 units get proportionally less."""
     variance_weight: float
@@ -33,6 +36,14 @@ class Settings:
     """The weight of the squared parameters in the paper's loss."""
     tolerance: float
     """Training stops when a whole cycle changes the cost by less than this fraction."""
+    warm_start: bool = True
+    """Whether to plan first, and start from the plan. The paper's objective never does."""
+    risk_aversion: float = 0.0
+    """θ in (1/θ) ln E exp(θJ), in units of 1/cost. Below zero it seeks risk."""
+    cvar: float | None = None
+    """Minimise the mean of this worst share of the costs."""
+    violation_rate: float = 0.01
+    """The share of episodes that may break the problem's `constraint`."""
 
     def __post_init__(self) -> None:
         check_choice("network", self.network, NETWORKS)
@@ -50,15 +61,42 @@ class Settings:
         self.learning_rate = as_number("learning_rate", self.learning_rate, "positive")
         for name in ("variance_weight", "weight_decay", "tolerance"):
             setattr(self, name, as_number(name, getattr(self, name), "non-negative"))
+        self.warm_start, self.risk_aversion = as_flag("warm_start", self.warm_start), as_number("risk_aversion", self.risk_aversion)
+        self.cvar = None if self.cvar is None else as_share("cvar", self.cvar)
+        self.violation_rate = as_share("violation_rate", self.violation_rate)
 
-    def architecture(self, problem: Problem) -> Architecture:
-        if self.objective == "paper" and problem.start_spread.any():
-            raise InputError('The paper\'s objective has one y₀, so one start. With start_spread use "robust".')
+    def check(self, problem: Problem) -> None:
+        """Refuse what cannot be combined."""
+        theta, paper = self.risk_aversion, self.objective == "paper"
+        reasons = {
+            'The paper\'s objective has one y₀, so one start. With several use "robust".': paper and problem.several_starts,
+            'The paper\'s objective needs the paper\'s control law. A general problem takes "robust".': paper and not problem.is_affine,
+            'The paper\'s objective has no place for jumps, a constraint, risk_aversion or cvar. Use "robust".': paper
+            and (problem.jumps or problem.constraint or theta or self.cvar),
+            "risk_aversion and cvar are two different criteria. Give one of them.": theta and self.cvar,
+            "risk_aversion above 0 does not combine with jumps: a Poisson number of kicks has so heavy a tail that "
+            "E exp(θJ) is infinite under a quadratic cost, for every θ. Use cvar.": theta > 0 and problem.jumps,
+            "risk_aversion does not combine with a constraint: it trains on paths that an adversary pushes, which "
+            "break the constraint at another rate than the true ones. Use cvar.": theta and problem.constraint,
+        }
+        for reason, applies in reasons.items():
+            if applies:
+                raise InputError(reason)
+        if paper:
+            problem.Gamma(problem.x0)  # says why, where there is none
+        if problem.constraint is not None and not problem.several_starts and problem.violation(problem.x0) > 0:
+            raise InputError("The constraint is infeasible: x0 already breaks it. It must be ≤ 0 where all is well.")
+
+    def fbsde(self, problem: Problem, head: str) -> FBSDE:
+        return FBSDE(problem, head, self.risk_aversion, plain_clip=self.objective == "paper")
+
+    def architecture(self, problem: Problem, head: str = "z") -> Architecture:
         # A layer narrower than the state cannot feed every component back.
         width = max(32 if self.network == "mlp" else 16, 16 * -(-problem.state_dim * 5 // 64))
-        hidden = (width, width) if self.hidden == "auto" else tuple(self.hidden)
-        sizes = problem.state_dim, problem.noise_dim, problem.steps
-        shape = Architecture(self.network, hidden, *sizes, trainable_start=self.objective == "paper")
+        hidden, paper = (width, width) if self.hidden == "auto" else tuple(self.hidden), self.objective == "paper"
+        sizes = problem.state_dim + bool(self.cvar), output_count(problem, head), problem.steps
+        stride = 1 if paper or self.network != "fc" else -(-problem.steps // _MOST_NETWORKS)
+        shape = Architecture(self.network, hidden, *sizes, trainable_start=paper, stride=stride)
         batch = 128 if self.batch_size == "auto" else self.batch_size
         fix = "Use a smaller batch_size, narrower layers or fewer steps."
         check_memory("Training", 40 * shape.size + batch * shape.bytes_per_path, fix)

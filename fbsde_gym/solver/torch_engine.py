@@ -4,47 +4,53 @@ import numpy as np
 import torch
 
 from fbsde_gym.checks import InputError
-from fbsde_gym.problems.problem import Problem
-from fbsde_gym.solver.fbsde import fbsde_step
+from fbsde_gym.solver import adam
+from fbsde_gym.solver.fbsde import FBSDE, Knobs, Totals
 from fbsde_gym.solver.networks import Network, Policy
+from fbsde_gym.tracing.tensors import guarded
 
 
 class TorchEngine:
     name = "torch"
 
-    def __init__(self, problem: Problem, device: str = "cpu", dtype: torch.dtype = torch.float32) -> None:
+    def __init__(self, fbsde: FBSDE, device: str = "cpu", dtype: torch.dtype = torch.float32) -> None:
         try:
             self._like = torch.zeros(1, device=device, dtype=dtype)
-        except (RuntimeError, AssertionError, ImportError) as error:
+        except (RuntimeError, AssertionError, ImportError, TypeError) as error:
             reason = str(error).splitlines()[0]
             raise InputError(f'torch cannot use device {device!r} ({reason}). Try device="cpu".') from None
-        self._problem = problem
+        self._fbsde = fbsde
 
-    @torch.enable_grad()
-    def forward(
-        self, policy: Policy, starts: np.ndarray, noise: np.ndarray, terminal_weight: float = 1.0
-    ) -> tuple[np.ndarray, np.ndarray]:
-        problem = self._problem
-        self._weights = self._like.new_tensor(policy.weights, requires_grad=True)
-        network = Network(policy, self._weights)
-        x = self._like.new_tensor(starts).T
-        memory, self._states = network.blank_memory(len(x)), []
-        J = martingale = self._like.new_zeros(len(x), dtype=torch.float32)
-        for k, dw in enumerate(self._like.new_tensor(noise).mT):
-            self._states.append(x.detach())
-            z, memory = network(x, k, memory)
-            x, cost, z_dw = fbsde_step(problem, x, z, dw, k * problem.dt)
-            J, martingale = J + cost, martingale + z_dw
-        J = J + terminal_weight * problem.g(x)
-        self._outputs = J, J - martingale
-        return _to_numpy(J), _to_numpy(self._outputs[1])
+    def forward(self, policy: Policy, starts: np.ndarray, noise: np.ndarray, knobs: Knobs, record: bool = True) -> Totals:
+        fbsde, tensor = self._fbsde, self._like.new_tensor
+        with torch.set_grad_enabled(record):
+            weights, settings = tensor(policy.weights, requires_grad=record), fbsde.unpacked(tensor(fbsde.packed(knobs)))
+            network = Network(policy, weights)
+            carry = tensor(np.column_stack([starts.T, np.tile(fbsde.first_totals, (starts.shape[1], 1))]))
+            memory, carries, outputs = network.blank_memory(len(carry)), [carry], []
+            for k, t in enumerate(fbsde.problem.times.tolist()):
+                output, memory = network(carry[:, : policy.architecture.inputs], k, memory)
+                carry = fbsde.step(carry, guarded(output), tensor(noise[k].T), settings, t)
+                if record:
+                    carry.register_hook(lambda d_carry: fbsde.tempered(d_carry, settings))
+                carry = guarded(carry)
+                carries.append(carry.detach())
+                outputs.append(output.detach())
+            totals = fbsde.finish(carry, settings).T
+        if record:
+            self._weights, self._totals, self._paths = weights, totals, (carries, outputs)
+        return Totals(*_to_numpy(totals))
 
-    def backward(self, dJ: np.ndarray, dY: np.ndarray) -> np.ndarray:
-        cotangents = self._like.new_tensor(dJ), self._like.new_tensor(dY)
-        return torch.autograd.grad(self._outputs, self._weights, cotangents)[0].cpu().numpy()
+    def backward(self, cotangents: Totals) -> np.ndarray:
+        (gradient,) = torch.autograd.grad(self._totals, self._weights, self._like.new_tensor(np.array(cotangents)))
+        return gradient.cpu().numpy()
 
-    def states(self) -> np.ndarray:
-        return _to_numpy(torch.stack(self._states).mT)
+    def paths(self) -> tuple[np.ndarray, np.ndarray]:
+        carries, outputs = (_to_numpy(torch.stack(steps).mT) for steps in self._paths)
+        return carries, outputs
+
+    def update(self, weights: np.ndarray, moments: np.ndarray, gradient: np.ndarray, gain: float, rate: float) -> None:
+        weights[:], moments[0], moments[1] = adam.updated(weights, *moments, gradient, gain, rate)
 
 
 def _to_numpy(tensor: torch.Tensor) -> np.ndarray:

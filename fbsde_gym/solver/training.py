@@ -1,173 +1,253 @@
-"""The training loop: cycles of Adam under a cosine learning rate, until a cycle no longer changes the cost."""
+"""The training loop: choose a start, then run cycles until one no longer pays."""
 
 from __future__ import annotations
 
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from fbsde_gym.checks import InputError
+from fbsde_gym.checks import InputError, plain
 from fbsde_gym.evaluation.curves import CurvePoint
+from fbsde_gym.evaluation.episodes import run_feedback
+from fbsde_gym.planning.breakdown import check_risk_aversion, past_breakdown
+from fbsde_gym.planning.plans import Plan, Planner
+from fbsde_gym.planning.riccati import BreakdownError
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.progress import notify
-from fbsde_gym.solver import scales
-from fbsde_gym.solver.adam import Adam
-from fbsde_gym.solver.fbsde import Engine
+from fbsde_gym.solver import fidelity, imitation, scales, warm_start
+from fbsde_gym.solver.cycles import Candidate, Descent
+from fbsde_gym.solver.diagnosis import Evidence
+from fbsde_gym.solver.fbsde import FBSDE, Engine, Knobs
+from fbsde_gym.solver.heads import choose_head
 from fbsde_gym.solver.networks import Policy
-from fbsde_gym.solver.objectives import Paper, Robust, cost_size, loss_and_gradient
-from fbsde_gym.solver.sampling import draw_paths, estimate_value, largest_batch, rollouts
-from fbsde_gym.solver.schedule import OPENING, Cycle, plan
+from fbsde_gym.solver.objectives import Chance
+from fbsde_gym.solver.run import Run
+from fbsde_gym.solver.sampling import Sampler
+from fbsde_gym.solver.schedule import LESSONS, OPENING, ROUTES, Cycle, remaining
 from fbsde_gym.solver.settings import Settings
-
-_AUTO_GUESSES = 4
-_TUNED_WIDTH = 32
-_HOPELESS = 1.0  # a guess this many times the best cost behind it is dropped
-_VALIDATE_EVERY = {"compiled": 400, "torch": 50}  # bounds the work that Ctrl-C can lose
-_VALIDATION_PATHS = 4096
-_LARGEST_WEIGHT = 1e6  # far beyond it, a good float32 score can be an accident of overflow
-_TRAINING, _VALIDATION, _VALUE = 1, 2, 3  # random streams
-
+from fbsde_gym.solver.validation import Score, Validator, stream
 
 Checkpoint = CurvePoint  # its name in the first release
+OpenEngine = Callable[[FBSDE, Policy], AbstractContextManager[Engine]]
 
-
-@dataclass
-class Run:
-    """All that training has achieved. It is whole at every moment, so it can be saved and resumed."""
-
-    policy: Policy  # the best so far
-    value: float = float("nan")
-    cycles_done: int = 0
-    iterations: int = 0
-    history: list[CurvePoint] = field(default_factory=list)
+_GUESSES, _VALLEYS = 4, 3
+_HOPELESS = 1.0  # a guess this many times the best cost behind it is dropped
+_ROUGH = 0.1  # above this roughness, the plan no longer explains the paths
+_VALIDATE_EVERY = {"compiled": 3.0, "torch": 0.03}  # of 10¹⁰ operations: bounds the work that Ctrl-C can lose
+_BUDGET = {"compiled": 50.0, "torch": 0.5}  # likewise. Training ends at the first chance after it.
+_TRAINING = 1  # random stream
 
 
 class Trainer:
-    def __init__(
-        self,
-        problem: Problem,
-        settings: Settings,
-        seed: int,
-        engine: Engine,
-        run: Run,
-        report: Callable[[float, float, str], None] | None,
-    ) -> None:
-        self.problem, self.settings, self.seed = problem, settings, seed
-        self.engine, self.run, self.report = engine, run, report
-        self.robust = settings.objective == "robust"
-        self.several_starts = bool(problem.start_spread.any())
-        self.rng = self.stream(_TRAINING, run.iterations)
-        seconds, self.simulated_steps, _ = run.history[-1] if run.history else (0.0, 0, 0.0)
-        self.began = time.perf_counter() - seconds
-        self.skipped, self.first_iteration = 0, run.iterations
-        self.best_score, self.best_cost, self.cost_size = np.inf, np.nan, 1.0
+    def __init__(self, problem: Problem, settings: Settings, seed: int, run: Run, report: Callable[[float, float, str], None] | None) -> None:
+        self.problem, self.settings, self.seed, self.run, self.report = problem, settings, seed, run, report
+        self.progress, self.evidence, self.label = run.progress, Evidence(), ""
+        self.rng = stream(seed, _TRAINING, run.progress.iterations)
+        self.began = time.perf_counter() - (run.history[-1].seconds if run.history else 0.0)
+        self.work = self.validated_at = 0.0
 
-    def train(self, iterations: int | None) -> None:
+    def train(self, open_engine: OpenEngine, iterations: int | None) -> None:
         """Run until converged, or for exactly `iterations`."""
-        run = self.run
-        self.validate(run.policy)
-        if not np.isfinite(self.best_score):
+        run, fresh = self.run, not self.progress.route
+        plans = self.make_plans() if fresh else []
+        head = choose_head(self.problem, plans[0].x) if plans else run.head
+        shape = self.settings.architecture(self.problem, head)
+        guided = [warm_start.guided_policy(self.problem, head, shape, plan) for plan in plans]
+        fbsde = self.settings.fbsde(self.problem, head)
+        if head != run.head:
+            run.policy, run.head = scales.initial_policy(self.problem, head, shape, self.rng), head
+        with open_engine(fbsde, guided[0] if guided else run.policy) as engine:
+            self.open_engine, self.descent = open_engine, Descent(fbsde, self.settings, engine, self.rng, self.after_iteration)
+            self.descent.simulated_steps = self.evidence.planning_steps
+            self.descent.knobs = self.descent.knobs._replace(**{key: np.array(size) for key, size in self.progress.sizes.items()})
+            self.validate = Validator(self.descent, run, self.seed, self.began)
+            candidate = self.start(guided, iterations) if fresh else self.resume()
+            self.follow_route(candidate, iterations)
+            self.conclude()
+
+    def make_plans(self) -> list[Plan]:
+        """One for each of the best few valleys, or none for a cold start."""
+        settings, theta, evidence = self.settings, self.settings.risk_aversion, self.evidence
+        warm = settings.warm_start and settings.objective == "robust"
+        if not (warm or theta > 0):
+            return []
+        planner = Planner(self.problem, self.seed)
+        check_risk_aversion(planner, theta)
+        costs, plans = planner.found.cost, []
+        for valley in range(min(_VALLEYS, planner.rivals + 1, len(costs)) * bool(warm and np.isfinite(costs[0]))):
+            try:
+                plans.append(planner.plan(valley, theta))
+            except BreakdownError:  # only near the plan: the check above found the criterion finite
+                plans.append(planner.plan(valley))
+        evidence.planning_steps, evidence.plan = planner.model.simulated_steps, plans[0] if plans else None
+        if plans and planner.rivals and planner.times_found == 1:
+            evidence.valleys = costs[: planner.rivals + 1].tolist()
+        self.is_convex = planner.is_convex
+        return plans
+
+    def start(self, guided: list[Policy], iterations: int | None) -> Candidate:
+        """Choose the route, and the candidate to take along it."""
+        problem, settings, descent, progress = self.problem, self.settings, self.descent, self.progress
+        cold, warm = self.run.policy, None
+        for policy in guided:
+            policy, sizes = warm_start.ready_to_train(descent.fbsde, descent.engine, policy, Sampler(descent.fbsde, self.rng).draw(128), self.rng)
+            if warm is None:
+                self.set_sizes(sizes)
+                cold = replace(policy, guide=None, z_scale=scales.output_scales(problem, self.run.head, sizes.control, sizes.z))
+                cold = scales.with_first_guess(problem, cold, self.rng, 0)
+            if self.validate(policy) is self.validate.best or warm is None:
+                warm = policy
+        planned, idle = self.validate.best, self.validate(cold)
+        if not guided and problem.constraint is not None:
+            descent.engine.forward(cold, *Sampler(descent.fbsde, self.rng).draw(128)[:2], descent.knobs)
+            self.set_sizes(warm_start.measure_sizes(descent.fbsde, *descent.engine.paths())._replace(control=problem.u_scale))
+        if not math.isfinite(self.validate.best.merit):
             raise InputError(
-                "The cost is NaN or infinite before training. "
-                "Make f, G, Sigma, q and g finite wherever the noise can take the state."
+                "The cost is NaN or infinite before training. Make the model's functions finite wherever the noise "
+                "can take the state, or set a state_limit."
             )
-        if iterations is None and run.cycles_done == 0 and self.robust:
-            self.search()
-        blurred = None
-        for cycle in plan(run.cycles_done, iterations, self.several_starts):
-            before = self.best_score
-            policy = self.run_cycle(blurred or run.policy, cycle, run.cycles_done, f"cycle {run.cycles_done + 1}")
-            score = self.validate(policy)
-            # A cycle under extra noise is not meant to score best, so the next carries on from it all the same.
-            blurred = policy if cycle.noise > 1 and score < self.best_score + _HOPELESS * self.cost_size else None
-            run.cycles_done += 1
-            change = max(abs(score - before), before - self.best_score) / (self.cost_size if self.robust else before)
-            if iterations is None and change < self.settings.tolerance and cycle.may_end:
+        if settings.objective == "paper" or warm is None or not planned.merit <= idle.merit + _ROUGH * planned.size:
+            progress.route, candidate = "paper" if settings.objective == "paper" else "search", self.candidate(cold, settled=False)
+            if iterations or settings.objective == "paper":
+                return candidate
+            return self.search(cold, warm and self.candidate(warm))
+        progress.route, candidate = "polish", self.candidate(warm)
+        if settings.cvar or problem.constraint is not None:
+            progress.route, progress.cycles_done = "search", len(OPENING)
+            candidate = self.candidate(_rescaled(warm, np.sqrt(warm.z_scale * cold.z_scale)))
+        if iterations:
+            return candidate
+        if progress.route == "polish":
+            self.converged = self.run_cycle(candidate, ROUTES["polish"][0])
+        return self.search(cold, candidate) if self.is_in_doubt(planned, idle) else candidate
+
+    def is_in_doubt(self, planned: Score, idle: Score) -> bool:
+        """Whether a better policy may lie in another valley than the plan's."""
+        best, plan = self.validate.best, self.evidence.plan
+        if self.settings.guesses != "auto" or self.descent.engine.name != "compiled" or self.settings.risk_aversion:
+            return self.settings.guesses not in ("auto", 1)
+        if self.settings.cvar or best.roughness > _ROUGH:
+            return True
+        # Under a convex value, noise only ever adds to the cost. And a plan that hardly beats idling may be idling.
+        assert plan is not None
+        noise_helps = best.cost < plan.cost - 1e-3 * best.size and not (self.problem.several_starts or self.problem.constraint)
+        return not self.is_convex and (noise_helps or idle.merit < planned.merit + 0.25 * planned.size)
+
+    def search(self, cold: Policy, warm: Candidate | None) -> Candidate:
+        """Learn from a grid where there are few states. Otherwise race cold guesses through the opening."""
+        problem, settings, progress = self.problem, self.settings, self.progress
+        self.converged = False
+        self.validate.sharpen()
+        plain_mean = not (settings.cvar or settings.risk_aversion)
+        if self.evidence.plan is not None and plain_mean and settings.guesses == "auto" and imitation.grid_points(problem):
+            self.evidence.valleys = []
+            if self.validate(taught := self.imitate(cold)).merit < self.validate.best.merit + _ROUGH * self.validate.best.size:
+                progress.route, progress.cycles_done = "taught", 0
+                return self.candidate(taught)
+        guesses = _GUESSES if self.descent.engine.name == "compiled" else 1
+        guesses, finals = guesses if settings.guesses == "auto" else settings.guesses, []
+        rivals = [self.candidate(scales.with_first_guess(problem, cold, self.rng, i), settled=False) for i in range(guesses)]
+        if warm is not None:
+            rivals.insert(1, self.candidate(_rescaled(warm.policy, np.sqrt(warm.policy.z_scale * cold.z_scale))))
+        for number, rival in enumerate(rivals):
+            if number > 1 and settings.guesses == "auto" and self.work > _BUDGET[self.descent.engine.name] / 12:
                 break
-        if self.skipped > (tried := run.iterations - self.first_iteration) / 4:
-            notify(
-                f"skipped {self.skipped:,} of {tried:,} iterations, as the loss or its gradient was not finite. "
-                "Look in the model for a root, a logarithm or a division at zero."
-            )
-        if self.robust:  # on fresh noise: the best of many validations is a lucky one
-            run.value = estimate_value(self.problem, self.engine, run.policy, self.stream(_VALUE))
+            self.label = f"guess {number + 1} of {len(rivals)}"
+            for cycle in OPENING if rival.policy.guide is None else OPENING[-1:] * 2:
+                self.descent.run(rival, cycle)
+            finals.append((np.nan_to_num(self.validate(rival.policy).merit, nan=np.inf), number))
+        (lowest, winner), *others = sorted(finals)
+        if len(others) > 1 and others[0][0] > lowest + _ROUGH * abs(lowest) and problem.constraint is None:
+            self.evidence.valleys = [float(merit) for merit, _ in sorted(finals)]
+        progress.route, progress.cycles_done = "search", len(OPENING)
+        return rivals[winner]
 
-    def search(self) -> None:
-        """Run the opening cycles from several first guesses. Validation keeps the best."""
-        guesses, first = self.settings.guesses, self.run.policy
-        if guesses == "auto":
-            # With several starts, leading after the opening says little about the end.
-            guesses = _AUTO_GUESSES if self.engine.name == "compiled" and not self.several_starts else 1
-        opening, leaders = plan(0, None, self.several_starts)[:OPENING], [math.inf] * OPENING
-        for guess in range(guesses):
-            policy = scales.with_first_guess(self.problem, first, self.rng, guess) if guess else first
-            for number, cycle in enumerate(opening):
-                policy = self.run_cycle(policy, cycle, number, f"guess {guess + 1} of {guesses}")
-                self.validate(policy)
-                J, _ = self.engine.forward(policy, *self.draw(cycle.batch), cycle.terminal_weight)
-                leaders[number] = min(leaders[number], J.mean())
-                if guess and not J.mean() < leaders[number] + _HOPELESS * abs(leaders[number]):
-                    break
-        self.run.cycles_done = OPENING
+    def imitate(self, cold: Policy) -> Policy:
+        problem, self.label = self.problem, "learning from a grid"
+        assert self.evidence.plan is not None
+        lessons = imitation.Lessons(problem, run_feedback(partial(self.evidence.plan.control, problem), problem, 512), self.rng)
+        pupil, task = self.candidate(cold, settled=False), imitation.Imitation(problem, self.run.head)
+        with self.open_engine(task, cold) as engine:
+            descent = Descent(task, self.settings, engine, self.rng, partial(self.after_iteration, validating=False))
+            descent.knobs = self.descent.knobs
+            for cycle in LESSONS:
+                descent.run(pupil, cycle, lessons)
+        self.descent.simulated_steps += lessons.simulated_steps
+        return pupil.policy
 
-    def run_cycle(self, policy: Policy, cycle: Cycle, number: int, label: str) -> Policy:
-        """A copy of `policy`, trained for one cycle."""
-        problem, settings, engine = self.problem, self.settings, self.engine
-        largest, terminal_weight = largest_batch(policy.architecture), cycle.terminal_weight if self.robust else 1.0
-        batch = min(cycle.batch, largest) if settings.batch_size == "auto" else settings.batch_size
-        J, _ = engine.forward(policy, *self.draw(largest), terminal_weight)
-        if number == 0:
-            policy = scales.follow(problem, policy.copy(), engine.states(), 1.0)
-        else:
-            policy = scales.focus(problem, policy, engine.states())
-        objective = self.objective(cost_size(J[np.isfinite(J)]))
-        optimiser = Adam(policy.weights.size, cycle.clip)
-        # Adam moves every weight alike, so a wider layer's output moves further.
-        peak = cycle.rate * min(1, _TUNED_WIDTH / max(policy.architecture.hidden))
-        for done in range(cycle.iterations):
-            starts, noise = self.draw(batch, cycle.noise)
-            loss, gradient = loss_and_gradient(engine, objective, policy, starts, noise, terminal_weight)
-            phase = done / cycle.iterations
-            rate = peak * min(1, (done + 1) / 20) * (1 + math.cos(math.pi * phase)) / 2
-            if not (math.isfinite(loss) and optimiser.step(policy.weights, gradient, settings.learning_rate * rate)):
-                self.skipped += 1
-            if number == 0 and done % 10 == 0 and phase < 0.6:
-                policy = scales.follow(problem, policy, engine.states(), 0.2)
-            self.run.iterations += 1
-            if self.report:
-                self.report(done + 1, cycle.iterations, f"{label}, cost {self.best_cost:.3f}")
-            if (done + 1) % _VALIDATE_EVERY[engine.name] == 0 and phase < 0.9:
-                self.validate(policy)
-        return policy
+    def resume(self) -> Candidate:
+        self.validate(self.run.policy)
+        candidate = self.candidate(self.run.policy, settled=self.progress.cycles_done > 0 or self.run.policy.guide is not None)
+        candidate.caution = self.progress.caution
+        if candidate.chance and self.progress.price:
+            candidate.chance.price = self.progress.price
+        return candidate
 
-    def objective(self, size: float) -> Robust | Paper:
-        if not self.robust:
-            return Paper(self.settings.weight_decay)
-        return Robust(self.settings.variance_weight / size, self.several_starts)
+    converged = is_convex = False
 
-    def validate(self, policy: Policy) -> float:
-        """Score `policy` on fixed noise, and keep it if it is the best. A NaN is never the best."""
-        paths = _VALIDATION_PATHS * (4 if self.several_starts else 1)
-        J, Y = np.hstack(list(rollouts(self.problem, self.engine, policy, self.stream(_VALIDATION), paths)))
-        cost = float(Y.mean())
-        score = cost if self.robust else self.objective(1.0)(policy, J, Y).value
-        self.simulated_steps += J.size * self.problem.steps
-        if not np.abs(policy.weights).max() < _LARGEST_WEIGHT:
-            score = math.nan
-        if math.isfinite(score):
-            if score < self.best_score:
-                self.best_score, self.best_cost, self.cost_size = score, cost, cost_size(J)
-                self.run.policy, self.run.value = policy.copy(), cost if self.robust else float(policy.weights[-1])
-            self.run.history.append(CurvePoint(time.perf_counter() - self.began, self.simulated_steps, cost))
-        return score
+    def follow_route(self, candidate: Candidate, iterations: int | None) -> None:
+        for cycle in remaining(self.progress.route, self.progress.cycles_done, iterations):
+            if iterations is None and self.converged:
+                return
+            self.converged = self.run_cycle(candidate, cycle) or (cycle.may_end and self.work > _BUDGET[self.descent.engine.name])
 
-    def draw(self, batch: int, scale: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-        self.simulated_steps += batch * self.problem.steps
-        starts, noise = draw_paths(self.problem, self.rng, batch)
-        return starts, noise if scale == 1 else scale * noise
+    def run_cycle(self, candidate: Candidate, cycle: Cycle) -> bool:
+        """Whether training may stop here."""
+        validate, progress, self.label = self.validate, self.progress, f"cycle {self.progress.cycles_done + 1}"
+        if progress.cycles_done or progress.route != "polish":
+            validate.sharpen()
+        before = validate.best
+        self.descent.run(candidate, cycle)
+        score = validate(candidate.policy)
+        unit = before.merit if progress.route == "paper" else validate.best.size
+        self.evidence.last_gain, loss = (before.merit - validate.best.merit) / unit, (score.merit - validate.best.merit) / unit
+        enough = self.settings.tolerance * min(1.0, 0.3 + validate.best.roughness / _ROUGH * (progress.route != "polish"))
+        # A cycle under extra noise, or before a constraint's price has settled, is not meant to score best.
+        if not loss <= (enough if cycle.may_end and not candidate.chance else _HOPELESS if not candidate.chance else math.inf):
+            candidate.policy, candidate.caution = self.run.policy, candidate.caution / 2
+        progress.cycles_done, progress.caution = progress.cycles_done + 1, candidate.caution
+        progress.price = candidate.chance and candidate.chance.price
+        return cycle.may_end and self.evidence.last_gain < enough and loss < enough
 
-    def stream(self, *key: int) -> np.random.Generator:
-        return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=key)))
+    def after_iteration(self, candidate: Candidate, done: int, cycle: Cycle, validating: bool = True) -> None:
+        shape = candidate.policy.architecture
+        self.progress.iterations += 1
+        self.work += 1e-10 * self.descent.batch(candidate, cycle) * shape.steps * (shape.layer_offsets[-1] + 40 * shape.inputs)
+        if self.report:
+            self.report(done, cycle.iterations, f"{self.label}, cost {self.validate.best.cost:.5g}")
+        if validating and self.work > self.validated_at + _VALIDATE_EVERY[self.descent.engine.name] and done < cycle.iterations:
+            self.validated_at = self.work
+            self.validate(candidate.policy)
+
+    def conclude(self) -> None:
+        descent, run, theta, evidence = self.descent, self.run, self.settings.risk_aversion, self.evidence
+        value, totals, weights = self.validate.fresh_estimate()
+        evidence.skipped = descent.skipped
+        evidence.violation_rate = float(np.average(totals.peak > 0, weights=weights))
+        evidence.mean_cost = math.nan if theta else float(np.average(totals.Y, weights=weights))
+        paths = Sampler(descent.fbsde, self.rng).draw(fidelity.PATHS)
+        evidence.mismatch = fidelity.mismatch(descent.fbsde, descent.engine, run.policy, paths.starts, paths.noise)
+        if theta > 0 and not np.square(descent.criterion(totals, weights)[1]).sum() < 0.05:
+            run.value = math.nan
+            raise past_breakdown(theta, "Even under the adversary's push, a handful of paths make up the whole estimate")
+        if self.settings.objective == "robust":
+            run.value = value
+
+    def candidate(self, policy: Policy, settled: bool = True) -> Candidate:
+        chance = None if self.problem.constraint is None else Chance(self.settings.violation_rate)
+        return Candidate(policy, chance, settled=settled)
+
+    def set_sizes(self, sizes: warm_start.Sizes) -> None:
+        self.descent.knobs = Knobs(control_size=sizes.control, constraint_size=sizes.constraint)
+        self.progress.sizes = plain({"control_size": sizes.control, "constraint_size": sizes.constraint})
+
+
+def _rescaled(policy: Policy, z_scale: np.ndarray) -> Policy:
+    """The same controller, with outputs that move further at each step of Adam."""
+    policy, ratio = policy.copy(), policy.z_scale / z_scale
+    policy.architecture.layers(policy.weights)[-1][:] *= ratio
+    return replace(policy, z_scale=z_scale, guide=None if policy.guide is None else policy.guide * ratio)

@@ -1,15 +1,27 @@
 """Build a `Problem` from a built-in system's TOML file, and vary a problem by keyword."""
 
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
-from fbsde_gym.checks import InputError, Sign, as_number, as_vector, check_choice, check_keywords
+from fbsde_gym.checks import (
+    FrozenError,
+    InputError,
+    Sign,
+    as_flag,
+    as_number,
+    as_vector,
+    check_choice,
+    check_keywords,
+    plain,
+)
 from fbsde_gym.files import PathLike, data_path, read_toml
 from fbsde_gym.problems.functions import ModelFunction
+from fbsde_gym.problems.jumps import as_jumps
+from fbsde_gym.problems.limits import STATE_LIMIT
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.systems.cartpole import CartPole
 from fbsde_gym.systems.pendulum import Pendulum
@@ -19,6 +31,7 @@ from fbsde_gym.tracing.arrays import Array, namespace
 SYSTEMS: dict[str, Any] = {"pendulum": Pendulum, "cartpole": CartPole, "quadcopter": Quadcopter}
 _TITLES = {"pendulum": "Pendulum", "cartpole": "CartPole", "quadcopter": "Quadcopter"}
 _OPTIONAL = {"constrained": False, "noise_scale": 1.0, "start_spread": 0.0}
+_OWN_CODE = ("constraint", "start", "u_bounds", "state_limit")  # `gym.make` takes these, but no settings hold them
 _MAY_BE_ZERO = ("damping", "gravity", "drag_ratio")
 
 
@@ -32,18 +45,66 @@ class _DistanceCost:
         return xp.sum((x - xp.asarray(self.target)) ** 2 * xp.asarray(self.weights / 2), axis=-1)
 
 
+class _Settings(dict[str, Any]):
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise FrozenError("A problem's settings cannot change. Make another, as in problem.replace(mass=1.5).")
+
+    __setitem__ = __delitem__ = __ior__ = update = pop = setdefault = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Settings, (dict(self),)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A built-in system's settings, and the arguments of `Problem` that were replaced since."""
+
+    settings: dict[str, Any]
+    replaced: dict[str, Any] = field(default_factory=dict)
+
+    def replace(self, problem: Problem, changes: dict[str, Any]) -> Problem:
+        arguments = problem._arguments
+        check_keywords(changes, [*arguments, *self.settings])
+        constants = {key: value for key, value in changes.items() if key not in arguments}
+        replaced = self.replaced | {key: value for key, value in changes.items() if key in arguments}
+        return self.build(constants, replaced if constants else {"name": problem.name} | replaced)
+
+    def build(self, constants: dict[str, Any], replaced: dict[str, Any]) -> Problem:
+        base = build_system(**self.settings | constants)
+        if not replaced:
+            return base
+        problem = base.rebuilt(**replaced)
+        if (problem.state_dim, problem.control_dim) == (base.state_dim, base.control_dim):
+            kept = {key: value for key, value in replaced.items() if key != "name"}
+            vars(problem).update(origin=Origin(base.origin.settings, kept))
+        return problem
+
+
 def task_id(system: str, constrained: bool) -> str:
     return f"FBSDE{_TITLES[system]}{'Constrained' if constrained else ''}-v0"
 
 
+def gusty_id(system: str) -> str:
+    return f"FBSDE{_TITLES[system]}Gusts-v0"
+
+
+def gusty_settings() -> dict[str, dict[str, Any]]:
+    """By system."""
+    return {system: read_toml(data_path("envs", f"{system}_gusts.toml")) for system in ("pendulum", "quadcopter")}
+
+
 def build_system(system: str, **changes: Any) -> Problem:
     """A built-in system, with `changes` to the values in its TOML file."""
+    system = system.strip().lower() if isinstance(system, str) else system
     check_choice("system", system, SYSTEMS)
     defaults: dict[str, Any] = read_toml(data_path("envs", f"{system}.toml")) | _OPTIONAL
-    check_keywords(changes, defaults)
-    given = defaults | changes
-    if not isinstance(given["constrained"], bool):
-        raise InputError(f"constrained must be true or false, not {given['constrained']!r}.")
+    check_keywords(changes, [*defaults, "jumps", *_OWN_CODE])
+    if own := {key: changes.pop(key) for key in _OWN_CODE if changes.get(key) is not None}:
+        problem = build_system(system, **changes)
+        return problem.replace(name=f"{problem.name} with {', '.join(own)}", **own)
+    jumps = as_jumps(changes.pop("jumps", None), len(defaults["target"]))
+    given = defaults | {key: value for key, value in changes.items() if key not in _OWN_CODE}
+    as_flag("constrained", given["constrained"])
 
     def checked(key: str, sign: Sign) -> Any:
         if isinstance(defaults[key], list):
@@ -51,16 +112,17 @@ def build_system(system: str, **changes: Any) -> Problem:
         return as_number(key, given[key], sign)
 
     constants = {
-        field.name: checked(field.name, "non-negative" if field.name in _MAY_BE_ZERO else "positive")
-        for field in fields(SYSTEMS[system])
+        constant.name: checked(constant.name, "non-negative" if constant.name in _MAY_BE_ZERO else "positive")
+        for constant in fields(SYSTEMS[system])
     }
     model, target = SYSTEMS[system](**constants), checked("target", "any")
     sigma = checked("sigma", "non-negative") * checked("noise_scale", "non-negative")
     limit = as_vector("u_max", given["u_max"], len(model.control_names), "positive", repeat=True)
-    settings = {key: _plain(value) for key, value in given.items()}
-    varied = [
-        f"{key}={_short(settings[key])}" for key in given if key != "constrained" and settings[key] != defaults[key]
-    ]
+    settings = _Settings(plain(given | ({"jumps": asdict(jumps)} if jumps else {})))
+    title, usual = task_id(system, given["constrained"]), defaults | {"constrained": settings["constrained"]}
+    if jumps and settings["constrained"] and settings["jumps"] == gusty_settings().get(system, {}).get("jumps"):
+        title, usual = gusty_id(system), usual | {"jumps": settings["jumps"]}
+    varied = [f"{key}={_short(value)}" for key, value in settings.items() if value != usual.get(key)]
     problem = Problem(
         f=model.f,
         G=model.G,
@@ -76,22 +138,19 @@ def build_system(system: str, **changes: Any) -> Problem:
         start_spread=given["start_spread"],
         success=lambda x: model.is_close(x - target),
         target=target,
-        name=task_id(system, given["constrained"]) + (f" ({', '.join(varied)})" if varied else ""),
+        state_limit=STATE_LIMIT,
+        jumps=jumps,
+        name=title + (f" ({', '.join(varied)})" if varied else ""),
         state_names=model.state_names,
         control_names=model.control_names,
     )
-    problem.settings = settings
+    vars(problem).update(settings=settings, origin=Origin(settings))
     return problem
 
 
-def _plain(value: Any) -> Any:
-    """`value` in the types that JSON holds."""
-    if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
-    return value.tolist() if hasattr(value, "tolist") else value
-
-
 def _short(value: Any) -> str:
+    if isinstance(value, dict):
+        return _short(list(value.values()))
     if isinstance(value, list):
         return f"[{', '.join(map(_short, value))}]"
     return f"{value:.4g}" if isinstance(value, float) else str(value)
@@ -113,15 +172,27 @@ def vary(problem: Problem, **changes: Any) -> Problem:
     """`problem` with the keywords that `gym.make` takes."""
     if not changes:
         return problem
-    if problem.settings is not None:
-        return build_system(**problem.settings | changes)
-    check_keywords(changes, ["noise_scale", "horizon", "dt", "u_max", "start_spread"])
-    name = f"{problem.name} ({', '.join(f'{key}={value}' for key, value in changes.items())})"
+    if problem.origin is not None:  # here u_max is the system's own, and x0 or f are unknown
+        constants = {key: value for key, value in changes.items() if key not in _OWN_CODE}
+        kept = {key: value for key, value in problem.origin.replaced.items() if key not in constants}
+        if not kept:
+            return build_system(**problem.origin.settings | changes)
+        return problem.origin.build(constants, kept | {key: changes[key] for key in _OWN_CODE if key in changes})  # type: ignore[no-any-return]
+    check_keywords(changes, variable_keywords(problem))
+    name = (
+        f"{problem.name} ({', '.join(key if callable(value) else f'{key}={value}' for key, value in changes.items())})"
+    )
     if "noise_scale" in changes:
-        scale, Sigma = as_number("noise_scale", changes.pop("noise_scale"), "non-negative"), problem.Sigma
-        changes["Sigma"] = partial(_scaled, Sigma, scale) if Sigma.constant is None else scale * Sigma.constant
+        scale = as_number("noise_scale", changes.pop("noise_scale"), "non-negative")
+        noise = problem.model.functions[2 if problem.is_affine else 1]
+        changes[noise.name] = partial(_scaled, noise, scale) if noise.constant is None else scale * noise.constant
     return problem.replace(name=name, **changes)
 
 
-def _scaled(Sigma: ModelFunction, scale: float, x: Array, t: Any) -> Array:
-    return scale * Sigma.compact(x, t)
+def variable_keywords(problem: Problem) -> list[str]:
+    own = ["noise_scale", "horizon", "dt", *["u_max"] * problem.is_affine, "start_spread"]
+    return [*(problem.origin.settings if problem.origin else own), "jumps", *_OWN_CODE]
+
+
+def _scaled(noise: ModelFunction, scale: float, x: Array, *rest: Any) -> Array:
+    return scale * noise.compact(x, *reversed(rest))  # (t) or (u, t)

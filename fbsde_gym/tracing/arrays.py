@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from fbsde_gym.tracing import traced
 from fbsde_gym.tracing.graph import Node
-from fbsde_gym.tracing.traced import Traced, nodes
+from fbsde_gym.tracing.traced import Traced
 
 Array = Any  # a NumPy array, a torch tensor or a traced array
 
@@ -25,34 +26,37 @@ class _NumpyNamespace:
         return np.stack(np.broadcast_arrays(*map(self.asarray, arrays), subok=True), axis=axis)
 
 
-class _TracedNamespace(_NumpyNamespace):
-    def asarray(self, value: Any, dtype: Any = None) -> Array:
-        return nodes(value)
-
-    array = asarray
-
-    def zeros(self, shape: Any, dtype: Any = None) -> Array:
-        return nodes(np.zeros(shape))
-
-    def ones(self, shape: Any, dtype: Any = None) -> Array:
-        return nodes(np.ones(shape))
-
-
-_NUMPY, _TRACED = _NumpyNamespace(), _TracedNamespace()
+_NUMPY = _NumpyNamespace()
 
 
 def namespace(x: Array) -> Any:
-    """The functions to apply to `x`, under NumPy's names: sin, cos, exp, log, stack, sum, where, …
+    """The functions to apply to `x`, under NumPy's names and with NumPy's meaning: sin, stack, where, linalg.solve, …
 
-    `stack` also takes plain numbers among its arrays, and `asarray` makes a constant of x's kind.
+    The manual lists the whole set. `stack` also takes plain numbers among its arrays, and `asarray` and `zeros`
+    make arrays of x's kind.
     """
     if isinstance(x, Traced | Node):
-        return _TRACED
+        return traced.NAMESPACE
     if is_tensor(x):
         from fbsde_gym.tracing.tensors import TorchNamespace
 
         return TorchNamespace(x)
     return _NUMPY
+
+
+def constant(value: np.ndarray, like: Array) -> Array:
+    """`value` as arithmetic with `like` needs it. The tracer takes numbers as they are."""
+    return value if isinstance(like, Traced) else namespace(like).asarray(value, dtype=like.dtype)
+
+
+def detached(x: Array) -> Array:
+    """The same values, with no derivative."""
+    return traced.detached(x) if isinstance(x, Traced) else x.detach() if is_tensor(x) else x
+
+
+def choose(condition: Array, a: Array, b: Array) -> Array:
+    """`where`, without the care for NaN that makes its traced derivative dear."""
+    return traced.choose(condition, a, b) if isinstance(condition, Traced) else namespace(condition).where(condition, a, b)
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
@@ -64,10 +68,10 @@ def matvec(matrix: Array, vector: Array) -> Array:
     return (matrix @ vector[..., None])[..., 0]
 
 
-def at_times(function: Callable[..., np.ndarray], times: np.ndarray, *batches: np.ndarray) -> np.ndarray:
+def at_times(function: Callable[..., Array], times: np.ndarray, *batches: Array) -> Array:
     """`function(*batches, t)` for rows at different times. A model only ever sees one time per call."""
     if (times == times[0]).all():
         return function(*batches, times[0].item())
     groups = [np.flatnonzero(times == t) for t in np.unique(times)]
     results = [function(*(batch[rows] for batch in batches), times[rows[0]].item()) for rows in groups]
-    return np.concatenate(results)[np.argsort(np.concatenate(groups))]
+    return namespace(results[0]).concatenate(results)[np.argsort(np.concatenate(groups))]

@@ -6,34 +6,43 @@ are ten times quicker for one state, and on whole columns a few times quicker fo
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from fbsde_gym.checks import warn
 from fbsde_gym.tracing.arrays import at_times
-from fbsde_gym.tracing.graph import NUMPY_OPERATIONS, Program, UntraceableError, flatten
+from fbsde_gym.tracing.graph import NUMPY_OPERATIONS, UntraceableError
+from fbsde_gym.tracing.program import MOST_INSTRUCTIONS, Program, flatten
+from fbsde_gym.tracing.timeline import EveryStep
 from fbsde_gym.tracing.traced import flat, symbols
 
 _MOST_INSTRUCTIONS = 1_000  # beyond this, NumPy on whole arrays wins
 _MOST_COMPONENTS = 100
-_INFIX = {"add": "{} + {}", "sub": "{} - {}", "mul": "{} * {}", "div": "{} / {}", "neg": "-{}"}
+_ALWAYS_CHECKED, _CHECKED_ROWS = 16, 16
+_TOLERANCE = 1e-5  # a torch model computes in float32
+_INFIX = {"add": "{} + {}", "sub": "{} - {}", "mul": "{} * {}", "div": "{} / {}", "neg": "-{}", "detach": "{}"}
 _ON_FLOATS = vars(math) | {
     "arctan": math.atan,
+    "floor": lambda a: float(math.floor(a)),
+    "maximum": lambda a, b: b if a < b or b != b else a,
+    "minimum": lambda a, b: b if b < a or b != b else a,
     "less": lambda a, b: float(a < b),
-    "select": lambda condition, a, b: a if condition else b,
+    "less_equal": lambda a, b: float(a <= b),
+    "equal": lambda a, b: float(a == b),
+    **dict.fromkeys(("select", "where"), lambda condition, a, b: a if condition else b),
 }
 
 
-def to_python(program: Program, operations: dict[str, Any]) -> Callable[[Sequence[Any]], list[Any]]:
-    """The program as a function from a list of inputs to a list of outputs, calling `operations` by name."""
-    lines = ["def run(inputs):"]
+def to_python(program: Program, operations: dict[str, Any]) -> Callable[[Sequence[Any], Sequence[Any]], list[Any]]:
+    """The program as a function of its inputs and its timed numbers, calling `operations` by name."""
+    lines = ["def run(input, timed):"]
     for number, (op, args) in enumerate(program.instructions):
         values = [f"v{arg}" for arg in args]
-        if op == "input":
-            formula = f"inputs[{args[0]}]"
-        elif op == "const":
-            formula = repr(program.constants[args[0]])
+        if op in ("input", "timed"):
+            formula = f"{op}[{args[0]}]"
+        elif op in ("const", "zero", "one"):
+            formula = repr(float(program.constants[args[0]] if args else op == "one"))
         else:
             formula = _INFIX[op].format(*values) if op in _INFIX else f"{op}({', '.join(values)})"
         lines.append(f"    v{number} = {formula}")
@@ -43,60 +52,100 @@ def to_python(program: Program, operations: dict[str, Any]) -> Callable[[Sequenc
     return scope["run"]
 
 
-def trace(function: Callable[..., Any], sizes: Sequence[int], most_instructions: int) -> Program:
+def trace(
+    function: Callable[..., Any], sizes: Sequence[int], times: np.ndarray, most: int = MOST_INSTRUCTIONS
+) -> Program:
     """Of `function(*arrays, t)`, which returns a tuple of arrays."""
-    arguments = [*(symbols(1, size) for size in sizes), symbols()]
-    return flatten(flat(*arguments), flat(*function(*arguments)), most_instructions)
+    arguments = [symbols(1, size) for size in sizes]
+    return flatten(flat(*arguments), flat(*function(*arguments, EveryStep(times))), most)
 
 
 class StraightLine:
     """`function(*arrays, t)`, with arrays of the given `sizes`, as a map from components to components.
 
-    The inputs are the arrays' components in order, then t. A model that cannot be traced runs as written.
+    The traced formulas are compared with the function at step 0, at the first calls, and ever more rarely after.
+    A model that differs from its trace, or that cannot be traced, runs as written.
     """
 
-    def __init__(self, function: Callable[..., Any], sizes: Sequence[int]) -> None:
-        self._function, self._sizes = function, list(sizes)
+    def __init__(self, function: Callable[..., Any], sizes: Sequence[int], times: np.ndarray) -> None:
+        self._function, self._sizes, self._times = function, list(sizes), times
+        self._calls, self._next_check, self._largest = 0, 0, np.zeros(1)
+        self._for_floats: Any = None
+        self._for_columns: Any = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StraightLine, (self._function, self._sizes)
+        return StraightLine, (self._function, self._sizes, self._times)
 
-    def on_floats(self, inputs: list[float]) -> list[float]:
+    def on_floats(self, inputs: list[float], step: int) -> list[float]:
+        due = self._check_is_due(step == 0)
         if self._for_floats is not None:
             try:
-                return self._for_floats(inputs)
+                results: list[float] = self._for_floats(inputs, self._timed_rows[step])
+                if not due or self._agrees(np.array(results)[:, None], np.array(inputs)[:, None], step):
+                    return results
             except (ArithmeticError, ValueError):
                 pass  # where NumPy gives inf or NaN, Python raises
-        return [row.item() for row in self._as_written([*np.array(inputs[:-1])[:, None], inputs[-1]])]
+        return self._as_written(np.array(inputs)[:, None], step)[:, 0].tolist()  # type: ignore[no-any-return]
 
-    def on_columns(self, inputs: list[Any]) -> list[Any]:
-        """Each component is an array over the batch, and so may t be. A constant result is a number."""
-        with np.errstate(all="ignore"):
-            return (self._for_columns or self._as_written)(inputs)
+    def on_columns(self, inputs: Sequence[np.ndarray], step: Any) -> np.ndarray:
+        """Each component is an array over the batch, and so may the step be. The results are rows."""
+        due = self._check_is_due(np.ndim(step) == 0 and step == 0)
+        if self._for_columns is not None:
+            with np.errstate(all="ignore"):
+                rows = self._for_columns(inputs, self._timetable[step].T)
+            results = np.empty((len(rows), len(inputs[0])))
+            for result, row in zip(results, rows, strict=True):
+                result[:] = row
+            few = slice(_CHECKED_ROWS)
+            if not due or self._agrees(results[:, few], [a[few] for a in inputs], step[few] if np.ndim(step) else step):
+                return results
+        return self._as_written(inputs, step)
 
-    def _as_written(self, inputs: Sequence[Any]) -> list[Any]:
-        arrays = np.split(np.stack(inputs[:-1], axis=-1), np.cumsum(self._sizes)[:-1], axis=-1)
-        times = np.broadcast_to(inputs[-1], len(arrays[0]))
+    def _check_is_due(self, beginning: bool) -> bool:
+        self._calls += 1
+        if self._calls < self._next_check:
+            return beginning
+        if self._calls == 1:
+            self._translate()
+        self._next_check = 0 if self._calls < _ALWAYS_CHECKED else round(1.5 * self._calls)
+        return True
+
+    def _agrees(self, results: np.ndarray, inputs: Any, step: Any) -> bool:
+        expected = self._as_written(inputs, step)
+        if not np.abs(results - expected).max() <= 1e-12 * np.abs(expected).min():  # the quick, usual answer
+            with np.errstate(all="ignore"):
+                sizes = np.abs(np.nan_to_num(expected, posinf=0, neginf=0)).max(axis=1, keepdims=True)
+                self._largest = np.maximum(self._largest, sizes)
+                same = np.isclose(results, expected, _TOLERANCE, _TOLERANCE * self._largest + 1e-300, equal_nan=True)
+            if not same.all():
+                self._for_floats = self._for_columns = None
+                warn(
+                    "The model's functions no longer give what they gave when they were traced, so they now run as "
+                    "written, which is slower. Keep them pure: to change a parameter, build a new Problem."
+                )
+        return self._for_floats is not None
+
+    def _as_written(self, inputs: Any, step: Any) -> np.ndarray:
+        table, ends = np.asarray(inputs).T, np.cumsum(self._sizes).tolist()
+        arrays = [table[:, end - size : end] for size, end in zip(self._sizes, ends, strict=True)]
         with np.errstate(all="ignore"):
-            return list(at_times(lambda *group: np.column_stack(self._results(*group)), times, *arrays).T)
+            return at_times(self._side_by_side, np.atleast_1d(self._times[step]), *arrays).T  # type: ignore[no-any-return]
+
+    def _side_by_side(self, *arguments: Any) -> np.ndarray:
+        return np.column_stack(self._results(*arguments))
 
     def _results(self, *arguments: Any) -> tuple[Any, ...]:
         results = self._function(*arguments)
         return results if isinstance(results, tuple) else (results,)
 
-    @cached_property
-    def _program(self) -> Program | None:
+    def _translate(self) -> None:
         if sum(self._sizes) > _MOST_COMPONENTS:
-            return None
+            return
         try:
-            return trace(self._results, self._sizes, _MOST_INSTRUCTIONS)
+            program = trace(self._results, self._sizes, self._times, _MOST_INSTRUCTIONS)
         except UntraceableError:
-            return None
-
-    @cached_property
-    def _for_floats(self) -> Callable[[Sequence[Any]], list[Any]] | None:
-        return to_python(self._program, _ON_FLOATS) if self._program else None
-
-    @cached_property
-    def _for_columns(self) -> Callable[[Sequence[Any]], list[Any]] | None:
-        return to_python(self._program, NUMPY_OPERATIONS) if self._program else None
+            return
+        if not program.matrices:
+            self._timetable = program.timetable(len(self._times))
+            self._timed_rows = self._timetable.tolist()
+            self._for_floats, self._for_columns = to_python(program, _ON_FLOATS), to_python(program, NUMPY_OPERATIONS)

@@ -19,6 +19,7 @@ _OVERSIZE = 3
 Color = tuple[int, int, int]
 PAPER, INK, GREY, FAINT = (250, 250, 247), (38, 46, 60), (120, 128, 140), (222, 225, 230)
 BLUE, GREEN, ORANGE, RED = (37, 99, 200), (22, 150, 100), (235, 135, 30), (210, 50, 55)
+PURPLE = (140, 70, 190)
 
 
 def blend(start: Color, end: Color, share: float) -> Color:

@@ -1,24 +1,41 @@
 """One frame: the system's scene, with the title, the time and the control gauges around it."""
 
+from typing import Any
+
 import numpy as np
 
 from fbsde_gym.envs.drawing import cartpole, pendulum, quadcopter, traces
-from fbsde_gym.envs.drawing.canvas import BLUE, FAINT, GREY, HEIGHT, INK, ORANGE, PAPER, RED, WIDTH, Canvas
+from fbsde_gym.envs.drawing.canvas import BLUE, FAINT, GREY, HEIGHT, INK, ORANGE, PAPER, PURPLE, RED, WIDTH, Canvas
+from fbsde_gym.envs.drawing.moment import Moment
 from fbsde_gym.problems.problem import Problem
 
 _SCENES = {"pendulum": pendulum.draw, "cartpole": cartpole.draw, "quadcopter": quadcopter.draw}
 _MARGIN, _GAP, _MOST_GAUGES = 20, 24, 4
+_GUST_STEPS = 6  # how long a gust stays in the picture
 
 
-def draw_frame(problem: Problem, states: np.ndarray, controls: np.ndarray, title: str | None = None) -> np.ndarray:
-    """The picture after the k `controls` have led through the k + 1 `states`."""
+def draw_frame(
+    problem: Problem,
+    states: np.ndarray,
+    controls: np.ndarray,
+    jumped: Any = None,
+    title: str | None = None,
+) -> np.ndarray:
+    """The picture after the k `controls` have led through the k + 1 `states`. `jumped` marks the steps with a gust."""
+    if isinstance(jumped, str):  # the title stood in this place in the first release
+        jumped, title = None, jumped
     canvas, u = Canvas(), controls[-1] if len(controls) else np.zeros(problem.control_dim)
-    _SCENES.get(problem.settings["system"] if problem.settings else "", traces.draw)(canvas, problem, states, u)
+    moment = Moment(states, u, len(controls) * problem.dt, _recent_kick(problem, states, controls, jumped))
+    _SCENES.get(problem.origin.settings["system"] if problem.origin else "", traces.draw)(canvas, problem, moment)
+    if moment.kick is not None:
+        canvas.text("gust", (WIDTH - _MARGIN, 64), 16, PURPLE, "midright")
+    if problem.constraint is not None and problem.violation(states[-1], moment.t) > 0:
+        canvas.text("constraint broken", (WIDTH / 2, 64), 16, RED, "center")
 
     title = title or problem.name
     canvas.box(0, 0, WIDTH, 46, PAPER)
     canvas.text(title if len(title) <= 48 else f"{title[:47]}…", (_MARGIN, 22), 16)
-    clock = f"t = {len(controls) * problem.dt:.2f} / {problem.horizon:g} s"
+    clock = f"t = {moment.t:{'.2f' if 0.1 <= problem.horizon < 100 else '.5g'}} / {problem.horizon:g} s"
     canvas.text(clock, (WIDTH - _MARGIN, 22), 16, anchor="midright")
     canvas.box(_MARGIN, 39, WIDTH - 2 * _MARGIN, 3, FAINT)
     canvas.box(_MARGIN, 39, (WIDTH - 2 * _MARGIN) * len(controls) / problem.steps, 3, BLUE)
@@ -26,20 +43,31 @@ def draw_frame(problem: Problem, states: np.ndarray, controls: np.ndarray, title
     return canvas.pixels()
 
 
+def _recent_kick(problem: Problem, states: np.ndarray, controls: np.ndarray, jumped: Any) -> np.ndarray | None:
+    """How far the latest gust moved the state from where the drift would have taken it."""
+    struck = np.flatnonzero([] if jumped is None else jumped)
+    if not len(struck) or (k := int(struck[-1])) < len(controls) - _GUST_STEPS:
+        return None
+    return states[k + 1] - problem.step(states[k], controls[k], np.zeros(problem.noise_dim), k * problem.dt)[0]  # type: ignore[no-any-return]
+
+
 def _draw_gauges(canvas: Canvas, problem: Problem, u: np.ndarray) -> None:
     count, top = min(len(u), _MOST_GAUGES), HEIGHT - 36
     width = min(300, (WIDTH - 2 * _MARGIN + _GAP) / count - _GAP)
-    bound = "box" if problem.u_max is None else "limit"
     canvas.box(0, top - 26, WIDTH, 62, PAPER)
-    for j, limit in enumerate(problem.action_limit[:count]):
-        middle = WIDTH / 2 + (j - (count - 1) / 2) * (width + _GAP)
-        left, right, reach = middle - width / 2, middle + width / 2, u[j] / limit * width / 2
+    for j, (low, high) in enumerate(problem.action_box.T[:count]):
+        left = WIDTH / 2 + (j - (count - 1) / 2) * (width + _GAP) - width / 2
+        right, bounds = left + width, problem.control_bounds[:, j]
+        zero, now = np.interp([0, u[j]], [low, high], [left, right])
+        pinned = np.abs(bounds - u[j]).min() < 0.01 * (high - low)
         canvas.text(problem.control_names[j][: int(width / 9)], (left, top - 12), 12, GREY)
-        canvas.text(f"{u[j]:+z.2f}", (right, top - 12), 12, INK, "midright")
+        canvas.text(f"{u[j]:+z{'.2f' if 0.5 <= high - low < 1e3 else '.3g'}}", (right, top - 12), 12, INK, "midright")
         canvas.box(left, top, width, 10, FAINT)
-        canvas.box(middle + min(reach, 0), top, abs(reach), 10, RED if abs(u[j]) > 0.98 * limit else ORANGE)
-        for x in (left, middle, right):
+        canvas.box(min(zero, now), top, abs(now - zero), 10, RED if pinned else ORANGE)
+        for x in (left, zero, right):
             canvas.line([(x, top - 2), (x, top + 12)], INK, 1.5)
-        canvas.text(f"−{limit:.3g}", (left, top + 23), 11, GREY)
-        canvas.text("0", (middle, top + 23), 11, GREY, "center")
-        canvas.text(f"{bound} +{limit:.3g}", (right, top + 23), 11, GREY, "midright")
+        canvas.text(f"{low:.4g}".replace("-", "−", 1), (left, top + 23), 11, GREY)
+        if left + 40 < zero < right - 60:
+            canvas.text("0", (zero, top + 23), 11, GREY, "center")
+        bound = "limit" if np.isfinite(problem.model.bounds[1, j]) else "box"
+        canvas.text(f"{bound} {high:+.4g}", (right, top + 23), 11, GREY, "midright")

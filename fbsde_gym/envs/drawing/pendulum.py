@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fbsde_gym.envs.drawing.canvas import BLUE, GREEN, GREY, INK, ORANGE, PAPER, WIDTH, Canvas
+from fbsde_gym.envs.drawing.canvas import PURPLE, BLUE, GREEN, GREY, INK, ORANGE, PAPER, WIDTH, Canvas
+from fbsde_gym.envs.drawing.moment import Moment
 from fbsde_gym.problems.problem import Problem
 
 
@@ -28,12 +29,16 @@ def draw_pole(canvas: Canvas, pivot: np.ndarray, angle: float, length: float, bo
     canvas.circle(pivot, bob / 5, PAPER)
 
 
-def draw(canvas: Canvas, problem: Problem, states: np.ndarray, u: np.ndarray) -> None:
+def draw(canvas: Canvas, problem: Problem, moment: Moment) -> None:
+    states, u = moment.states, moment.u
     assert problem.target is not None
     pivot, length, bob = np.array([WIDTH / 2, 235]), 150, 20
     canvas.trail(tip(pivot, states[:, 0], length), BLUE, 4)
     draw_target(canvas, pivot, problem.target[0], length, bob)
     sweep = np.clip(u[0] / problem.u_scale[0], -2, 2) * 2.4
     canvas.arrow(tip(pivot, states[-1, 0] + np.linspace(0, sweep, 30), 40), ORANGE)
+    if moment.kick is not None:
+        push = np.linspace(0, np.clip(0.45 * moment.kick[1], -1.2, 1.2), 20)
+        canvas.arrow(tip(pivot, states[-1, 0] + push, length), PURPLE, 6)
     draw_pole(canvas, pivot, states[-1, 0], length, bob)
     canvas.text(f"θ = {states[-1, 0]:.2f} rad", (20, 64), 13, GREY)

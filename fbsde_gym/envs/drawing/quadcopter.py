@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fbsde_gym.envs.drawing.canvas import (
+    PURPLE,
     BLUE,
     FAINT,
     GREEN,
@@ -17,6 +18,7 @@ from fbsde_gym.envs.drawing.canvas import (
     Canvas,
     blend,
 )
+from fbsde_gym.envs.drawing.moment import Moment
 from fbsde_gym.problems.problem import Problem
 
 _GROUND = -0.3  # Z of the grid, a little under the start. The model has no ground.
@@ -59,9 +61,21 @@ def _on_ground(points: np.ndarray) -> np.ndarray:
     return np.asarray(points * [1, 1, 0] + [0, 0, _GROUND])
 
 
-def draw(canvas: Canvas, problem: Problem, states: np.ndarray, u: np.ndarray) -> None:
-    assert problem.settings is not None and problem.target is not None  # noqa: PT018
-    position, target, arm = states[-1, :3], problem.target[:3], problem.settings["arm_length"]
+def _draw_obstacles(canvas: Canvas, see: _Camera, problem: Problem, moment: Moment, low: float, high: float) -> None:
+    """Outline the forbidden places at several heights."""
+    marks = np.linspace(low, high, 160)
+    for height in np.linspace(_GROUND, max(1.0, moment.states[:, 2].max(), *np.ravel(problem.target)[2:3]) + 0.3, 17):
+        places = np.stack(np.meshgrid(marks, marks, [height]), axis=-1)[:, :, 0]
+        inside = moment.forbidden(problem, places)
+        surrounded = inside[:-2, 1:-1] & inside[2:, 1:-1] & inside[1:-1, :-2] & inside[1:-1, 2:]
+        for point in see(places[1:-1, 1:-1][inside[1:-1, 1:-1] & ~surrounded]):
+            canvas.circle(point, 1.6, blend(PAPER, RED, 0.45))
+
+
+def draw(canvas: Canvas, problem: Problem, moment: Moment) -> None:
+    states, u = moment.states, moment.u
+    assert problem.target is not None
+    position, target, arm = states[-1, :3], problem.target[:3], problem.origin.settings["arm_length"]
     see, turn = _Camera(target, position), _rotation(*states[-1, 3:6])
     hubs, disc = position + arm * _ARMS @ turn.T, 0.42 * arm * _RING @ turn.T
 
@@ -77,6 +91,8 @@ def draw(canvas: Canvas, problem: Problem, states: np.ndarray, u: np.ndarray) ->
         canvas.line(see(_on_ground(np.array([position, hub]))), _SHADOW, 4)
     canvas.dashes(see(_on_ground(position)), see(position), blend(PAPER, INK, 0.35), 1)
 
+    if problem.constraint is not None:
+        _draw_obstacles(canvas, see, problem, moment, low, high)
     canvas.line(see(_on_ground(target) + 0.1 * _RING), GREEN, 1.5)
     canvas.dashes(see(_on_ground(target)), see(target), GREEN, 1.5)
     canvas.circle(see(target), 14, GREEN, outline=2)
@@ -93,4 +109,6 @@ def draw(canvas: Canvas, problem: Problem, states: np.ndarray, u: np.ndarray) ->
         thrust = turn[:, 2] * 0.5 * np.clip(u[j] / problem.u_scale[j], -1, 1)
         canvas.arrow(see(np.array([hubs[j], hubs[j] + thrust])), ORANGE, 3)
     canvas.circle(see(position), 7, INK)
+    if moment.kick is not None:
+        canvas.arrow(see(position - np.outer([1.0, 0.3], moment.kick[6:9])), PURPLE, 6)
     canvas.text(f"{np.linalg.norm(position - target):.2f} m to go", (20, 64), 13, GREY)

@@ -3,13 +3,15 @@
 import numpy as np
 
 from fbsde_gym.envs.drawing.canvas import BLUE, FAINT, GREEN, GREY, WIDTH, Canvas
+from fbsde_gym.envs.drawing.moment import Moment
 from fbsde_gym.problems.problem import Problem
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 20, WIDTH - 20, 50, 410
 _MOST_STATES = 6
 
 
-def draw(canvas: Canvas, problem: Problem, states: np.ndarray, u: np.ndarray) -> None:
+def draw(canvas: Canvas, problem: Problem, moment: Moment) -> None:
+    states = moment.states
     count = min(problem.state_dim, _MOST_STATES)
     height = (_BOTTOM - _TOP) / count
     x = _LEFT + (_RIGHT - _LEFT) * np.arange(len(states)) / problem.steps
@@ -17,11 +19,11 @@ def draw(canvas: Canvas, problem: Problem, states: np.ndarray, u: np.ndarray) ->
         top, bottom = _TOP + i * height + 24, _TOP + (i + 1) * height - 8
         goal = problem.x0[i] if problem.target is None else problem.target[i]
         # A power of two, so that the axis seldom jumps as the episode goes on.
-        reach = 2 ** np.ceil(np.log2(max(np.abs(states[:, i] - goal).max(), 0.5)))
+        reach = 2 ** np.ceil(np.log2(np.abs(states[:, i] - goal).max() or abs(goal) or 0.5))
         middle = (top + bottom) / 2
         y = middle - (states[:, i] - goal) / reach * (bottom - top) / 2
-        canvas.text(f"{problem.state_names[i]} = {states[-1, i]:.2f}", (_LEFT, top - 11), 12)
-        canvas.text(f"axis {goal - reach:.3g} to {goal + reach:.3g}", (_RIGHT, top - 11), 11, GREY, "midright")
+        canvas.text(f"{problem.state_names[i]} = {states[-1, i]:.4g}", (_LEFT, top - 11), 12)
+        canvas.text(f"axis {goal - reach:.4g} to {goal + reach:.4g}", (_RIGHT, top - 11), 11, GREY, "midright")
         canvas.line([(_LEFT, top), (_RIGHT, top), (_RIGHT, bottom), (_LEFT, bottom), (_LEFT, top)], FAINT)
         if problem.target is not None:
             canvas.dashes((_LEFT, middle), (_RIGHT, middle), GREEN, 1.5)

@@ -1,26 +1,36 @@
 """The window of `render_mode="human"`."""
 
+from typing import Any
+from weakref import WeakValueDictionary
+
 import numpy as np
 
 from fbsde_gym.checks import InputError
 from fbsde_gym.envs.drawing.canvas import HEIGHT, WIDTH, pygame
 
+_open_windows: WeakValueDictionary[int, "Window"] = WeakValueDictionary()
+
 
 class Window:
-    """Shows frames in real time. Once the user closes it, it ignores further frames."""
+    """Shows frames in real time, beside any other windows. Once the user closes it, it ignores further frames."""
 
-    def __init__(self, title: str, fps: int) -> None:
+    def __init__(self, title: str, fps: float) -> None:
         self._title, self._fps, self._clock = title, fps, pygame.time.Clock()
+        self.native: Any = None
         self.closed = False
 
     def show(self, frame: np.ndarray) -> None:
         if self.closed:
             return
-        screen = pygame.display.get_surface() or self._open()
-        screen.blit(pygame.image.frombuffer(frame.tobytes(), (WIDTH, HEIGHT), "RGB"), (0, 0))
-        pygame.display.flip()
-        if any(event.type == pygame.QUIT for event in pygame.event.get()):
-            self.close()
+        if self.native is None or not pygame.display.get_init():
+            self._open()
+        self.native.get_surface().blit(pygame.image.frombuffer(frame.tobytes(), (WIDTH, HEIGHT), "RGB"), (0, 0))
+        self.native.flip()
+        for event in pygame.event.get(pygame.WINDOWCLOSE):  # other events are the user's to read
+            if owner := next((w for w in _open_windows.values() if w.native is getattr(event, "window", None)), None):
+                owner.close()
+            else:
+                pygame.event.post(event)
         self._clock.tick(self._fps)
 
     @property
@@ -29,13 +39,14 @@ class Window:
         return not self.closed and pygame.display.get_driver() not in ("offscreen", "dummy")
 
     def close(self) -> None:
-        self.closed = True
-        pygame.display.quit()
+        if self.native is not None and pygame.display.get_init():
+            self.native.destroy()
+        self.closed, self.native = True, None
 
-    def _open(self) -> pygame.Surface:
+    def _open(self) -> None:
         try:
             pygame.display.init()
-            pygame.display.set_caption(self._title)
-            return pygame.display.set_mode((WIDTH, HEIGHT))
+            self.native = pygame.Window(self._title, (WIDTH, HEIGHT))
         except pygame.error as error:
             raise InputError(f'Cannot open a window ({error}). Use render_mode="rgb_array".') from None
+        _open_windows[id(self)] = self

@@ -1,51 +1,47 @@
-"""The compiled engine: owns the kernels' buffers, and shares the tiles of paths among threads."""
+"""The compiled engine: owns the kernels' buffers, and hands their shares to a team of threads.
 
-import ctypes
-from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache, partial
-from itertools import pairwise
+A batch's shares depend on its size alone, and are summed in order. So the number of threads changes no result.
+"""
+
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.compiled import layout
-from fbsde_gym.solver.compiled.cache import function_addresses
-from fbsde_gym.solver.compiled.kernels import NUMBERS, POINTERS, build_kernels
-from fbsde_gym.solver.compiled.matrices import LANES
+from fbsde_gym.solver.compiled.kernels import NUMBERS, POINTERS, write_kernels
 from fbsde_gym.solver.compiled.model import trace_model
+from fbsde_gym.solver.compiled.team import Team
+from fbsde_gym.solver.compiled.updates import ADAM, write_updates
+from fbsde_gym.solver.fbsde import FBSDE, Knobs, Totals
 from fbsde_gym.solver.networks import Architecture, Policy
+from fbsde_gym.tracing.native.cache import compiled
+from fbsde_gym.tracing.native.emit import aligned
+from fbsde_gym.tracing.native.matrices import LANES
 
-# ctypes releases the GIL for the length of a call.
-_KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(POINTERS), *[ctypes.c_int64] * len(NUMBERS))
+_TILES_A_SHARE, _SLICES = 4, 4
 
 
-def _aligned(*shape: int) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape))
-    memory = np.zeros(size + 16, dtype=np.float32)
-    skip = -memory.ctypes.data % 64 // 4
-    return memory[skip : skip + size].reshape(shape)
+def _address(array: np.ndarray) -> int:
+    return array.__array_interface__["data"][0]  # type: ignore[no-any-return]
 
 
 class _Workspace:
-    """The buffers for one batch size, and each thread's arguments."""
+    """The buffers for one batch size, and the kernels' arguments."""
 
-    def __init__(self, shape: Architecture, batch: int, threads: int, shared: dict[str, np.ndarray]) -> None:
-        tiles, record = -(-batch // LANES), layout.tape_record(shape)
-        self.batch, paths, threads = batch, tiles * LANES, min(threads, tiles)
-        self.starts, self.totals = _aligned(shape.state_dim, paths), _aligned(2, paths)
-        self.noise = _aligned(shape.steps, shape.noise_dim, paths)
-        self.tape = _aligned(tiles, shape.steps + 2, record.count, LANES)
-        self.tape[:, :, [row for name, row in record.start.items() if name.startswith("one")]] = 1
-        self.gradients = [_aligned(shape.size) for _ in range(threads)]
-        self._scratches = [_aligned(layout.scratch(shape).count, LANES) for _ in range(threads)]
-        self._shared, self.arguments = shared, []
-        for thread, (first, end) in enumerate(pairwise(tiles * share // threads for share in range(threads + 1))):
-            arrays = shared | vars(self) | {"scratch": self._scratches[thread], "gradient": self.gradients[thread]}
-            self.arguments.append(
-                [*(arrays[name].ctypes.data for name in POINTERS), shape.steps, paths, first, end - first]
-            )
+    def __init__(self, fbsde: FBSDE, shape: Architecture, batch: int, record: bool, dtype: Any) -> None:
+        tiles, rows = -(-batch // LANES), layout.tape_record(shape, fbsde.carried)
+        self.batch, self.paths, size = batch, tiles * LANES, -(-shape.size // LANES) * LANES
+        self.shares = min(tiles, max(2, tiles // _TILES_A_SHARE)) if record else min(tiles, 64)
+        self.starts, self.totals = aligned((fbsde.carried, self.paths), dtype), aligned((3, self.paths), dtype)
+        self.starts[-4:] = np.c_[fbsde.first_totals]
+        self.tape = aligned((tiles, shape.steps + 2 if record else layout.RING, rows.count, LANES), dtype)
+        self.tape[:, :, [row for name, row in rows.start.items() if name.startswith("one")]] = 1
+        self.scratch = aligned((self.shares * record, layout.scratch(shape, fbsde.carried).count, LANES), dtype)
+        self.gradients, self.gradient = aligned((self.shares * record, size), dtype), aligned((size * record,), dtype)
+        numbers = [0, shape.steps, shape.stride, self.paths, self.shares, self.tape.shape[1], -1 if record else layout.RING - 1, size]
+        self.arguments = np.array([*(_address(getattr(self, name, self.tape)) for name in POINTERS), *numbers], np.int64)
+        self.gathering = np.array([_address(self.gradients), _address(self.gradient), size, _SLICES, self.shares], np.int64)
 
 
 class CompiledEngine:
@@ -53,62 +49,67 @@ class CompiledEngine:
 
     name = "compiled"
 
-    def __init__(self, problem: Problem, shape: Architecture, threads: int) -> None:
-        model = trace_model(problem)
-        addresses = function_addresses(build_kernels(model, shape), ["forward", "backward"])
-        self._forward, self._backward = map(_KERNEL, addresses)
-        self._shape, self._dt = shape, problem.dt
-        self._pool = ThreadPoolExecutor(max(1, threads - 1))
-        constants = [value for program in model.programs for value in program.constants]
-        self._shared = {
-            "weights": _aligned(shape.size),
-            "terminal_weight": _aligned(1),
-            "constants": np.array([*constants, 0.0], dtype=np.float32),
-            "schedule": _aligned(shape.steps, layout.schedule_columns(shape).count),
-        }
-        self._scheduled: Policy | None = None
+    def __init__(self, fbsde: FBSDE, shape: Architecture, threads: int, dtype: Any = np.float32) -> None:
+        self._fbsde, self.dtype, self._model = fbsde, dtype, trace_model(fbsde, shape.outputs)
+        network = shape.kind, shape.hidden, shape.inputs, shape.outputs, shape.trainable_start
+        identity = [program.formulas for program in self._model], network, fbsde.knob_sizes, fbsde.channels, dtype
+        self._forward, self._backward = compiled(["forward", "backward"], write_kernels, fbsde, self._model, shape, dtype, identity=identity)
+        self._gather, self._update = compiled(["gather", "update"], write_updates, dtype, identity=(ADAM.formulas, dtype))
+        self._numbers = np.concatenate([program.numbers for program in self._model]).astype(dtype)
+        self._adam_numbers, self._adam_arguments = np.append([0, 0], ADAM.numbers).astype(np.float32), np.zeros(7, np.int64)
+        self._team = Team(threads)
+        self._policy: Any = None
+        self._knobs: Any = None
         self._work: Any = None
-        # Training alternates between its own batch size and the one for validation.
-        self._workspace = lru_cache(2)(partial(_Workspace, shape, threads=threads, shared=self._shared))
+        # Training alternates between its own batch and the one for validation.
+        self._workspace = lru_cache(3)(lambda *key: _Workspace(fbsde, *key, dtype))
 
-    def forward(
-        self, policy: Policy, starts: np.ndarray, noise: np.ndarray, terminal_weight: float = 1.0
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def forward(self, policy: Policy, starts: np.ndarray, noise: np.ndarray, knobs: Knobs, record: bool = True) -> Totals:
         batch = starts.shape[-1]
-        if policy is not self._scheduled:
-            self._shared["schedule"][:], self._scheduled = layout.schedule(policy, self._dt), policy
-        work = self._work = self._workspace(batch)
-        self._shared["weights"][:], self._shared["terminal_weight"][0] = policy.weights, terminal_weight
-        # Spare lanes repeat the last path, which keeps them as finite as it is.
-        for buffer, values in ((work.starts, starts), (work.noise, noise)):
-            buffer[..., :batch], buffer[..., batch:] = values, values[..., -1:]
-        self._on_all_threads(self._forward)
-        J, martingale = work.totals[:, :batch].astype(np.float64)
-        return J, J - martingale
+        if policy is not self._policy or knobs is not self._knobs:
+            self._schedule(policy, knobs)
+        work = self._workspace(policy.architecture, batch, record)
+        if batch < work.paths:  # spare lanes repeat the last path, which keeps them as finite as it is
+            starts, noise = (array[..., np.arange(work.paths).clip(max=batch - 1)] for array in (starts, noise))
+        work.starts[:-4] = starts
+        # The kernels read these in place, so the workspace keeps them alive.
+        work.inputs = np.ascontiguousarray(policy.weights, self.dtype), np.ascontiguousarray(noise, self.dtype), self._tables
+        work.arguments[:6] = _address(work.inputs[0]), _address(work.inputs[1]), *self._table_addresses
+        work.arguments[len(POINTERS) + NUMBERS.index("guided")] = policy.guide is not None
+        self._team.run(self._forward, _address(work.arguments), work.shares)
+        if record:
+            self._work, self._recorded = work, policy
+        return Totals(*work.totals[:, :batch].astype(np.float64))
 
-    def backward(self, dJ: np.ndarray, dY: np.ndarray) -> np.ndarray:
+    def backward(self, cotangents: Totals) -> np.ndarray:
+        """The result is overwritten by the next call."""
         work = self._work
-        work.totals[:, : work.batch], work.totals[:, work.batch :] = (dJ + dY, -dY), 0
-        for gradient in work.gradients:
-            gradient.fill(0)
-        self._on_all_threads(self._backward)
-        return np.asarray(sum(work.gradients[1:], work.gradients[0].copy()))
+        work.totals[:, : work.batch], work.totals[:, work.batch :] = cotangents, 0
+        self._team.run(self._backward, _address(work.arguments), work.shares)
+        self._team.run(self._gather, _address(work.gathering), _SLICES)
+        return work.gradient[: self._recorded.weights.size]  # type: ignore[no-any-return]
 
-    def states(self) -> np.ndarray:
-        shape = self._shape
-        x = self._work.tape[:, 1:-1, : shape.state_dim].transpose(1, 2, 0, 3)
-        return np.asarray(x.reshape(shape.steps, shape.state_dim, -1)[..., : self._work.batch], dtype=np.float64)
+    def paths(self) -> tuple[np.ndarray, np.ndarray]:
+        work, policy = self._work, self._recorded
+        parts = work.tape[:, 1:, : self._fbsde.carried], work.tape[:, 1:-1, -policy.architecture.outputs :]
+        carries, outputs = (
+            part.transpose(1, 2, 0, 3).astype(np.float64, order="C").reshape(*part.shape[1:3], -1)[..., : work.batch] for part in parts
+        )
+        return carries, outputs * policy.z_scale[:, None]
 
-    def _on_all_threads(self, kernel: Any) -> None:
-        own, *others = self._work.arguments
-        running = [self._pool.submit(_run, kernel, arguments, self._work) for arguments in others]
-        try:
-            kernel(*own)
-        finally:
-            for share in running:
-                share.result()
+    def update(self, weights: np.ndarray, moments: np.ndarray, gradient: np.ndarray, gain: float, rate: float) -> None:
+        if gradient.dtype != np.float32:
+            gradient, gain = (gradient * gain).astype(np.float32), 1.0
+        self._adam_numbers[:2], mean = (gain, rate), _address(moments)
+        pointers = _address(weights), mean, mean + moments.strides[0], _address(gradient), _address(self._adam_numbers)
+        self._adam_arguments[:] = *pointers, weights.size, _SLICES
+        self._team.run(self._update, _address(self._adam_arguments), _SLICES)
 
+    def close(self) -> None:
+        self._team.close()
 
-def _run(kernel: Any, arguments: list[int], work: _Workspace) -> None:
-    """Holding `work` keeps its buffers alive, even if Ctrl-C unwinds the caller."""
-    kernel(*arguments)
+    def _schedule(self, policy: Policy, knobs: Knobs) -> None:
+        shared, guide = np.append(self._fbsde.packed(knobs), policy.z_scale), np.zeros(1) if policy.guide is None else policy.guide
+        tables = guide, shared, self._numbers, layout.schedule(policy, self._model)
+        self._tables = [np.ascontiguousarray(table, self.dtype) for table in tables]
+        self._policy, self._knobs, self._table_addresses = policy, knobs, [*map(_address, self._tables)]

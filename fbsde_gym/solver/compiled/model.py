@@ -1,40 +1,39 @@
-"""Trace a problem's step and terminal cost, and derive their adjoints."""
+"""Trace a problem's step and its end, and derive their adjoints."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
-from fbsde_gym.problems.problem import Problem
-from fbsde_gym.solver.fbsde import fbsde_step
-from fbsde_gym.tracing.graph import Program, UntraceableError, flatten, pull_back
+from fbsde_gym.solver.fbsde import FBSDE
+from fbsde_gym.tracing.derivatives import pull_back
+from fbsde_gym.tracing.graph import UntraceableError
+from fbsde_gym.tracing.program import Program, flatten
+from fbsde_gym.tracing.timeline import EveryStep
 from fbsde_gym.tracing.traced import flat, symbols
 
-MOST_INSTRUCTIONS = 20_000
 _MOST_MATRIX_ENTRIES = 200_000
 
 
-@dataclass(frozen=True)
-class TracedModel:
-    """`output` is the network's, so z = output · z_scale. d… is the loss's derivative with respect to …."""
+class TracedModel(NamedTuple):
+    """Each program's first inputs are `shared`: the knobs, then the outputs' scales. d… is the loss's derivative."""
 
-    step: Program  # x, output, dw, t, z_scale → next x, cost, zᵀdw
-    step_adjoint: Program  # the same, then d(next x), d(cost), d(zᵀdw) → dx, d(output)
-    terminal: Program  # x → g
-    terminal_adjoint: Program  # x, dg → dx
-
-    @property
-    def programs(self) -> list[Program]:
-        return [self.step, self.step_adjoint, self.terminal, self.terminal_adjoint]
+    step: Program  # carry, outputs, noise → next carry
+    step_adjoint: Program  # the same, then d(next carry) → d(carry), d(outputs)
+    finish: Program  # carry → totals
+    finish_adjoint: Program  # carry, d(totals) → d(carry)
 
 
-def trace_model(problem: Problem) -> TracedModel:
-    n, v = problem.state_dim, problem.noise_dim
-    if n * (v + problem.control_dim) > _MOST_MATRIX_ENTRIES:
-        raise UntraceableError(f"it is very large (G and Sigma have over {_MOST_MATRIX_ENTRIES:,} entries)")
-    x, output, dw, t, z_scale = symbols(1, n), symbols(1, v), symbols(1, v), symbols(), symbols(v)
-    inputs, results = flat(x, output, dw, t, z_scale), flat(*fbsde_step(problem, x, output * z_scale, dw, t))
-    g, d_results, d_g = flat(problem.g(x)), flat(symbols(n + 2)), flat(symbols())
+def trace_model(fbsde: FBSDE, output_count: int) -> TracedModel:
+    problem = fbsde.problem
+    varying = sum(problem.state_dim * f.shape[1] for f in problem.model.functions if len(f.shape) == 2 and f.constant is None)
+    if varying > _MOST_MATRIX_ENTRIES:
+        raise UntraceableError(f"it is very large (G and Sigma have over {_MOST_MATRIX_ENTRIES:,} entries that vary)")
+    numbers, scales = symbols(sum(fbsde.knob_sizes)), symbols(output_count)
+    carry, outputs, noise = symbols(1, fbsde.carried), symbols(1, output_count), symbols(1, fbsde.channels)
+    knobs, d_carry, d_totals = fbsde.unpacked(numbers), symbols(1, fbsde.carried), flat(symbols(3))
+    following = flat(fbsde.step(carry, outputs * scales, noise, knobs, EveryStep(problem.times)))
+    totals, at_end, inputs = flat(fbsde.finish(carry, knobs)), flat(numbers, scales, carry), flat(outputs, noise)
     return TracedModel(
-        flatten(inputs, results, MOST_INSTRUCTIONS),
-        flatten(inputs + d_results, pull_back(results, d_results, flat(x, output)), MOST_INSTRUCTIONS),
-        flatten(flat(x), g, MOST_INSTRUCTIONS),
-        flatten(flat(x) + d_g, pull_back(g, d_g, flat(x)), MOST_INSTRUCTIONS),
+        flatten(at_end + inputs, following),
+        flatten(at_end + inputs + flat(d_carry), pull_back(following, flat(fbsde.tempered(d_carry, knobs)), flat(carry, outputs))),
+        flatten(at_end, totals),
+        flatten(at_end + d_totals, pull_back(totals, d_totals, flat(carry))),
     )

@@ -1,0 +1,80 @@
+"""A trained policy as a function: from states, steps and memory to the network's outputs and the control."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fbsde_gym.checks import InputError
+from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver import heads
+from fbsde_gym.solver.networks import Memory, Network, Policy
+from fbsde_gym.tracing.arrays import Array, at_times, is_tensor, namespace
+from fbsde_gym.tracing.straightline import StraightLine
+
+
+class Controller:
+    """Its memory holds an LSTM's h and c for each layer, and last, under CVaR, the cost so far (batch, 1)."""
+
+    def __init__(self, problem: Problem, head: str, policy: Policy) -> None:
+        self.problem, self.head, self.policy = problem, head, policy
+        self.counts_cost = policy.architecture.inputs > problem.state_dim
+        self.network = Network(policy, policy.weights.astype(np.float64))
+        self.has_memory = bool(self.blank_memory(1))
+        sizes = [problem.state_dim, policy.architecture.outputs]
+        self.law = partial(heads.control, problem, head)
+        self._traced_law = StraightLine(self.law, sizes, problem.times)
+
+    def blank_memory(self, batch: int) -> Memory:
+        return (*self.network.blank_memory(batch), *[np.zeros((batch, 1))] * self.counts_cost)
+
+    def outputs(self, x: Array, steps: np.ndarray, state: Memory | None, starting: Any = None) -> tuple[Array, Memory]:
+        """For NumPy arrays or torch tensors x (batch, n), with the network's own next memory."""
+        xp, memory = namespace(x), self._recall(state, steps, starting)
+        network = Network(self.policy, x.new_tensor(self.policy.weights)) if is_tensor(x) else self.network
+        if not self.has_memory:
+            return at_times(lambda rows, step: network(rows, step)[0], steps, x), ()
+        memory = tuple(map(xp.asarray, memory))
+        inputs, inner = (xp.concatenate([x, memory[-1]], axis=-1), memory[:-1]) if self.counts_cost else (x, memory)
+        outputs, inner = network(inputs, int(steps[0]) if (steps == steps[0]).all() else steps, inner)
+        return outputs, (*inner, *memory[len(inner) :])
+
+    def act(self, x: np.ndarray, steps: np.ndarray, state: Memory | None, starting: Any) -> tuple[np.ndarray, Memory]:
+        problem, (outputs, memory) = self.problem, self.outputs(x, steps, state, starting)
+        u = self._traced_law.on_columns([*x.T, *outputs.T], int(steps[0]) if (steps == steps[0]).all() else steps).T
+        if self.counts_cost:
+            spent = at_times(problem.cost, steps * problem.dt, x, problem.clip_control(u)) * problem.dt
+            memory = (*memory[:-1], memory[-1] + spent[:, None])
+        return u, memory
+
+    def act_on_one(self, observation: Any) -> np.ndarray | None:
+        """The common case, one well-formed observation and no memory, without the batch's bookkeeping."""
+        problem = self.problem
+        usual = type(observation) is np.ndarray and observation.shape == (problem.state_dim + 1,)
+        if not usual or observation.dtype.kind != "f" or self.has_memory:
+            return None
+        *x, phase = observation.tolist()
+        if not math.isfinite(sum(x)) or not 0 <= phase <= 1:
+            return None
+        step = min(round(phase * problem.steps), problem.steps - 1)
+        outputs, _ = self.network(np.array(x), step)
+        return np.array(self._traced_law.on_floats([*x, *outputs.tolist()], step), dtype=np.float32)
+
+    def _recall(self, state: Memory | None, steps: np.ndarray, starting: Any) -> Memory:
+        """The memory, wiped in the rows that start an episode."""
+        if not (blank := self.blank_memory(len(steps))):
+            return ()
+        if state is None:
+            if steps.any():
+                raise InputError(
+                    f"This {'CVaR' if self.counts_cost else 'LSTM'} agent was called mid-episode without its state. "
+                    "Pass back the state that predict returned: action, state = agent.predict(observation, state)."
+                )
+            return blank
+        if [np.shape(part) for part in state] != [part.shape for part in blank]:
+            raise InputError(f"state must be what predict returned: arrays of shapes {[part.shape for part in blank]}.")
+        if starting is not None and np.size(starting) not in (1, len(steps)):
+            raise InputError(f"episode_start must hold {len(steps)} flags, not {np.size(starting)}.")
+        wiped = (steps == 0) | np.asarray(False if starting is None else starting, dtype=bool).ravel()
+        return tuple(map(partial(np.where, wiped[:, None]), blank, state))

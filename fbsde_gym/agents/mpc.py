@@ -1,0 +1,58 @@
+"""Model predictive control: iLQR again from every state, to the end of the episode."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+import numpy as np
+
+from fbsde_gym.agents.base import read_observations
+from fbsde_gym.checks import InputError, as_count, as_seed
+from fbsde_gym.envs.sources import as_problem
+from fbsde_gym.evaluation.curves import CurvePoint
+from fbsde_gym.planning.plans import Planner
+from fbsde_gym.planning.receding import Memory, Replanner
+
+
+class MPCAgent:
+    """Plans without noise from the current state, within the control's bounds, and applies the first control.
+
+    Each episode's plan is warm-started from its last one, which `predict` keeps in its state. Without that state,
+    it starts from the plan for x0.
+
+    Args:
+        env: an ID, an environment or a `Problem`.
+        seed: for the first guesses of the plan for x0.
+        guesses: how many of those compete.
+        iterations: the most iLQR iterations at each step. The first step of an episode may take ten times as many.
+    """
+
+    def __init__(self, env: Any, *, seed: int = 0, guesses: int = 8, iterations: int = 10) -> None:
+        self.problem, self.seed, self.guesses = as_problem(env), as_seed(seed), as_count("guesses", guesses, 1000)
+        self.iterations = as_count("iterations", iterations, 10**6)
+        self.history: list[CurvePoint] = []
+        self._replanner: Replanner | None = None
+
+    def learn(self) -> MPCAgent:
+        """Make the plan for x0. `predict` does so itself if need be."""
+        began = time.perf_counter()
+        planner = Planner(self.problem, self.seed, self.guesses)
+        self._replanner = Replanner(planner, self.iterations)
+        self.history = [CurvePoint(time.perf_counter() - began, planner.model.simulated_steps, planner.found.cost[0])]
+        return self
+
+    def predict(
+        self, observation: Any, state: Memory | None = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[np.ndarray, Memory]:
+        x, steps, single = read_observations(self.problem, observation)
+        replanner = self._replanner or self.learn()._replanner
+        assert replanner is not None
+        if state is not None and (not isinstance(state, Memory) or len(state.raw) != len(x)):
+            raise InputError(f"state must be what predict returned for the same {len(x)} episodes, or None.")
+        fresh = (steps == 0) | (state is None) | np.ravel(False if episode_start is None else episode_start).astype(bool)
+        actions, state = replanner.act(x, steps, state, fresh)
+        return (actions[0] if single else actions).astype(np.float32), state
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_replanner": None}

@@ -1,0 +1,91 @@
+"""Evaluated episodes and their statistics."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from fbsde_gym.checks import as_number
+from fbsde_gym.problems.problem import Problem
+
+
+def entropic_risk(costs: np.ndarray, theta: float) -> float:
+    """(1/θ) ln E exp(θ J), which is the mean at θ = 0."""
+    if theta == 0:
+        return float(costs.mean())
+    top = costs.max() if theta > 0 else costs.min()
+    return float(top + np.log1p(np.mean(np.expm1(theta * (costs - top)))) / theta)
+
+
+def tail_mean(costs: np.ndarray, share: float) -> float:
+    return float(np.sort(costs)[-max(1, round(share * len(costs))) :].mean())
+
+
+def figure(value: float, like: float | None = None) -> str:
+    """Three decimals, unless the units call for an exponent."""
+    size = abs(value if like is None else like)
+    return f"{value:.3f}" if size == 0 or 0.05 <= size < 1e7 else f"{value:.{4 if like is None else 2}g}"
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation:
+    """Episodes of one agent. An episode that ended early repeats its last state, with zero controls."""
+
+    problem: Problem
+    costs: np.ndarray  # (episodes,)
+    states: np.ndarray  # (episodes, N + 1, n)
+    controls: np.ndarray  # (episodes, N, m), as applied
+    successes: np.ndarray | None  # (episodes,), or None if the problem does not define success
+    seeds: list[int] = field(default_factory=list)  # env.reset(seed=seeds[i]) repeats episode i
+    jumped: np.ndarray | None = None  # (episodes, N): whether a jump struck in that step
+    lengths: np.ndarray | None = None  # (episodes,): the steps taken
+
+    @property
+    def mean_cost(self) -> float:
+        return float(self.costs.mean())
+
+    @property
+    def standard_error(self) -> float:
+        """Of the mean cost, over episodes."""
+        return float(self.costs.std(ddof=1) / len(self.costs) ** 0.5) if len(self.costs) > 1 else float("nan")
+
+    @property
+    def success_rate(self) -> float:
+        return float("nan") if self.successes is None else float(self.successes.mean())
+
+    @property
+    def tail_cost(self) -> float:
+        """The mean cost of the worst 5% of episodes."""
+        return tail_mean(self.costs, 0.05)
+
+    @property
+    def divergence_rate(self) -> float:
+        """The share of episodes that reached the problem's `state_limit`."""
+        return float((np.abs(self.states[:, -1]) >= self.problem.state_limit).any(axis=1).mean())
+
+    @cached_property
+    def violations(self) -> np.ndarray:
+        """(episodes, N + 1): where the problem's `constraint` is broken."""
+        problem, steps = self.problem, np.arange(self.states.shape[1])
+        if problem.constraint is None:
+            return np.zeros(self.states.shape[:2], dtype=bool)
+        with np.errstate(all="ignore"):
+            broken = np.column_stack([problem.violation(self.states[:, k], k * problem.dt) > 0 for k in steps.tolist()])
+        return broken if self.lengths is None else broken & (steps <= self.lengths[:, None])
+
+    @property
+    def violation_rate(self) -> float:
+        """The share of episodes that break the constraint at any step."""
+        return float(self.violations.any(axis=1).mean())
+
+    def entropic_risk(self, theta: float) -> float:
+        """(1/θ) ln E exp(θJ) over these episodes. For a large θ a sample falls short of the true figure."""
+        return entropic_risk(self.costs, as_number("θ", theta))
+
+    def __repr__(self) -> str:
+        interval = f" ± {figure(1.96 * self.standard_error, self.mean_cost)} (95%)" if len(self.costs) > 1 else ""
+        parts = [f"cost {figure(self.mean_cost)}{interval} over {len(self.costs):,} episodes"]
+        parts += [f"{self.success_rate:.1%} successes"] * (self.successes is not None)
+        parts += [f"{self.violation_rate:.2%} broke the constraint"] * (self.problem.constraint is not None)
+        parts += [f"{round(self.divergence_rate * len(self.costs)):,} diverged"] * (self.divergence_rate > 0)
+        return ", ".join(parts)

@@ -1,0 +1,168 @@
+"""Dynamic programming on a grid of one or two states: the true optimum, to the grid's accuracy.
+
+V[k](x) = min over u of c Δt + E V[k+1](x + b Δt + Σ Δw + kick)
+with cubic splines between grid points, and Gauss–Hermite quadrature for the expectation.
+
+bounds: (n, 2)    reach: (2, m), the controls to search    controls: (N, m, points…)
+"""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from math import exp, factorial
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from fbsde_gym.evaluation.episodes import Evaluation, run_feedback
+from fbsde_gym.problems.problem import Problem
+from fbsde_gym.tracing.arrays import matvec
+
+Field = Callable[[np.ndarray], np.ndarray]
+Rule = list[tuple[float, np.ndarray]]  # weights and offsets
+_GOLDEN = (5**0.5 - 1) / 2
+_RARE = 1e-6  # more kicks in a step than have this chance are left out
+_OFF_THE_GRID, _ATTEMPTS = 0.01, 3  # the share of its own episodes that may lie outside a grid that was guessed
+
+
+def obstacle(problem: Problem) -> str:
+    """Why a grid does not apply, or an empty string."""
+    if problem.state_dim > 2:
+        return f"Grid dynamic programming needs two states or one, and {problem.name} has {problem.state_dim}."
+    return "Grid dynamic programming takes no constraint. Add its price to q instead." * (problem.constraint is not None)
+
+
+class Grid:
+    def __init__(self, problem: Problem, bounds: np.ndarray, points: int, reach: np.ndarray) -> None:
+        self.problem, self.bounds, self.shape = problem, bounds, (points,) * problem.state_dim
+        axes = [np.linspace(low, high, points) for low, high in bounds]
+        self.states = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, problem.state_dim)
+        value, u, tables = problem.g(self.states), np.tile(problem.idle_control, (len(self.states), 1)), []
+        for t in problem.times[::-1].tolist():
+            cost_of = self._cost_to_go(value, t)
+            for _ in range(1 if problem.control_dim == 1 else 3):
+                for j, (low, high) in enumerate(reach.T):
+                    _minimise_column(cost_of, u, j, low, high)
+            value = cost_of(u)
+            tables.append(u.T.reshape(-1, *self.shape).astype(np.float32))
+        self.controls, self.start_value = tables[::-1], self._spline(value)
+
+    def control(self, x: np.ndarray, step: int) -> np.ndarray:
+        where = self._coordinates(x)
+        return np.stack([ndimage.map_coordinates(table, where, order=1, mode="nearest") for table in self.controls[step]], -1)
+
+    def _coordinates(self, x: np.ndarray) -> np.ndarray:
+        (low, high), last = self.bounds.T, self.shape[0] - 1
+        return np.asarray(((x - low) * (last / (high - low))).T.clip(0, last))
+
+    def _spline(self, values: np.ndarray) -> Field:
+        """Through the logarithm of the values, which turns a cliff into a step that rings far less."""
+        values = np.where(np.isfinite(values), values, values[np.isfinite(values)].max())
+        floor = values.min() - (max(np.quantile(values, 0.05) - values.min(), 1e-6 * np.ptp(values)) or 1.0)
+        table = np.log(values - floor).reshape(self.shape)
+        return partial(self._interpolate, ndimage.spline_filter(table, mode="mirror"), floor)
+
+    def _interpolate(self, coefficients: np.ndarray, floor: float, x: np.ndarray) -> np.ndarray:
+        smooth = ndimage.map_coordinates(coefficients, self._coordinates(x), mode="mirror", prefilter=False)
+        return np.asarray(np.exp(smooth) + floor)
+
+    def _cost_to_go(self, next_value: np.ndarray, t: float) -> Field:
+        """c Δt + E V[k+1] at each grid point, as a function of the controls there."""
+        problem, x, dt, following = self.problem, self.states, self.problem.dt, self._spline(next_value)
+        if problem.jumps:
+            following = self._spline(_average(following, x, self._kicks()))
+        if not problem.is_affine:
+
+            def in_general(u: np.ndarray) -> np.ndarray:
+                noise = _gaussian(problem.model.diffusion(x, u, t) * dt**0.5)
+                return np.asarray(problem.cost(x, u, t) * dt + _average(following, x + problem.drift(x, u, t) * dt, noise))
+
+            return in_general
+        drifted, G, Sigma = x + problem.f(x, t) * dt, problem.G.compact(x, t), problem.Sigma.compact(x, t)
+        expected: Field = partial(_average, following, rule=_gaussian(Sigma * dt**0.5))
+        if Sigma.ndim == 2:  # noise that is the same everywhere can be averaged once, not for every trial control
+            expected = self._spline(expected(x))
+        running = problem.q(x, t)
+        return lambda u: (running + problem.control_cost(u)) * dt + expected(drifted + matvec(G, u) * dt)
+
+    def _kicks(self) -> Rule:
+        jumps, rule = self.problem.jumps, []
+        assert jumps is not None
+        expected = jumps.rate * self.problem.dt
+        for count in range(int(expected + 10 * expected**0.5) + 6):
+            if (chance := exp(-expected) * expected**count / factorial(count)) > _RARE:
+                spread = _gaussian(count**0.5 * np.diag(jumps.std))
+                rule += [(chance * weight, count * np.array(jumps.mean) + offset) for weight, offset in spread]
+        return [(weight / sum(weight for weight, _ in rule), offset) for weight, offset in rule]
+
+
+def _gaussian(root: np.ndarray) -> Rule:
+    """For the noise root · ε. On a grid, any number of channels acts along at most two axes."""
+    if root.shape[-1] > 1:
+        units = np.abs(root).max(axis=-1, keepdims=True) + 1e-300
+        axes, sizes, _ = np.linalg.svd(root / units, full_matrices=False)
+        root = (units * axes * sizes[..., None, :])[..., : max(1, int(np.max(np.linalg.matrix_rank(root / units))))]
+    nodes, weights = np.polynomial.hermite_e.hermegauss(1 if not root.any() else 7 if root.ndim == 2 else 3)
+    corners = map(list, product(range(len(nodes)), repeat=root.shape[-1]))
+    return [((weights[index] / weights.sum()).prod(), root @ nodes[index]) for index in corners]
+
+
+def _average(field: Field, x: np.ndarray, rule: Rule) -> np.ndarray:
+    return np.asarray(sum(weight * field(x + offset) for weight, offset in rule))
+
+
+def _minimise_column(cost_of: Field, u: np.ndarray, j: int, low: float, high: float) -> None:
+    """Set u[:, j] to its best value: a coarse scan finds the valley, and golden sections its floor."""
+
+    def cost(column: Any) -> np.ndarray:
+        u[:, j] = column
+        return cost_of(u)
+
+    scan = np.linspace(low, high, 7)
+    best = np.argmin([cost(value) for value in scan], axis=0)
+    near, far = scan[np.maximum(best - 1, 0)], scan[np.minimum(best + 1, len(scan) - 1)]
+    inner = far + _GOLDEN * (near - far)
+    lowest = cost(inner)
+    for _ in range(16):  # `inner` is the best point yet, at the golden section nearer to `near`
+        trial = near + _GOLDEN * (far - near)
+        trial_cost = cost(trial)
+        better = trial_cost < lowest
+        near, far = np.where(better, inner, trial), np.where(better, far, near)
+        inner, lowest = np.where(better, trial, inner), np.minimum(trial_cost, lowest)
+    u[:, j] = inner
+
+
+def solve(problem: Problem, points: int, first: Evaluation, bounds: np.ndarray | None = None) -> tuple[Grid, list[Evaluation]]:
+    """On a grid about the `first` episodes, widened while its own leave it. Also gives those of each attempt."""
+    seen = [first]
+    for _ in range(_ATTEMPTS):
+        states, controls = (np.concatenate([getattr(each, name) for each in seen]) for name in ("states", "controls"))
+        reach = _reach_around(problem, controls)
+        with np.errstate(all="ignore"):
+            grid = Grid(problem, _bounds_around(problem, states) if bounds is None else bounds, points, reach)
+        seen.append(own := run_feedback(grid.control, problem, len(first.costs)))
+        outside = ((own.states < grid.bounds[:, 0]) | (own.states > grid.bounds[:, 1])).any(axis=(1, 2)).mean()
+        pinned = (np.abs(own.controls - reach[:, None, None]) < 0.005 * np.ptp(reach, axis=0)).any(axis=2).mean(axis=1)
+        if max(outside * (bounds is None), (pinned * np.isinf(problem.control_bounds)).max()) < _OFF_THE_GRID:
+            break
+    return grid, seen[1:]
+
+
+def _bounds_around(problem: Problem, states: np.ndarray) -> np.ndarray:
+    """Twice the range that `states` (episodes, N + 1, n) cover, but not across a zero at which the model has a pole."""
+    states = states[tame] if (tame := (np.abs(states) < problem.state_limit).all(axis=(1, 2))).any() else states[:, :1]
+    low, high = np.quantile(states.reshape(-1, problem.state_dim), [0.002, 0.998], axis=0)
+    low, high = np.minimum(low, np.quantile(states.min(axis=1), 0.1, 0)), np.maximum(high, np.quantile(states.max(axis=1), 0.9, 0))
+    margin = np.where(high > low, high - low, np.where(high != 0, np.abs(high), 1.0)) / 2
+    axes = problem.x0 * (1 - np.eye(problem.state_dim))
+    with np.errstate(all="ignore"):
+        pole = ~np.isfinite(problem.g(axes) + problem.cost(axes, problem.idle_control))
+    return np.column_stack([np.where(pole & (low > 0), np.maximum(low - margin, low / 3), low - margin), high + margin])
+
+
+def _reach_around(problem: Problem, controls: np.ndarray) -> np.ndarray:
+    """The control's bounds, and where it has none, four times the most that `controls` (..., m) use."""
+    used = np.quantile(np.abs(controls - problem.idle_control).reshape(-1, problem.control_dim), 0.999, axis=0)
+    reach = problem.idle_control + 4 * np.array([[-1], [1]]) * np.where(used > 0, used, problem.u_scale)
+    return np.where(np.isfinite(problem.control_bounds), problem.control_bounds, reach)

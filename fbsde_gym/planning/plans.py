@@ -1,0 +1,174 @@
+"""Plans for a problem: its best noise-free trajectories, each with the linear feedback and the z about it.
+
+x: (N + 1, n)    raw, u: (N, m)    z: (N, v)    A `gain` is the derivative in x of the array before it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fbsde_gym.planning.ilqr import Trajectories, damping_matrices, improve, newton_gains, simulate
+from fbsde_gym.planning.model import STEP_SIZES, CompiledModel, Model, open_model
+from fbsde_gym.planning.riccati import Quadratic, approximate, sweep
+from fbsde_gym.problems.problem import Problem
+
+_PENALTY_STAGES, _NOISE_ROUNDS = 5, 4
+_MOST_BYTES = 2**28  # of the quadratic models of all guesses
+_SAME_VALLEY, _RIVAL = 0.002, 0.5  # of the best cost
+_MORE_ROUNDS = 2
+
+
+@dataclass(frozen=True)
+class Plan:
+    x: np.ndarray
+    u: np.ndarray
+    u_gain: np.ndarray
+    raw: np.ndarray  # the control before its limits: beyond a hard bound that the plan presses on
+    raw_gain: np.ndarray
+    costate: np.ndarray  # (N, n): ∇V at the mean of the next state, so that z = Σᵀ costate
+    costate_gain: np.ndarray
+    cost: float  # J without noise
+
+    def control(self, problem: Problem, x: np.ndarray, step: int) -> np.ndarray:
+        return np.asarray(problem.clip_control(self.u[step] + (x - self.x[step]) @ self.u_gain[step].T))
+
+
+class Planner:
+    """iLQR from several first guesses. `found` holds one trajectory from each valley, the cheapest first."""
+
+    def __init__(self, problem: Problem, seed: int, guesses: int = 8, iterations: int = 300, tolerance: float = 1e-6) -> None:
+        self.problem, self._budget = problem, (iterations, tolerance)
+        with np.errstate(all="ignore"):
+            self.model = open_model(problem)
+            self.found = self._search(seed, guesses)
+            if isinstance(self.model, CompiledModel) and not self._is_faithful():
+                self.model = Model(problem)
+                self.found = self._search(seed, guesses)
+
+    def plan(self, valley: int = 0, theta: float = 0.0) -> Plan:
+        """Raises `BreakdownError` if the risk aversion θ is too large for the quadratic model."""
+        model, path, n = self.model, self.found.take([valley]), self.model.n
+        u, quadratic = model.control(path.raw[0]), self.quadratic(valley)
+        noise = self.noise_along(valley) if theta else None
+        gains, raws, costates = np.empty((3, len(u)), dtype=object)
+        with np.errstate(all="ignore"):
+            for k, (gain,), (Q,), (following,) in sweep(quadratic, damping_matrices(model, path), theta, noise):
+                closed = np.vstack([np.eye(n + 1), gain])
+                gains[k], costates[k] = gain, following[:n] @ quadratic.F[k, 0] @ closed
+                # Where a bound holds the control, this is how far beyond it the control would go.
+                stiffness = np.diag((quadratic.C[k, 0] if self.problem.is_affine else Q)[n + 1 :, n + 1 :])
+                pressed = quadratic.sides[k, 0] * Q[n + 1 :, n] < 0
+                raws[k] = gain - np.where(pressed[:, None], Q[n + 1 :] @ closed / stiffness[:, None], 0.0)
+        gain, raw, costate = (np.nan_to_num(np.stack(part), posinf=0, neginf=0) for part in (gains, raws, costates))
+        raw = raw / quadratic.slopes[:, 0, :, None]
+        if not theta:  # a converged plan has no shift left, and an unconverged one's is not to be trusted
+            gain[..., n], raw[..., n] = 0, raw[..., n] * (quadratic.sides[:, 0] * raw[..., n] > 0)
+        parts = u + gain[..., n], gain[..., :n], path.raw[0] + raw[..., n], raw[..., :n], costate[..., n], costate[..., :n]
+        return Plan(path.x[0], *parts, float(path.cost[0]))
+
+    def quadratic(self, valley: int = 0) -> Quadratic:
+        """About that trajectory, without the penalty's walls, which would make the gains needlessly stiff."""
+        path = self.found.take([valley])
+        path.prices[..., : self.model.constraints] *= 10.0 ** (2 - _PENALTY_STAGES)
+        with np.errstate(all="ignore"):
+            return approximate(self.model, path.x, path.raw, path.prices)
+
+    def noise_along(self, valley: int = 0) -> np.ndarray:
+        """Σ √Δt, shape (N, n, v)."""
+        problem, x, u = self.problem, self.found.x[valley], self.model.control(self.found.raw[valley])
+        noise = [problem.model.diffusion(x[k], u[k], t) for k, t in enumerate(problem.times.tolist())]
+        return np.asarray(np.array(noise) * problem.dt**0.5)
+
+    def _search(self, seed: int, guesses: int) -> Trajectories:
+        model, problem = self.model, self.problem
+        held, is_convex = self._holding_the_start()
+        self.is_convex = is_convex
+        affordable = _MOST_BYTES // (40 * problem.steps * (model.n + model.m) ** 2)
+        count, rng = 0 if is_convex else min(guesses, max(1, affordable)), np.random.default_rng(seed)
+        paths = improve(model, _joined(held, self._waves(rng, count, held, problem.u_scale)), *self._budget)[0]
+        for _ in range(_MORE_ROUNDS):  # where rival valleys abound, there are likely better ones
+            if self._agreement(paths)[1] < 2:
+                break
+            used = model.control(paths.raw[paths.cost.argmin()]) - problem.idle_control
+            waves = self._waves(rng, 2 * count, held, 4 * np.sqrt(np.mean(used**2, axis=0)))
+            paths = _joined(paths, improve(model, waves, *self._budget)[0])
+        (self.times_found, self.rivals), paths = self._agreement(paths), self._valleys(paths)
+        for _ in range(_NOISE_ROUNDS * model.control_makes_noise):
+            paths = self._repriced(self._with_price_of_noise(paths.take([0])))
+        if model.constraints:
+            paths = self._within_constraints(paths)
+        prices = np.zeros_like(paths.prices)
+        cost = simulate(model, paths._replace(prices=prices), newton_gains(model, paths)).cost if prices.size else paths.cost
+        return paths._replace(cost=cost, damping=np.zeros_like(cost))
+
+    def _holding_the_start(self) -> tuple[Trajectories, bool]:
+        """A first guess under the Riccati feedback of the linearisation at x0, which an unstable plant needs.
+
+        Also whether the model is the same along it, which makes the problem convex.
+        """
+        model, problem = self.model, self.problem
+        x, raw = np.tile(problem.x0, (1, problem.steps + 1, 1)), np.tile(problem.idle_control, (1, problem.steps, 1))
+        still = Trajectories(x, raw, np.zeros((1, problem.steps, model.price_count)), np.full(1, np.inf), np.zeros(1))
+        if model.control_makes_noise:
+            still = self._with_price_of_noise(still)
+        before = approximate(model, still.x, still.raw, still.prices)
+        held = simulate(model, still, newton_gains(model, still, before), sizes=STEP_SIZES)
+        after, n = approximate(model, held.x, held.raw, held.prices), model.n
+        pairs = [(np.delete(a, n, -1), np.delete(b, n, -1)) for a, b in zip(before[:3], after[:3], strict=True)]
+        same = all(np.allclose(a[..., :n, :], b[..., :n, :], 1e-6, 1e-9 * np.abs(a).max()) for a, b in pairs)
+        is_convex = same and bool(np.ptp(held.x, axis=1).any()) and not model.constraints and np.isfinite(held.cost[0])
+        return held._replace(damping=np.full(1, 0.0 if is_convex else 1.0)), bool(is_convex)
+
+    def _waves(self, rng: np.random.Generator, count: int, like: Trajectories, reach: np.ndarray) -> Trajectories:
+        """Idle control, and slow waves of random size, period and phase."""
+        problem, guesses = self.problem, like.take(np.zeros(count, dtype=int))
+        if not count:
+            return guesses
+        size, turns, phase = rng.random((3, count, 1, problem.control_dim))
+        size[0] = 0
+        waves = size * reach * np.sin(2 * np.pi * (2 * turns * np.linspace(1, 0, problem.steps)[:, None] + phase))
+        return simulate(self.model, guesses._replace(raw=problem.idle_control - waves, damping=np.full(count, 5.0)))
+
+    def _agreement(self, paths: Trajectories) -> tuple[int, int]:
+        """How many guesses found the best valley, and how many other valleys come near it."""
+        best, others = paths.cost.min(), self._valleys(paths).cost[1:]
+        return int((paths.cost <= best + _SAME_VALLEY * abs(best)).sum()), int((others < best + _RIVAL * abs(best)).sum())
+
+    def _valleys(self, paths: Trajectories) -> Trajectories:
+        order = np.argsort(paths.cost)
+        costs = paths.cost[order]
+        return paths.take(order[np.append(True, (np.diff(costs) > _SAME_VALLEY * np.abs(costs[1:])))])
+
+    def _repriced(self, paths: Trajectories) -> Trajectories:
+        again = simulate(self.model, paths._replace(damping=np.ones_like(paths.cost)), newton_gains(self.model, paths))
+        return self._valleys(improve(self.model, again, *self._budget)[0])
+
+    def _with_price_of_noise(self, path: Trajectories) -> Trajectories:
+        """Noise costs ½ tr(ΣᵀVₓₓΣ), as in iLQG. Without that, a control that only adds risk would look free."""
+        model, n, prices = self.model, self.model.n, path.prices.copy()
+        for stage in sweep(approximate(model, path.x, path.raw, path.prices), damping_matrices(model, path._replace(damping=np.full(1, 1e6)))):
+            prices[:, stage.step, model.constraints :] = stage.following[:, :n, :n].reshape(1, -1)
+        return path._replace(prices=prices)
+
+    def _within_constraints(self, paths: Trajectories) -> Trajectories:
+        """Under a penalty that rises tenfold at a time, from where the whole range of a constraint costs J."""
+        problem, count = self.problem, self.model.constraints
+        assert problem.constraint is not None
+        values = np.array([problem.constraint(x, k * problem.dt) for k, x in enumerate(paths.x[0])]).reshape(-1, count)
+        size = np.where(values.max(axis=0) > 0, values.max(axis=0), np.abs(values).max(axis=0))
+        for stage in range(_PENALTY_STAGES):
+            paths.prices[..., :count] = 10.0**stage * (abs(paths.cost[0]) or 1) / problem.steps / np.where(size > 0, size, 1) ** 2
+            paths = self._repriced(paths)
+        return paths
+
+    def _is_faithful(self) -> bool:
+        """Whether the traced model took the steps that the problem's own functions take."""
+        model, path = self.model, self.found.take(0)
+        steps, u = np.unique(np.linspace(0, len(path.raw) - 1, 12).astype(int)), model.control(path.raw)
+        expected = [model.advance(path.x[k], u[k], path.prices[k], k * self.problem.dt)[0] for k in steps.tolist()]
+        slack = 1e-4 * np.abs(np.diff(path.x, axis=0)).max(axis=0) + 1e-9 * np.abs(path.x).max(axis=0) + 1e-12 * np.ptp(path.x)
+        return not np.isfinite(path.cost) or bool((np.abs(expected - path.x[steps + 1]) <= slack).all())
+
+
+def _joined(*batches: Trajectories) -> Trajectories:
+    return Trajectories(*map(np.concatenate, zip(*batches, strict=True)))

@@ -1,0 +1,83 @@
+"""The two ways to write a model. Both give a drift b(x, u, t), a diffusion Σ(x, u, t) and a running cost c(x, u, t).
+
+Their results have no batch axes where they are the same for every state.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fbsde_gym.checks import InputError, as_count, as_vector
+from fbsde_gym.problems.control import QuadraticCost, SaturatingCost, as_weight_matrix
+from fbsde_gym.problems.functions import ModelFunction, is_module, takes_time
+from fbsde_gym.problems.gamma import Gamma
+from fbsde_gym.problems.limits import as_bounds
+from fbsde_gym.tracing.arrays import Array, matvec
+
+_MOST_CONTROLS = 10_000
+
+
+class Affine:
+    """b = f + G u and c = q + ℓ(u): the paper's class, whose best control has a closed form."""
+
+    def __init__(self, given: dict[str, Any], probes: np.ndarray, times: Sequence[float]) -> None:
+        n, f, q = probes.shape[1], given["f"], given["q"]
+        self.f = ModelFunction("f", f, (n,), probes, timed=takes_time(f) or not is_module(f))
+        self.G = ModelFunction("G", given["G"], (n, "m"), probes, timed=True)
+        self.Sigma = ModelFunction("Sigma", given["Sigma"], (n, "v"), probes, timed=True)
+        self.q = ModelFunction("q", q, (), probes, timed=takes_time(q))
+        self.functions = self.f, self.G, self.Sigma, self.q
+        m, self.noise_dim = self.G.shape[1], self.Sigma.shape[1]
+        self.control_dim, self.gamma = m, Gamma(self.G, self.Sigma, probes, times)
+        self.R, limit = as_weight_matrix(given["R"], m), given["u_max"]
+        self.u_max = None if limit is None else as_vector("u_max", limit, m, "positive", repeat=True)
+        self.bounds = as_bounds(given["u_bounds"], m)
+        if self.u_max is not None and given["u_bounds"] is not None:
+            raise InputError(
+                "Give u_max or u_bounds, not both. u_max also changes the control cost to the paper's saturating "
+                "one; u_bounds keeps it quadratic. Pass u_max=None to drop it."
+            )
+        if self.u_max is not None:
+            self.bounds = np.array([-self.u_max, self.u_max])
+        self.control_cost = QuadraticCost(self.R) if self.u_max is None else SaturatingCost(self.R, self.u_max)
+
+    def drift(self, x: Array, u: Array, t: Any) -> Array:
+        return matvec(self.G.compact(x, t), u) + self.f.compact(x, t)
+
+    def diffusion(self, x: Array, u: Array, t: Any) -> Array:
+        return self.Sigma.compact(x, t)
+
+    def cost(self, x: Array, u: Array, t: Any) -> Array:
+        return self.control_cost(u) + self.q.compact(x, t)
+
+    def resting_cost(self, x: Array, u: Array, t: Any) -> Array:
+        """The rate at which an episode that has diverged is charged."""
+        return self.q.compact(x, t)
+
+
+class General:
+    """Any three functions of (x, u, t)."""
+
+    u_max = None
+
+    def __init__(self, given: dict[str, Any], probes: np.ndarray, times: Sequence[float]) -> None:
+        n, m = probes.shape[1], as_count("control_dim", given["control_dim"], _MOST_CONTROLS)
+        self.control_dim, self.bounds = m, as_bounds(given["u_bounds"], m)
+        self.probe_controls = np.clip(np.sin(np.outer(np.arange(len(probes)), 2.0 + np.arange(m))), *self.bounds)
+        self._drift, self._diffusion, self._cost = self.functions = tuple(
+            ModelFunction(name, given[name], shape, probes, self.probe_controls, timed=True)
+            for name, shape in (("drift", (n,)), ("diffusion", (n, "v")), ("cost", ()))
+        )
+        self.noise_dim = self._diffusion.shape[1]
+
+    def drift(self, x: Array, u: Array, t: Any) -> Array:
+        return self._drift.compact(x, t, u)
+
+    def diffusion(self, x: Array, u: Array, t: Any) -> Array:
+        return self._diffusion.compact(x, t, u)
+
+    def cost(self, x: Array, u: Array, t: Any) -> Array:
+        return self._cost.compact(x, t, u)
+
+    resting_cost = cost

@@ -1,0 +1,81 @@
+"""Limits on the controls and the states, and the size of a typical control."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fbsde_gym.checks import InputError, as_vector
+
+if TYPE_CHECKING:
+    from fbsde_gym.problems.problem import Problem
+
+STATE_LIMIT = 1e4  # of the built-in systems
+_FAR = 1e15  # its square still fits in float32
+UNCONSTRAINED_REACH = 5.0  # half-width of an unconstrained action box, in units of u_scale
+
+
+def as_bounds(u_bounds: Any, m: int) -> np.ndarray:
+    """The rows low and high, each (m,), infinite where there is no bound."""
+    sides = (None, None) if u_bounds is None else u_bounds
+    if not isinstance(sides, tuple | list | np.ndarray) or np.isscalar(sides) or len(sides) != 2:
+        raise InputError(f"u_bounds must be a pair (low, high), each a number or {m} of them, not {u_bounds!r}.")
+    low, high = (
+        as_vector(f"u_bounds' {name}", missing if side is None else side, m, repeat=True, finite=False)
+        for name, side, missing in zip(("low", "high"), sides, (-np.inf, np.inf), strict=True)
+    )
+    if not (low < high).all():
+        raise InputError(
+            f"u_bounds is (low, high), and each low must be under its high, but low is {low.tolist()} and high is "
+            f"{high.tolist()}."
+        )
+    return np.array([low, high])
+
+
+def as_state_limit(given: Any, x0: np.ndarray) -> np.ndarray:
+    default = np.maximum(_FAR, 1e6 * np.abs(x0))
+    limit = as_vector(
+        "state_limit", default if given is None else given, len(x0), "positive", repeat=True, finite=False
+    )
+    if (np.abs(x0) >= limit).any():
+        raise InputError(f"x0 must be one state within state_limit, ±{limit.tolist()}, not {x0.tolist()}.")
+    return np.where(np.isfinite(limit), limit, default)
+
+
+def within(x: np.ndarray, limit: Any) -> np.ndarray:
+    """NaN counts as the upper limit."""
+    return np.maximum(np.fmin(x, limit), -limit)
+
+
+def typical_control(problem: Problem) -> np.ndarray:
+    """The constant control that costs as much as doing nothing."""
+    m, idle = problem.control_dim, problem.idle_control
+    if problem.is_affine:
+        # Stored RL agents multiply by this figure, so it keeps the limit that they were trained under.
+        limit = np.minimum(problem.state_limit, STATE_LIMIT if np.abs(problem.x0).max() < STATE_LIMIT else np.inf)
+        costs = np.abs(_costs_of_constant_controls(problem, idle[None], limit, 64)[0])
+        share = (float(np.mean(costs[np.isfinite(costs)])) if np.isfinite(costs).any() else 0.0) or 1.0
+        return np.sqrt(2 * share / m / (np.diag(problem.R) * problem.horizon))
+    # Without an R to go by, try sizes until the cost has changed by half.
+    sizes = np.logspace(-12, 12, 49)
+    trials = np.clip(idle + sizes[:, None, None, None] * np.array([np.eye(m), -np.eye(m)]), *problem.model.bounds)
+    costs = _costs_of_constant_controls(problem, np.vstack([idle, trials.reshape(-1, m)]), problem.state_limit, 4)
+    with np.errstate(all="ignore"):
+        change = np.abs(costs[1:] - costs[0]).mean(axis=-1).reshape(len(sizes), 2, m)
+    felt = (~(change <= 0.5 * np.abs(costs[0]).mean())).any(axis=1)
+    return np.where(felt.any(axis=0) & costs[0].any(), sizes[felt.argmax(axis=0)], 1.0)
+
+
+def _costs_of_constant_controls(problem: Problem, controls: np.ndarray, limit: Any, episodes: int) -> np.ndarray:
+    """(controls, episodes), all on the same noise."""
+    rng = np.random.RandomState(0)  # NumPy keeps this generator's numbers fixed across versions
+    x = problem.x0 + problem.start_spread * rng.uniform(-1, 1, (episodes, problem.state_dim))
+    x = problem.draw_starts(np.random.default_rng(0), episodes) if problem.start else x
+    x, u = np.tile(x, (len(controls), 1, 1)), controls[:, None].repeat(episodes, axis=1)
+    total = np.zeros(x.shape[:2])
+    with np.errstate(all="ignore"):
+        for t in problem.times.tolist():
+            x, cost = problem.step(x, u, rng.normal(0, problem.dt**0.5, (episodes, problem.noise_dim)), t)
+            x, total = within(x, limit), total + cost
+        return np.asarray(total + problem.g(x))
