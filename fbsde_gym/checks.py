@@ -1,5 +1,6 @@
 """Errors for bad input, the checks that raise them, and the size limits."""
 
+import os
 import sysconfig
 import traceback
 import warnings
@@ -38,22 +39,22 @@ class FBSDEWarning(UserWarning):
     """A result may not be what the caller takes it for."""
 
 
-def _is_library(file: str) -> bool:
-    folders = Path(__file__).parent, *(sysconfig.get_path(name) for name in ("stdlib", "purelib"))
-    return file.startswith((*map(str, folders), "<frozen"))
+def is_library(file: str) -> bool:
+    folders = Path(__file__).parent, *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+    return file.startswith((*(f"{folder}{os.sep}" for folder in folders), "<frozen")) or "site-packages" in file
 
 
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep in the package this is called."""
     callers = traceback.extract_stack()[::-1]
-    level = next((level for level, frame in enumerate(callers, start=1) if not _is_library(frame.filename)), 2)
+    level = next((level for level, frame in enumerate(callers, start=1) if not is_library(frame.filename)), 2)
     warnings.warn(message, FBSDEWarning, stacklevel=level)
 
 
 def with_users_line(error: BaseException) -> str:
     """The error's first line, and where the user's code raised it."""
     reason = str(error).strip().splitlines()[0].rstrip(".") if str(error).strip() else type(error).__name__
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not _is_library(frame.filename)]
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not is_library(frame.filename)]
     if not frames:
         return reason
     code = f": `{frames[-1].line}`" if frames[-1].line else ""

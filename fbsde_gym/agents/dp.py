@@ -15,7 +15,6 @@ from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.evaluation.episodes import run_feedback
 from fbsde_gym.planning.grid import Grid, obstacle, solve
 from fbsde_gym.problems.functions import as_batch
-from fbsde_gym.problems.problem import Problem
 
 _POINTS = {1: 801, 2: 121}
 _EPISODES = 512
@@ -35,7 +34,9 @@ class DPAgent(FeedbackAgent):
         problem, n = self.problem, self.problem.state_dim
         if reason := obstacle(problem):
             raise InputError(reason)
-        self.points = as_count("points", _POINTS[n] if points is None else points, round(MAX_GRID_POINTS ** (1 / n)), least=8)
+        self.points = as_count(
+            "points", _POINTS[n] if points is None else points, round(MAX_GRID_POINTS ** (1 / n)), least=8
+        )
         check_memory("The grid", 4 * self.points**n * problem.steps * problem.control_dim, "Use fewer points.")
         self.bounds: Any = None if bounds is None else np.atleast_2d(as_floats("bounds", bounds))
         if bounds is not None and (self.bounds.shape != (n, 2) or (np.diff(self.bounds) <= 0).any()):
@@ -50,7 +51,9 @@ class DPAgent(FeedbackAgent):
         steps = len(attempts) * len(self._grid.states) * problem.steps
         self.history = [CurvePoint(time.perf_counter() - began, steps, self.value)]
         if not abs(check.mean_cost - self.value) <= 4 * check.standard_error + 0.02 * abs(check.mean_cost):
-            warn(f"The DP value is {self.value:.4g}, but its policy costs {check.mean_cost:.4g}. Raise points, or set bounds.")
+            warn(
+                f"The DP value is {self.value:.4g}, but its policy costs {check.mean_cost:.4g}. Raise points, or set bounds."
+            )
         return self
 
     @property

@@ -1,74 +1,97 @@
 """ONNX export of the whole map from observation to action.
 
-Inputs: observation (batch, n + 1), and for an LSTM state (batch, 2 Σ widths), holding h and c of each layer.
-Outputs: action (batch, m), and for an LSTM next_state. All are float32.
+Inputs: observation (batch, n + 1), and for an agent with memory state (batch, size), the parts of `predict`'s
+state side by side. Outputs: action (batch, m), and with memory next_state. All are float32.
 """
 
 import logging
+import operator
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 
+from fbsde_gym.agents.controller import Controller
 from fbsde_gym.checks import InputError, require_extra
 from fbsde_gym.files import PathLike, write_atomically
-from fbsde_gym.problems.problem import Problem
-from fbsde_gym.solver.compiled.model import MOST_INSTRUCTIONS
-from fbsde_gym.solver.networks import Network, Policy
-from fbsde_gym.tracing.graph import UntraceableError
-from fbsde_gym.tracing.straightline import to_python, trace
+from fbsde_gym.solver.networks import Network
+from fbsde_gym.tracing.graph import NUMPY_OPERATIONS, UntraceableError
+from fbsde_gym.tracing.straightline import trace
 
 
-def _control_law(problem: Problem) -> Callable[..., torch.Tensor]:
-    """A Γ that varies goes through its traced formulas: the exporter takes no NumPy constants or solvers."""
-    if problem.G.constant is not None and problem.Sigma.constant is not None:
-        return problem.optimal_control
-    try:
-        sizes = [problem.state_dim, problem.noise_dim]
-        program = trace(lambda *arguments: [problem.optimal_control(*arguments)], sizes, MOST_INSTRUCTIONS)
-    except UntraceableError:
-        return problem.optimal_control
-    special = {"less": lambda a, b: (a < b).float(), "select": lambda holds, a, b: torch.where(holds > 0, a, b)}
-    run = to_python(program, vars(torch) | special)
-
-    def law(x: torch.Tensor, z: torch.Tensor, t: torch.Tensor) -> torch.Tensor:
-        return torch.stack([u + torch.zeros_like(t) for u in run([*x.unbind(1), *z.unbind(1), t])], dim=1)
-
-    return law
+def _product(matrix: np.ndarray, vector: list[torch.Tensor]) -> Any:
+    return (torch.stack(torch.broadcast_tensors(*vector), dim=1) @ torch.tensor(matrix.T, dtype=torch.float32)).unbind(
+        1
+    )
 
 
-class _Controller(torch.nn.Module):
-    def __init__(self, problem: Problem, policy: Policy) -> None:
+_ON_TENSORS: dict[str, Callable[..., Any]] = {name: getattr(torch, name, None) for name in NUMPY_OPERATIONS}  # type: ignore[misc]
+_ON_TENSORS |= {
+    "const": lambda value: torch.tensor(float(value)),
+    "product": _product,
+    "less": lambda a, b: (a < b).float(),
+    "less_equal": lambda a, b: (a <= b).float(),
+    "equal": lambda a, b: (a == b).float(),
+    **dict.fromkeys(("select", "where"), lambda holds, a, b: torch.where(holds != 0, a, b)),
+    "detach": operator.pos,
+}
+
+
+class _Module(torch.nn.Module):
+    """The law goes through its traced formulas, so that the time is the same number as in the environment."""
+
+    def __init__(self, controller: Controller) -> None:
         super().__init__()
-        self.problem, self.shape = problem, policy.architecture
-        self.network = Network(policy, torch.tensor(policy.weights))
-        self.law = _control_law(problem)
-        self.memory_sizes = [part.shape[1] for part in self.network.blank_memory(1)]
+        problem = self.problem = controller.problem
+        self.controller, self.network = controller, Network(controller.policy, torch.tensor(controller.policy.weights))
+        self.memory_sizes = [part.shape[1] for part in controller.blank_memory(1)]
+        try:
+            self.program: Any = trace(
+                self._law, [problem.state_dim, controller.policy.architecture.outputs], problem.times
+            )
+            self.timetable = torch.tensor(self.program.timetable(problem.steps), dtype=torch.float32)
+        except UntraceableError:
+            self.program = None
+
+    def _law(self, x: Any, outputs: Any, t: Any) -> list[Any]:
+        u, problem = self.controller.law(x, outputs, t), self.problem
+        return (
+            [u, problem.cost(x, problem.clip_control(u), t)[..., None] * problem.dt]
+            if self.controller.counts_cost
+            else [u]
+        )
 
     def forward(self, observation: torch.Tensor, state: torch.Tensor | None = None) -> tuple[torch.Tensor, ...]:
-        problem, x = self.problem, observation[:, :-1]
+        problem, x, counts = self.problem, observation[:, :-1], self.controller.counts_cost
         step = torch.round(observation[:, -1] * problem.steps).clamp(0, problem.steps - 1).long()
         # As in `predict`, a row at step 0 starts from a blank memory.
         memory = () if state is None else torch.where(step[:, None] > 0, state, 0.0).split(self.memory_sizes, dim=1)
-        z, memory = self.network(x, step, tuple(memory))
-        action = self.law(x, z, step.to(x.dtype) * problem.dt)
+        outputs, inner = self.network(torch.cat([x, memory[-1]], dim=1) if counts else x, step, tuple(memory))
+        if self.program is None:
+            results = torch.cat(self._law(x, outputs, step.to(x.dtype) * problem.dt), dim=1)
+        else:
+            timed = self.timetable[step].unbind(1) if self.program.timed else ()
+            columns = self.program.run([*x.unbind(1), *outputs.unbind(1)], timed, _ON_TENSORS)
+            results = torch.stack([column + torch.zeros_like(x[:, 0]) for column in columns], dim=1)
+        memory = (*inner, memory[-1] + results[:, -1:]) if counts else inner
+        action = results[:, : problem.control_dim]
         return (action, torch.cat(memory, dim=1)) if memory else (action,)
 
 
-def export_onnx(problem: Problem, policy: Policy, path: PathLike) -> None:
+def export_onnx(controller: Controller, path: PathLike) -> None:
     require_extra("onnx", "onnx", "onnxscript")
-    controller = _Controller(problem, policy).eval()
-    example = [torch.tensor(np.tile(np.append(problem.x0, 0), (3, 1)), dtype=torch.float32)]
-    example += [torch.zeros(3, sum(controller.memory_sizes))] * bool(controller.memory_sizes)
+    module = _Module(controller).eval()
+    example = [torch.tensor(np.tile(np.append(controller.problem.x0, 0), (3, 1)), dtype=torch.float32)]
+    example += [torch.zeros(3, sum(module.memory_sizes))] * bool(module.memory_sizes)
     logger = logging.getLogger("torch.onnx")
     level = logger.level
     try:
-        controller(*example)  # settles how each of the model's functions is called, before the exporter looks
         logger.setLevel(logging.ERROR)
         with warnings.catch_warnings(action="ignore"):
             program = torch.onnx.export(
-                controller,
+                module,
                 tuple(example),
                 input_names=["observation", "state"][: len(example)],
                 output_names=["action", "next_state"][: len(example)],
@@ -79,7 +102,7 @@ def export_onnx(problem: Problem, policy: Policy, path: PathLike) -> None:
     except Exception as error:
         raise InputError(
             f"G or Sigma cannot be exported ({str(error.__cause__ or error).splitlines()[0]}). Write them with "
-            "fbsde_gym.namespace(x), for a t that may be an array, and with xp.where in place of `if`."
+            "fbsde_gym.namespace(x), and with xp.where in place of an `if` on the state."
         ) from error
     finally:
         logger.setLevel(level)

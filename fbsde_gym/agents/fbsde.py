@@ -68,7 +68,9 @@ class FBSDEAgent:
         problem = self._problem = as_problem(env)
         self.seed, self.engine, self.device = as_seed(seed), engine, str(device)
         self.threads = None if threads is None else as_count("threads", threads, 1024)
-        self.settings = Settings(**read_recipe("fbsde", problem, settings, also=["cvar", "seed", "engine", "device", "threads"]))
+        self.settings = Settings(
+            **read_recipe("fbsde", problem, settings, also=["cvar", "seed", "engine", "device", "threads"])
+        )
         self.settings.check(problem)
         self.interrupted, self.diagnosis = False, _UNTRAINED
         head = "z" if self.settings.objective == "paper" else choose_head(problem)
@@ -88,7 +90,9 @@ class FBSDEAgent:
             with progress_bar("FBSDE", progress) as update, np.errstate(all="ignore"), one_blas_thread():
                 trainer = Trainer(self.problem, self.settings, self.seed, run, update if progress else None)
                 trainer.train(partial(open_engine, self.engine, device=self.device, threads=self.threads), iterations)
-                self.diagnosis = diagnose(self.problem, self.settings, self.predict, run.value, trainer.evidence, self.iterations - before)
+                self.diagnosis = diagnose(
+                    self.problem, self.settings, self.predict, run.value, trainer.evidence, self.iterations - before
+                )
         except KeyboardInterrupt:
             self.interrupted = True
             self.diagnosis = Diagnosis(["Training was interrupted, so it has not converged. Call learn() again."])
@@ -183,7 +187,13 @@ class FBSDEAgent:
             "diagnosis": asdict(self.diagnosis),
         }
         arrays = {name: getattr(run.policy, name) for name in _POLICY_ARRAYS}
-        storage.save(path, "fbsde", self.problem, header, arrays | ({} if run.policy.guide is None else {"guide": run.policy.guide}))
+        storage.save(
+            path,
+            "fbsde",
+            self.problem,
+            header,
+            arrays | ({} if run.policy.guide is None else {"guide": run.policy.guide}),
+        )
 
     @classmethod
     def load(
@@ -208,7 +218,9 @@ class FBSDEAgent:
             raise InputError(f"{path} is damaged: its weights do not fit its network. Train it again.")
         policy = Policy(shape, *(arrays[name] for name in _POLICY_ARRAYS), guide=arrays.get("guide"))  # type: ignore[misc]
         value, history = math.nan if header["value"] is None else header["value"], header["history"]
-        agent._run = Run(policy, header["head"], value, Progress(**header["progress"]), [CurvePoint(*p) for p in history])
+        agent._run = Run(
+            policy, header["head"], value, Progress(**header["progress"]), [CurvePoint(*p) for p in history]
+        )
         agent.diagnosis = Diagnosis(**header["diagnosis"])
         return agent
 
@@ -240,7 +252,9 @@ class FBSDEAgent:
         self.settings.check(self.problem)
         shape = self._run.policy.architecture
         if replace(self.settings.architecture(self.problem, self._run.head), stride=shape.stride) != shape:
-            raise InputError("network, hidden, objective and cvar fix the network's shape. Make a new agent to change them.")
+            raise InputError(
+                "network, hidden, objective and cvar fix the network's shape. Make a new agent to change them."
+            )
 
     def _outputs(self, x: Array, t: Any, state: Memory | None) -> tuple[Array, np.ndarray, Array, tuple[int, ...]]:
         """The states as rows, their times, the network's outputs, and the shape of the batch."""
@@ -259,6 +273,10 @@ class FBSDEAgent:
 def _from_format_1(header: dict[str, Any]) -> dict[str, Any]:
     """Those agents all started cold, with the paper's head and a network for every step."""
     route = "paper" if header["settings"]["objective"] == "paper" else "search"
-    progress = {"route": route * bool(header["iterations"]), "cycles_done": header["cycles_done"], "iterations": header["iterations"]}
+    progress = {
+        "route": route * bool(header["iterations"]),
+        "cycles_done": header["cycles_done"],
+        "iterations": header["iterations"],
+    }
     diagnosis = {"warnings": ["This checkpoint holds no diagnosis. Call learn() for one."]}
     return header | {"head": "z", "stride": 1, "progress": progress, "diagnosis": diagnosis}

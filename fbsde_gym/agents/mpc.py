@@ -50,7 +50,9 @@ class MPCAgent:
         assert replanner is not None
         if state is not None and (not isinstance(state, Memory) or len(state.raw) != len(x)):
             raise InputError(f"state must be what predict returned for the same {len(x)} episodes, or None.")
-        fresh = (steps == 0) | (state is None) | np.ravel(False if episode_start is None else episode_start).astype(bool)
+        fresh = (
+            (steps == 0) | (state is None) | np.ravel(False if episode_start is None else episode_start).astype(bool)
+        )
         actions, state = replanner.act(x, steps, state, fresh)
         return (actions[0] if single else actions).astype(np.float32), state
 

@@ -9,11 +9,12 @@ from fbsde_gym.problems.problem import Problem
 
 
 def read_recipe(name: str, problem: Problem, overrides: dict[str, Any], also: Sequence[str] = ()) -> dict[str, Any]:
-    """The `[default]` table, then the table of the problem's system if it has one, then `overrides`.
+    """The `[default]` table, then the tables of the problem's system if it has any, then `overrides`.
 
     `also` names the caller's own keywords, which a misspelling may have meant.
     """
     tables = read_toml(data_path("agents", f"{name}.toml"))
     check_keywords(overrides, [*tables["default"], *also])
-    system = problem.settings["system"] if problem.settings else "default"
-    return dict(tables["default"] | tables.get(system, {}) | overrides)
+    system = problem.origin.settings["system"] if problem.origin else "default"
+    limited = tables.get(f"{system}_constrained", {}) if problem.u_max is not None else {}
+    return dict(tables["default"] | tables.get(system, {}) | limited | overrides)

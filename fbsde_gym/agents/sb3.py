@@ -16,16 +16,22 @@ from torch.distributions import Distribution
 from fbsde_gym.agents import storage
 from fbsde_gym.agents.base import read_observations
 from fbsde_gym.agents.recipes import read_recipe
+from fbsde_gym.agents.sb3_aids import Aids
 from fbsde_gym.agents.sb3_env import make_sb3_env
-from fbsde_gym.checks import as_count, as_number, as_seed, check_choice
-from fbsde_gym.envs.sources import as_problem
+from fbsde_gym.checks import as_count, as_number, as_seed, check_choice, plain
+from fbsde_gym.envs.registration import ALL_TASKS
+from fbsde_gym.envs.sources import open_source, problem_of
+from fbsde_gym.envs.wrappers import changing_layers
 from fbsde_gym.evaluation.curves import CurvePoint
-from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, run_episodes
-from fbsde_gym.files import PathLike
+from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, score
+from fbsde_gym.files import PathLike, data_path
+from fbsde_gym.problems.problem import Problem
 from fbsde_gym.progress import progress_bar
 
 _ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC}
 _SELECTIONS, _SELECTION_EPISODES = 20, 64
+_RAMPS = {"ramp": "ramp_share", "effort_ramp": "effort_share"}  # a recipe gives them as shares of its steps
+_AIDS = {name: default for name, default in vars(Aids()).items() if name not in _RAMPS}
 
 
 class SB3Agent:
@@ -36,14 +42,18 @@ class SB3Agent:
 
     def __init__(self, env: Any, algorithm: str = "ppo", *, seed: int = 0, **recipe: Any) -> None:
         check_choice("algorithm", algorithm, _ALGORITHMS)
-        self.problem, self.algorithm, self.seed = as_problem(env), algorithm, as_seed(seed)
-        self.recipe = read_recipe(algorithm, self.problem, recipe)
+        source, self.algorithm, self.seed = open_source(env), algorithm, as_seed(seed)
+        self.problem = source if isinstance(source, Problem) else problem_of(source)
+        self._task = self.problem if source is self.problem or not changing_layers(source) else source
+        self.recipe = read_recipe(algorithm, self.problem, plain(recipe))
         self.history: list[CurvePoint] = []
         options = copy.deepcopy(self.recipe)
         del options["total_steps"]
-        self._ramp_share = as_number("ramp_share", options.pop("ramp_share"), "non-negative")
-        wrapping = {name: options.pop(name) for name in ("n_envs", "reach", "soften", "give_up")}
-        self.env = make_sb3_env(self.problem, seed=seed, gamma=options["gamma"], **wrapping)
+        self._shares = {ramp: as_number(key, options.pop(key), "non-negative") for ramp, key in _RAMPS.items()}
+        aids = {name: options.pop(name) for name in _AIDS}
+        self.env = make_sb3_env(source, options.pop("n_envs"), self.seed, gamma=options["gamma"], **aids)
+        self._inner: Any = self.env.venv
+        self.recipe |= {name: getattr(self._inner.aids, name) for name in _AIDS}  # with "auto" resolved
         policy: dict[str, Any] = {name: options.pop(name) for name in ("net_arch", "log_std_init") if name in options}
         policy["optimizer_kwargs"] = {"fused": True, "eps": 1e-5 if algorithm == "ppo" else 1e-8}
         peak = options.pop("learning_rate")
@@ -52,7 +62,7 @@ class SB3Agent:
             self.env,
             learning_rate=lambda remaining: peak * max(remaining, 0.02),
             policy_kwargs=policy,
-            seed=seed,
+            seed=self.seed,
             device="cpu",
             **options,
         )
@@ -60,7 +70,8 @@ class SB3Agent:
     def learn(self, total_steps: int | None = None, *, progress: bool = False) -> SB3Agent:
         """Train, and keep the policy that did best on noise reserved for that choice."""
         total = as_count("total_steps", self.recipe["total_steps"] if total_steps is None else total_steps, 10**10)
-        self.env.venv.ramp = 0 if self.history else self._ramp_share * total  # type: ignore[attr-defined]
+        for ramp, share in self._shares.items():
+            setattr(self._inner.aids, ramp, 0 if self.history else share * total)
         with progress_bar(self.algorithm.upper(), progress) as update:
             selection = _Selection(self, total, update)
             checked = Distribution._validate_args
@@ -77,8 +88,9 @@ class SB3Agent:
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[np.ndarray, None]:
         read_observations(self.problem, observation)
-        actions, _ = self.model.predict(self.env.normalize_obs(np.asarray(observation)), deterministic=deterministic)
-        return (actions * self.problem.u_scale).astype(np.float32), None
+        seen = self.env.normalize_obs(self._inner.aids.features(self.problem, np.asarray(observation)))
+        actions, _ = self.model.predict(seen, deterministic=deterministic)
+        return (self._inner.offset + actions * self._inner.size).astype(np.float32), None
 
     def save(self, path: PathLike) -> None:
         """Write the policy and the normalisation statistics."""
@@ -92,11 +104,21 @@ class SB3Agent:
 
     @classmethod
     def load(cls, path: PathLike, env: Any = None) -> SB3Agent:
+        """Open a checkpoint. Your own problem must be passed in again; any `env` must be the same task."""
         problem, header, arrays = storage.load(path, "sb3", env)
-        agent = cls(problem, header["algorithm"], seed=header["seed"], **header["recipe"])
+        recipe = _AIDS | {"effort_share": 0} | header["recipe"]  # an aid that it does not name was off
+        agent = cls(problem, header["algorithm"], seed=header["seed"], **recipe)
         agent._restore(arrays)
         agent.history = [CurvePoint(*point) for point in header["history"]]
         return agent
+
+    @classmethod
+    def pretrained(cls, env_id: str, algorithm: str = "ppo") -> SB3Agent:
+        """The shipped agent for a built-in ID."""
+        env_id = str(env_id).removeprefix("fbsde_gym:")
+        check_choice("pretrained agent", env_id, ALL_TASKS)
+        check_choice("algorithm", algorithm, _ALGORITHMS)
+        return cls.load(data_path("agents", algorithm, f"{env_id}.safetensors"), env_id)
 
     def _statistics(self) -> list[tuple[str, Any, str]]:
         owners = {"observations": self.env.obs_rms, "returns": self.env.ret_rms}
@@ -134,7 +156,7 @@ class _Selection(BaseCallback):
 
     def _score(self) -> None:
         agent = self._agent
-        cost = run_episodes(agent, agent.problem, self._seeds).mean_cost
+        cost = score(agent, agent._task, self._seeds).mean_cost
         if cost < self._lowest:
             self._lowest, self.best = cost, agent._snapshot()
         self._scored += 1

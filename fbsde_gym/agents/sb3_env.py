@@ -1,134 +1,247 @@
 """The batched environment as Stable-Baselines3 learns best on it."""
 
+import copy
+import time
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box
-from gymnasium.vector import AutoresetMode
+from gymnasium.vector import AutoresetMode, SyncVectorEnv
+from stable_baselines3.common.env_util import is_wrapped
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from fbsde_gym.checks import as_number
+from fbsde_gym.agents.sb3_aids import Aids
+from fbsde_gym.checks import MAX_BATCH, FrozenError, InputError, as_count, as_number, as_seed, check_keywords
+from fbsde_gym.envs.episode import info_keys
+from fbsde_gym.envs.sources import as_problem, open_source, problem_of, refuse_other_units
 from fbsde_gym.envs.vector import SDEVectorEnv
+from fbsde_gym.envs.wrappers import changing_layers, core_of
 from fbsde_gym.evaluation.episodes import TRAINING_STREAM, episode_seeds
+from fbsde_gym.problems.problem import Problem
 
-_FIRST_TERMINAL_WEIGHT = 0.003
 
+class ScaledVecEnv(VecEnv):
+    """Over our batched environment, or over copies of a wrapped one. Without `training`, rewards get no aids."""
 
-class _ScaledVecEnv(VecEnv):
-    def __init__(
-        self, env: SDEVectorEnv, seed: int, gamma: float, reach: float, soften: float, give_up: float, ramp: float
-    ) -> None:
-        self.env, self.problem, self._soften = env, env.problem, soften
-        self._gamma, self._give_up, self.ramp, self._steps = gamma, give_up, ramp, 0
-        limit = np.minimum(self.problem.action_limit / self.problem.u_scale, reach).astype(np.float32)
-        super().__init__(env.num_envs, env.single_observation_space, Box(-limit, limit))
+    def __init__(self, env: Any, seed: int, gamma: float, aids: Aids) -> None:
+        self.env, self.aids, self.training, self._gamma, self._steps = env, aids, True, gamma, 0
+        self._batched, self._rng = isinstance(env, SDEVectorEnv), np.random.default_rng(seed)
+        self.offset, self.size = aids.action_map(self.problem)
+        box = np.clip((self.problem.action_box - self.offset) / self.size, -aids.reach, aids.reach).astype(np.float32)
+        space = env.single_observation_space
+        extra = np.ones(len(aids.features(self.problem, space.high)) - len(space.high), np.float32)
+        super().__init__(env.num_envs, Box(np.append(space.low, -extra), np.append(space.high, extra)), Box(*box))
+        self.metadata = self.metadata | {"render_fps": env.metadata["render_fps"]}
         self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, dtype=int)
-        self.seed(seed)
-
-    def seed(self, seed: int | None = None) -> Sequence[int | None]:
-        self._seeds = [None] * self.num_envs
-        if seed is not None:
-            self._seeds[:] = episode_seeds(seed, TRAINING_STREAM, self.num_envs)
-        return self._seeds
-
-    def reset(self) -> np.ndarray:
-        observations, _ = self.env.reset(seed=self._seeds)
-        self._reset_seeds()
-        self._returns[:], self._lengths[:] = 0, 0
-        return observations
-
-    def step_async(self, actions: np.ndarray) -> None:
-        self._actions = actions
-
-    def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
-        observations, rewards, ended, _, info = self.env.step(self._actions * self.problem.u_scale)
-        self._returns += rewards
-        self._lengths += 1
-        self._steps += self.num_envs
-        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
-        for row in np.flatnonzero(ended):
-            flags = info["final_info"]
-            infos[row] = {name: bool(flags[name][row]) for name in flags if not name.startswith("_")} | {
-                "terminal_observation": info["final_obs"][row],
-                "episode": {"r": float(self._returns[row]), "l": int(self._lengths[row])},
-            }
-        self._returns[ended], self._lengths[ended] = 0, 0
-        lost = ~ended & (-rewards > self._give_up * self.problem.dt)
-        if ended.any() and self._terminal_weight < 1:
-            final = np.stack(info["final_obs"][ended])[:, :-1].astype(float)
-            rewards[ended] += (1 - self._terminal_weight) * self.problem.g(final)
-        rewards = self._softened(rewards)
-        if lost.any():
-            rewards[lost] = self._staying_lost(lost, rewards[lost])
-            for row in np.flatnonzero(lost):
-                infos[row]["terminal_observation"] = observations[row]
-            observations, _ = self.env.reset(options={"reset_mask": lost})
-            self._returns[lost], self._lengths[lost] = 0, 0
-        return observations, rewards, ended | lost, infos
+        self._seeds, self._began = list(episode_seeds(seed, TRAINING_STREAM, self.num_envs)), time.time()
 
     @property
-    def _terminal_weight(self) -> float:
-        return float(_FIRST_TERMINAL_WEIGHT ** (1 - self._steps / self.ramp)) if self._steps < self.ramp else 1.0
+    def problem(self) -> Problem:
+        return self.env.problem if self._batched else self.env.envs[0].unwrapped.problem  # type: ignore[no-any-return]
 
-    def _softened(self, rewards: np.ndarray) -> np.ndarray:
-        if self._soften == np.inf:
-            return rewards
-        return np.asarray(np.sign(rewards) * self._soften * np.log1p(np.abs(rewards) / self._soften))
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        return super().seed(None if seed is None else int(seed))
 
-    def _staying_lost(self, lost: np.ndarray, rewards: np.ndarray) -> np.ndarray:
-        """The discounted return if this reward and this state lasted to the horizon, so giving up never pays."""
-        left, discounts = (
-            self.problem.steps - self._lengths[lost],
-            self._gamma ** np.arange(self.problem.steps),
+    def reset(self) -> np.ndarray:
+        if self._batched and not self.training:
+            self.env.keep_trajectories()
+        observations, info = self.env.reset(seed=self._seeds)
+        self.reset_infos = self._by_copy(info)
+        for row, options in enumerate(self._options):
+            if options:
+                observations[row], self.reset_infos[row] = self._reset_copy(row, seed=self._seeds[row], options=options)
+        self._reset_seeds()
+        self._reset_options()
+        self._returns[:], self._lengths[:] = 0, 0
+        return self.aids.features(self.problem, observations)
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._controls = self.offset + np.reshape(actions, (self.num_envs, -1)) * self.size
+
+    def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
+        problem, aids = self.problem, self.aids if self.training else Aids()
+        observations, rewards, terminated, truncated, info = self.env.step(self._controls)
+        self._returns += rewards
+        self._lengths += 1
+        self._steps += self.num_envs * self.training
+        lost = ~terminated & ~truncated & (-rewards > aids.give_up * problem.dt)
+        done, infos, features = (
+            terminated | truncated | lost,
+            self._by_copy(info),
+            self.aids.features(problem, observations),
         )
-        terminal = self._softened(-self._terminal_weight * self.problem.g(self.env.state[lost]))
-        return np.asarray(rewards * np.cumsum(discounts)[left] + terminal * discounts[left])
+        rewards = self._aided(aids, rewards, observations[:, :-1].astype(float), terminated, lost)
+        for row in np.flatnonzero(done):
+            summary = {
+                "r": float(self._returns[row]),
+                "l": int(self._lengths[row]),
+                "t": round(time.time() - self._began, 6),
+            }
+            infos[row] |= {"terminal_observation": features[row].copy(), "episode": summary}
+            infos[row]["TimeLimit.truncated"] = bool(truncated[row] and not terminated[row])
+        if done.any():
+            features[done] = self.aids.features(problem, self._restart(done, aids)[done])
+        return features, rewards, done, infos
+
+    def _aided(self, aids: Aids, rewards: np.ndarray, x: np.ndarray, ended: np.ndarray, lost: np.ndarray) -> np.ndarray:
+        problem, terminal_weight = self.problem, aids.terminal_weight_at(self._steps)
+        if (effort := aids.effort_weight_at(self._steps)) < 1 and problem.is_affine:
+            rewards = rewards + (1 - effort) * problem.dt * problem.control_cost(problem.clip_control(self._controls))
+        if terminal_weight != 1 and ended.any():
+            rewards[ended] += (1 - terminal_weight) * problem.g(x[ended])
+        rewards = aids.softened(rewards)
+        if lost.any():  # the discounted return if this reward and this state lasted, so that giving up never pays
+            left, discounts = problem.steps - self._lengths[lost], self._gamma ** np.arange(problem.steps)
+            terminal = aids.softened(-terminal_weight * problem.g(x[lost]))
+            rewards[lost] = rewards[lost] * np.cumsum(discounts)[left] + terminal * discounts[left]
+        return rewards
+
+    def _restart(self, done: np.ndarray, aids: Aids) -> np.ndarray:
+        problem, (observations, info) = self.problem, self.env.reset(options={"reset_mask": done})
+        self._returns[done], self._lengths[done], fresh = 0, 0, self._by_copy(info)
+        self.reset_infos = [
+            new if again else old for new, old, again in zip(fresh, self.reset_infos, done, strict=True)
+        ]
+        if aids.near_target:
+            near = np.flatnonzero(done & (self._rng.random(self.num_envs) < aids.near_target))
+            share = aids.nearness * self._rng.random((len(near), 1))
+            observations[near, :-1] = starts = problem.target + share * (problem.x0 - problem.target)
+            self._set_states(near.tolist(), starts)
+        return np.asarray(observations)
+
+    def _by_copy(self, info: dict[str, Any]) -> list[dict[str, Any]]:
+        if self._batched:
+            names = info_keys(self.problem)
+            return [
+                dict(zip(names, flags, strict=True))
+                for flags in np.column_stack([info[name] for name in names]).tolist()
+            ]
+        names = [name for name, values in info.items() if f"_{name}" in info and isinstance(values, np.ndarray)]
+        return [{name: info[name][row] for name in names if info[f"_{name}"][row]} for row in range(self.num_envs)]
+
+    def _reset_copy(
+        self, row: int, *, seed: int | None = None, options: Any = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        mask, self._returns[row], self._lengths[row] = np.arange(self.num_envs) == row, 0, 0
+        observations, info = self.env.reset(seed=[seed] * self.num_envs, options=(options or {}) | {"reset_mask": mask})
+        return observations[row], self._by_copy(info)[row]
+
+    def _set_states(self, rows: list[int], values: Any) -> None:
+        if self._batched:
+            states = self.env.state.copy()
+            states[rows] = values
+            self.env.state = states
+        for row, value in zip(rows, np.broadcast_to(values, (len(rows), self.problem.state_dim)), strict=True):
+            if not self._batched:
+                self.env.envs[row].unwrapped.state = value
 
     def close(self) -> None:
         self.env.close()
 
+    def get_images(self) -> Sequence[np.ndarray | None]:
+        return list(self.env.render())
+
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        return [getattr(self.env, attr_name) for _ in self._get_indices(indices)]
+        rows = list(self._get_indices(indices))
+        if not self._batched:
+            return [self.env.envs[row].get_wrapper_attr(attr_name) for row in rows]
+        if attr_name in ("state", "np_random"):
+            return list((self.env.state if attr_name == "state" else self.env._rngs)[rows])
+        return [getattr(self.env, f"single_{attr_name}" if attr_name.endswith("_space") else attr_name)] * len(rows)
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        setattr(self.env, attr_name, value)
+        rows = list(self._get_indices(indices))
+        if attr_name == "state":
+            self._set_states(rows, value)
+        elif not self._batched:
+            for row in rows:
+                self.env.envs[row].set_wrapper_attr(attr_name, value)
+        elif len({row % self.num_envs for row in rows}) == self.num_envs:
+            setattr(self.env, attr_name, value)
+        else:
+            raise FrozenError(
+                f"These copies run as one batch, so they share {attr_name}. Set it for all, or use SB3's make_vec_env."
+            )
 
     def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
-        result = getattr(self.env, method_name)(*args, **kwargs)
-        return [result for _ in self._get_indices(indices)]
+        rows = list(self._get_indices(indices))
+        if method_name == "reset":
+            return [self._reset_copy(row, *args, **kwargs) for row in rows]
+        if not self._batched:
+            return [self.env.envs[row].get_wrapper_attr(method_name)(*args, **kwargs) for row in rows]
+        if method_name == "get_wrapper_attr":
+            return self.get_attr(args[0], rows)
+        if method_name == "set_wrapper_attr":
+            self.set_attr(args[0], args[1], rows)
+            return [True] * len(rows)
+        if method_name == "step":
+            raise InputError("These copies run as one batch, so they step together. Call step on the whole.")
+        if method_name in ("render", "trajectory"):
+            return [*map(self.env.render_copy if method_name == "render" else self.env.trajectory, rows)]
+        return [getattr(self.env, method_name)(*args, **kwargs)] * len(rows)
 
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
         # Like SB3's Monitor, this reports each episode's raw return, and evaluate_policy asks for that.
-        return [wrapper_class.__name__ == "Monitor" for _ in self._get_indices(indices)]
+        rows = self._get_indices(indices)
+        return [
+            wrapper_class is Monitor or (not self._batched and is_wrapped(self.env.envs[row], wrapper_class))
+            for row in rows
+        ]
 
 
-def make_sb3_env(
-    env: Any,
-    n_envs: int = 16,
-    seed: int = 0,
-    *,
-    gamma: float = 1.0,
-    reach: float = np.inf,
-    soften: float = np.inf,
-    give_up: float = np.inf,
-    ramp: float = 0,
-) -> VecNormalize:
+class _Forgetful(VecNormalize):
+    def step_wait(self) -> Any:
+        for statistics in (self.obs_rms, self.ret_rms):
+            statistics.count = min(statistics.count, self.venv.aids.forget)  # type: ignore[attr-defined, union-attr]
+        return super().step_wait()
+
+
+def make_sb3_env(env: Any, n_envs: int = 16, seed: int = 0, *, gamma: float = 1.0, **aids: Any) -> VecNormalize:
     """The environment that the PPO and SAC baselines train on, for your own RL code.
 
-    It is batched, an action of 1 means `problem.u_scale` (u_max), and observations and rewards are normalised.
-    `info["episode"]["r"]` is the raw return, −J.
+    It is batched, and its observations and rewards are normalised. Actions of ±1 are the control's bounds, or
+    without any ±`problem.u_scale`. `info["episode"]["r"]` is the raw return, −J. Wrappers are kept.
 
     Args:
+        env: an ID, an environment or a `Problem`.
+        n_envs: the number of copies.
+        seed: for their first episodes.
         gamma: your algorithm's discount, for the reward normalisation.
-        reach: narrows an unconstrained action box from ±5 to ±reach.
-        soften: maps a cost c to soften · ln(1 + c/soften), so that early terminal costs do not swamp a critic.
-        give_up: ends an episode, at a charge, once q + ℓ exceeds it, so that tumbling does not fill the data.
-        ramp: raises the terminal cost from 0.3% to its full weight over this many steps, as FBSDE's opening does,
-            so that the policy does not learn to arrive at the last moment.
+        **aids: any of these. None is on by default, and `evaluate` scores without those that change rewards.
+
+    | aid | effect |
+    |---|---|
+    | `unit` | multiplies the control that an action of 1 means. "auto" shrinks it until random actions are bearable. |
+    | `reach` | narrows the action box to ±reach |
+    | `soften` | maps a cost c to soften · ln(1 + c/soften). "auto" is the cost of 25 idle steps. |
+    | `give_up` | ends an episode, at a charge, once the running cost exceeds it |
+    | `terminal_weight` | multiplies the terminal cost |
+    | `ramp` | raises that weight from `first_terminal_weight` over this many steps |
+    | `effort_ramp` | raises the control cost from a tenth over this many steps |
+    | `near_target` | the share of episodes that start between the target and `nearness` of the way back to x0 |
+    | `clock`, `zoom` | add inputs: the nearness of the end, and the distance to the target in units of `zoom` |
+    | `forget` | the samples that the normalisation remembers |
     """
-    aids = {"reach": reach, "soften": soften, "give_up": give_up}
-    aids = {name: value if value == np.inf else as_number(name, value, "positive") for name, value in aids.items()}
-    aids["ramp"] = as_number("ramp", ramp, "non-negative")
-    batched = SDEVectorEnv(env, n_envs, autoreset_mode=AutoresetMode.SAME_STEP)
-    return VecNormalize(_ScaledVecEnv(batched, seed, gamma, **aids), gamma=gamma, clip_reward=np.inf)
+    check_keywords(aids, vars(Aids()), "training aid")
+    source, n_envs, chosen = open_source(env), as_count("n_envs", n_envs, MAX_BATCH), Aids(**aids)
+    gamma, changing = (
+        as_number("gamma", gamma, "non-negative"),
+        [] if isinstance(source, Problem) else changing_layers(source),
+    )
+    refuse_other_units(source)
+    if not changing:
+        mode = "rgb_array" if getattr(core_of(source), "render_mode", None) else None
+        batch: Any = SDEVectorEnv(as_problem(source), n_envs, mode, AutoresetMode.DISABLED)
+    elif isinstance(source, gym.Env):
+        batch = SyncVectorEnv([partial(copy.deepcopy, source)] * n_envs, autoreset_mode=AutoresetMode.DISABLED)
+    else:
+        raise InputError(
+            f"{' and '.join(changing)} cannot be carried over from a vector environment. Pass a single one."
+        )
+    chosen.check(source if isinstance(source, Problem) else problem_of(source))
+    normalised = VecNormalize if chosen.forget == np.inf else _Forgetful
+    return normalised(ScaledVecEnv(batch, as_seed(seed), gamma, chosen), gamma=gamma, clip_reward=np.inf)

@@ -11,6 +11,8 @@ from safetensors import SafetensorError
 from fbsde_gym.checks import MAX_CHECKPOINT_BYTES, InputError
 from fbsde_gym.envs.sources import as_problem
 from fbsde_gym.files import PathLike, read_bytes, write_atomically
+from fbsde_gym.problems import fitted
+from fbsde_gym.problems.fingerprint import differences
 from fbsde_gym.problems.problem import Problem
 
 FORMAT_VERSION = 2
@@ -29,6 +31,7 @@ def save(path: PathLike, kind: str, problem: Problem, header: dict[str, Any], ar
     arrays = arrays | {_TASK + name: value for name, value in problem.fingerprint().items()}
     arrays = {name: np.array(value, order="C") for name, value in arrays.items()}
     about = {"format_version": FORMAT_VERSION, "kind": kind, "task": problem.name, "system": problem.settings}
+    about |= {"fitted": fitted.to_json(problem)} if problem.fit else {}
     text = json.dumps(about | header)
     write_atomically(path, safetensors.numpy.save(arrays, {_KEY: text, "sha256": _digest(text, arrays)}))
 
@@ -56,6 +59,8 @@ def load(path: PathLike, kind: str, env: Any) -> tuple[Problem, dict[str, Any], 
     header, arrays = read(path)
     if header["kind"] != kind:
         raise InputError(f"{path} holds another kind of agent. Open it with {_LOADERS[header['kind']]}.load.")
+    if (stored := header.get("fitted")) and (env is not None or stored["functions"]):
+        env = fitted.from_json(stored, None if env is None else as_problem(env))
     if env is None and header["system"] is None:
         raise InputError(
             f"{path} was trained on your own problem {header['task']!r}, and a checkpoint holds no code. "
@@ -63,16 +68,9 @@ def load(path: PathLike, kind: str, env: Any) -> tuple[Problem, dict[str, Any], 
         )
     problem = as_problem(header["system"] if env is None else env)
     saved = {name.removeprefix(_TASK): arrays.pop(name) for name in list(arrays) if name.startswith(_TASK)}
-    now = problem.fingerprint()
-    differing = [name for name in now if name in saved and not _same(saved[name], now[name])]
-    if differing:
+    if differing := differences(saved, problem.fingerprint()):
         raise InputError(
             f"{path} is from another task: it was trained on {header['task']}, and {problem.name} differs in "
             f"{'dimensions' if 'dimensions' in differing else ', '.join(differing)}. Load it with its own task."
         )
     return problem, header, arrays
-
-
-def _same(a: np.ndarray, b: np.ndarray) -> bool:
-    # Loose enough for a float32 model on another processor.
-    return a.shape == b.shape and np.allclose(a, b, rtol=1e-5, atol=1e-6, equal_nan=True)

@@ -7,7 +7,6 @@ import sys
 import tempfile
 from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import suppress
 
 import cloudpickle
 
@@ -21,7 +20,7 @@ Results = Generator[tuple[Job, Outcome | str], None, None]  # a string says why 
 def run_in_process(payload: bytes, running: list[subprocess.Popen[bytes]] | None = None) -> Outcome | str:
     """A crash then costs one job, and a user's script needs no `__main__` guard."""
     environment = os.environ | dict.fromkeys(THREAD_VARIABLES, "1") | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    command = [sys.executable, "-m", "fbsde_gym.benchmark.worker"]
+    command = [sys.executable, "-m", "fbsde_gym.benchmark.worker", str(os.getpid())]
     with (
         tempfile.TemporaryFile() as log,
         # Its own session keeps Ctrl-C from it, which would end training early and pass for a result.
@@ -32,16 +31,13 @@ def run_in_process(payload: bytes, running: list[subprocess.Popen[bytes]] | None
             stderr=log,
             env=environment,
             start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         ) as process,
     ):
-        assert process.stdin and process.stdout  # noqa: PT018
         if running is not None:
             running.append(process)
-        with suppress(BrokenPipeError):
-            pickle.dump(payload, process.stdin)
-            process.stdin.flush()
-        answer = process.stdout.read()
-        if process.wait() == 0 and answer:
+        answer, _ = process.communicate(payload)
+        if process.returncode == 0 and answer:
             return pickle.loads(answer)
         log.seek(0)
         last_words = log.read().decode(errors="replace").strip().rpartition("\n")[2]

@@ -1,4 +1,4 @@
-"""The benchmark's learning curves."""
+"""The benchmark's gaps and learning curves."""
 
 from collections.abc import Sequence
 
@@ -7,10 +7,14 @@ from matplotlib.figure import Figure
 
 from fbsde_gym.benchmark.entrants import LABELS
 from fbsde_gym.benchmark.jobs import Outcome
+from fbsde_gym.benchmark.summary import Summary
 from fbsde_gym.evaluation.plots import plain
 
-_BUILT_IN_COLORS = dict(zip(LABELS, ("C0", "C9", "C4", "C2", "black", "C1", "C3", "0.6"), strict=True))
-_OTHER_COLORS = ("C5", "C6", "C8", "C7")
+_BUILT_IN_COLORS = dict(
+    zip(LABELS, ("C0", "C9", "C4", "navy", "C6", "C2", "C8", "black", "C1", "C3", "0.6"), strict=True)
+)
+_OTHER_COLORS = ("C5", "teal", "gold", "C7")
+_MARKERS = "osv^D<>*PX"
 _AXES = {"time": ("training_seconds", 0, "wall time (s)"), "steps": ("simulated_steps", 1, "simulated steps")}
 
 
@@ -21,8 +25,35 @@ def colors_by_label(outcomes: Sequence[Outcome]) -> dict[str, str]:
     return {LABELS.get(agent, agent): colors[agent] for agent in agents}
 
 
+def gaps(tables: dict[str, list[Summary]]) -> Figure:
+    """A row for each task and a mark for each agent, on a line of its own so that none hides another."""
+    found = {summary.agent for table in tables.values() for summary in table} - {"zero"}
+    agents = [agent for agent in LABELS if agent in found] + sorted(found - set(LABELS))
+    figure = Figure(figsize=(10, 1.6 + 0.62 * len(tables)), layout="constrained")
+    axes = figure.add_subplot(xlabel="cost above the optimum (grid DP), or above the best found, on the same episodes")
+    for order, agent in enumerate(agents):
+        marks = [(100 * s.gap, row) for row, table in enumerate(tables.values()) for s in table if s.agent == agent]
+        gap, rows = np.transpose(marks)
+        color = _BUILT_IN_COLORS.get(agent, _OTHER_COLORS[order % len(_OTHER_COLORS)])
+        shift, label = 0.8 * ((order + 0.5) / len(agents) - 0.5), plain(LABELS.get(agent, agent))
+        axes.plot(gap, rows + shift, _MARKERS[order % len(_MARKERS)], color=color, label=label, ms=6)
+    for row in range(0, len(tables), 2):
+        axes.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
+    axes.set_xscale("symlog", linthresh=0.1, linscale=0.5)
+    axes.xaxis.set_major_formatter(lambda gap, _: f"{gap:,g}%")
+    axes.set_yticks(range(len(tables)), [plain(task.removeprefix("FBSDE").replace("-v0", "")) for task in tables])
+    axes.set_ylim(len(tables) - 0.5, -0.5)
+    axes.grid(axis="x", alpha=0.3)
+    if agents:
+        figure.legend(loc="outside upper center", ncols=min(len(agents), 5), frameon=False)
+    return figure
+
+
 def learning_curves(outcomes: Sequence[Outcome], against: str) -> Figure:
-    """A panel for each task: the best validation cost so far, ending in a dot at the tested cost."""
+    """A panel for each task: the best validation cost so far, ending in a mark at the tested cost.
+
+    Lines are dashed out of step and marks are hollow, so that one on top of another stays visible.
+    """
     column, index, axis_label = _AXES[against]
     tasks, colors = (
         list(dict.fromkeys(outcome.row["task"] for outcome in outcomes)),
@@ -42,11 +73,20 @@ def learning_curves(outcomes: Sequence[Outcome], against: str) -> Figure:
         for outcome in here:
             row, curve = outcome.row, outcome.curve
             label = LABELS.get(row["agent"], row["agent"])
-            color = colors[label]
+            color, order = colors[label], list(colors).index(label)
             if row["agent"] == "zero" or not row[column] > 0:
                 legend[plain(label)] = axes.axhline(row["mean_cost"], color=color, ls=":", lw=1)
                 continue
-            axes.plot(curve[:, index], np.minimum.accumulate(curve[:, 2]), color=color, alpha=0.6, lw=1)
-            (legend[plain(label)],) = axes.plot(row[column], row["mean_cost"], "o", color=color, ms=5)
-    figure.legend(legend.values(), legend, loc="outside lower center", ncols=min(len(legend), 8), frameon=False)
+            axes.plot(
+                curve[:, index],
+                np.minimum.accumulate(curve[:, 2]),
+                color=color,
+                alpha=0.7,
+                lw=1.2,
+                ls=(order, (4 + order % 3, 2)),
+            )
+            (legend[plain(label)],) = axes.plot(
+                row[column], row["mean_cost"], _MARKERS[order % len(_MARKERS)], color=color, ms=7, mfc="none"
+            )
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=min(len(legend), 6), frameon=False)
     return figure

@@ -3,16 +3,19 @@
 import hashlib
 import json
 import platform
+import tempfile
 import time
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module, metadata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fbsde_gym.agents.base import Agent
-from fbsde_gym.benchmark.entrants import Entrant
+from fbsde_gym.benchmark import identity
+from fbsde_gym.benchmark.entrants import LABELS, Entrant
 from fbsde_gym.evaluation.episodes import Evaluation, evaluate
 from fbsde_gym.problems.problem import Problem
 
@@ -28,9 +31,11 @@ class Outcome:
     costs: np.ndarray
     states: np.ndarray
     controls: np.ndarray
+    jumped: np.ndarray | None = None
+    checkpoint: bytes = b""  # of a built-in learner
 
     def sample(self, problem: Problem) -> Evaluation:
-        return Evaluation(problem, self.costs[: len(self.states)], self.states, self.controls, None)
+        return Evaluation(problem, self.costs[: len(self.states)], self.states, self.controls, None, jumped=self.jumped)
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,8 @@ class Job:
             "agent_settings": self.entrant.settings,
             "seed": self.seed,
             "episodes": self.episodes,
+            "task_code": None if self.problem.settings else identity.of_users_code(self.problem),
+            "package_code": identity.of_package(*self.entrant.code),
             "fbsde_gym": metadata.version("fbsde-gym"),
         }
 
@@ -67,13 +74,16 @@ class Job:
         began = time.perf_counter()
         agent = self.entrant.train(self.problem, self.seed)
         seconds = time.perf_counter() - began
-        result = evaluate(agent, self.problem, self.episodes, self.seed)
-        curve = np.array(getattr(agent, "history", []), dtype=float).reshape(-1, 3)
+        result = evaluate(agent, self.problem, min(self.episodes, self.entrant.most_episodes), self.seed)
+        history = getattr(agent, "history", [])  # a user's agent may mean something else by that name
+        curve = np.array(
+            history if isinstance(history, list) and np.shape(history[:1]) == (1, 3) else [], float
+        ).reshape(-1, 3)
         row = {
             "task": self.problem.name,
             "agent": self.agent,
             "seed": self.seed,
-            "episodes": self.episodes,
+            "episodes": len(result.costs),
             "mean_cost": result.mean_cost,
             "standard_error": result.standard_error,
             "success_rate": result.success_rate,
@@ -81,13 +91,26 @@ class Job:
             "training_seconds": seconds,
             "simulated_steps": int(curve[-1, 1]) if len(curve) else float("nan"),
             "latency_us": _latency(agent, result) * 1e6,
+            "violation_rate": result.violation_rate,
+            "divergence_rate": result.divergence_rate,
         }
         kept = (values[:KEPT_EPISODES].astype(np.float32) for values in (result.states, result.controls))
-        return Outcome(row, versions(), curve, result.costs, *kept)
+        states, controls = kept
+        jumped = None if result.jumped is None else result.jumped[:KEPT_EPISODES]
+        checkpoint = _saved(agent) if self.agent in LABELS else b""
+        return Outcome(row, versions(), curve, result.costs, states, controls, jumped, checkpoint)
 
 
 def versions() -> dict[str, str]:
     return {"python": platform.python_version()} | {name: metadata.version(name) for name in _PACKAGES}
+
+
+def _saved(agent: Any) -> bytes:
+    if not hasattr(agent, "save"):
+        return b""
+    with tempfile.TemporaryDirectory() as folder:
+        agent.save(path := Path(folder, "agent"))
+        return path.read_bytes()
 
 
 def _digest(value: Any) -> str:

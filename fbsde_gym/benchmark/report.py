@@ -12,7 +12,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from fbsde_gym.benchmark.entrants import LABELS
-from fbsde_gym.benchmark.figures import colors_by_label, learning_curves
+from fbsde_gym.benchmark.figures import colors_by_label, gaps, learning_curves
 from fbsde_gym.benchmark.jobs import Outcome
 from fbsde_gym.benchmark.summary import COLUMNS, Summary
 from fbsde_gym.evaluation.plots import plot_trajectories, save_figure
@@ -23,7 +23,7 @@ from fbsde_gym.problems.problem import Problem
 
 def write_csv(path: Path, rows: Sequence[dict[str, Any]]) -> None:
     text = io.StringIO()
-    writer = csv.DictWriter(text, rows[0], lineterminator="\n")
+    writer = csv.DictWriter(text, dict.fromkeys(key for row in rows for key in row), lineterminator="\n")
     writer.writeheader()
     writer.writerows({key: f"{v:.7g}" if isinstance(v, float) else v for key, v in row.items()} for row in rows)
     write_atomically(path, text.getvalue())
@@ -41,13 +41,17 @@ def write_report(
         path = folder / f"cost_against_{against}.png"
         save_figure(learning_curves(outcomes, against), path)
         curves[against] = _inline(path.read_bytes(), "png")
-    tasks = [_task_section(problem, outcomes, tables[problem.name]) for problem in problems if problem.name in tables]
+    if outcomes:
+        save_figure(gaps(tables), folder / "gaps.png")
+        curves["gaps"] = _inline((folder / "gaps.png").read_bytes(), "png")
+    pictures = {problem.name: _pictures(problem, outcomes) for problem in problems if problem.name in tables}
+    tasks = [{"name": name, "table": table} | pictures.get(name, {}) for name, table in tables.items()]
     templates = jinja2.Environment(loader=jinja2.PackageLoader("fbsde_gym.benchmark", "."), autoescape=True)
     page = templates.get_template("report.html").render(columns=COLUMNS, tasks=tasks, curves=curves, **about)
     write_atomically(folder / "report.html", page)
 
 
-def _task_section(problem: Problem, outcomes: Sequence[Outcome], table: list[Summary]) -> dict[str, Any]:
+def _pictures(problem: Problem, outcomes: Sequence[Outcome]) -> dict[str, Any]:
     here = [outcome for outcome in outcomes if outcome.row["task"] == problem.name]
     seed = min(outcome.row["seed"] for outcome in here)
     shown = {o.row["agent"]: o.sample(problem) for o in here if o.row["seed"] == seed}
@@ -60,8 +64,6 @@ def _task_section(problem: Problem, outcomes: Sequence[Outcome], table: list[Sum
         write_video(path, samples, fps=16, columns=4, scale=0.5)
         animation = _inline(path.read_bytes(), "gif")
     return {
-        "name": problem.name,
-        "table": table,
         "seed": seed,
         "bands": _picture(bands),
         "animation": animation,

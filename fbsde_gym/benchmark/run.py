@@ -16,9 +16,10 @@ from fbsde_gym.benchmark.executors import run_locally, run_on_dask
 from fbsde_gym.benchmark.jobs import Job, Outcome
 from fbsde_gym.benchmark.report import write_csv, write_report
 from fbsde_gym.benchmark.summary import COLUMNS, Summary, summarise
-from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_seed
-from fbsde_gym.envs.registration import BUILT_IN_TASKS
-from fbsde_gym.envs.sources import as_problem
+from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_seed, plain
+from fbsde_gym.envs.registration import ALL_TASKS
+from fbsde_gym.envs.sources import as_problem, open_source
+from fbsde_gym.envs.wrappers import changing_layers
 from fbsde_gym.files import PathLike
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.progress import notify, progress_bar
@@ -26,6 +27,9 @@ from fbsde_gym.solver.engines import thread_limit
 
 _NOISY_TASKS = ("FBSDEPendulumConstrained-v0", "FBSDECartPoleConstrained-v0")
 _QUICK_AGENTS = ("fbsde-fc", "ilqr", "ppo", "sac")
+# The default run keeps the slow variants to a few tasks.
+_ONLY_ON = dict.fromkeys(("fbsde-lstm", "fbsde-mlp"), (f"{_NOISY_TASKS[0]} (noise_scale=4)",))
+_ONLY_ON |= {"fbsde-learnt": ("FBSDEPendulum-v0", "FBSDECartPole-v0", "FBSDEQuadcopter-v0")}  # type: ignore[dict-item]
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ class BenchmarkResult:
 
     def print(self) -> None:
         console = Console(highlight=False)
-        console.width = max(console.width, 100)
+        console.width = max(console.width, 140)
         for task, summaries in self.tables.items():
             table = Table(title=Text(task), box=None, title_justify="left", pad_edge=False)
             for column in COLUMNS:
@@ -44,7 +48,7 @@ class BenchmarkResult:
             for summary in summaries:
                 table.add_row(*map(Text, summary.cells()))
             console.print(table, "")
-        print("Intervals are over seeds (over episodes, for one seed). PPO and SAC do not use the model.")
+        print("A gap's interval is from paired episodes. PPO, SAC and the learnt model are not given the dynamics.")
 
 
 def run_benchmark(
@@ -58,49 +62,82 @@ def run_benchmark(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
+    fbsde_settings: Mapping[str, Any] | None = None,
 ) -> BenchmarkResult:
     """Run environments × agents × seeds. Calling it again with the same `out` carries on where it stopped.
 
     Args:
-        envs: IDs, problems or files. By default the six tasks, and both constrained swing-ups at noise_scale=4.
+        envs: IDs, problems or files. By default the built-in tasks, and both constrained swing-ups at noise_scale=4.
         agents: built-in names (by default all), and dicts from your own name to `train(problem, seed) -> agent`.
         seeds: how many (by default 3), or which.
+        out: the folder for the results and the report.
+        episodes: test episodes for each run. MPC, which is slow to run, takes only the first of them.
         quick: one seed of FBSDE, iLQR, PPO and SAC on the pendulum, with 80% of the steps for the last two.
         workers: local processes, by default one for each core.
         scheduler: the address of a Dask scheduler to run on instead.
+        progress: whether to show a progress bar.
+        fbsde_settings: keywords for the built-in FBSDE agents, such as `cvar`.
     """
     folder, problems = Path(out), _problems(envs, quick)
-    seeds = (1 if quick else 3) if seeds is None else seeds
+    seeds = (1 if quick else 3) if seeds is None else plain(seeds)
     seeds = [
         *dict.fromkeys(map(as_seed, seeds if isinstance(seeds, Sequence) else range(as_count("seeds", seeds, 1000))))
     ]
     episodes = as_count("episodes", episodes, MAX_BATCH)
     workers = thread_limit() if workers is None else as_count("workers", workers, 1024)
+    only_on = {} if _as_list(envs) or _as_list(agents) else _ONLY_ON
     agents = _as_list(agents) or list(_QUICK_AGENTS if quick else entrants.LABELS)
     jobs = [
         Job(problem, name, entrant, seed, episodes)
         for problem in problems
-        for name, entrant in _entrants(agents, problem, quick).items()
+        for name, entrant in _entrants(agents, problem, quick, plain(dict(fbsde_settings or {}))).items()
+        if problem.name in only_on.get(name, [problem.name])
         for seed in seeds
     ]
     if not jobs:
         raise InputError(
-            "There is nothing to run. Give at least one seed, and an agent other than dp, which needs two states."
+            "There is nothing to run. Give at least one seed, and an agent other than dp, which needs one or two states."
         )
 
     with store.claimed(folder):
-        finished = store.load_finished(folder, jobs)
+        finished, superseded = store.load_finished(folder, jobs)
+        if superseded:
+            write_csv(folder / "superseded.csv", [outcome.row for outcome in superseded])
+            notify(f"{len(superseded)} results are from other code or recipes, and are not reused: see superseded.csv")
         store.save_settings(folder, jobs, quick)
         failures = _run_missing(folder, jobs, finished, workers, scheduler, progress)
         outcomes = [finished[job.key] for job in jobs if job.key in finished]
-        rows = [outcome.row for outcome in outcomes]
-        if rows:
-            write_csv(folder / "results.csv", rows)
-        result = BenchmarkResult(rows, summarise(rows), failures)
-        used = sorted({f"{name} {version}" for outcome in outcomes for name, version in outcome.versions.items()})
-        about = {"quick": quick, "failures": failures, "episodes": episodes, "versions": used}
-        write_report(folder, problems, outcomes, result.tables, about)
-    return result
+        if outcomes:
+            write_csv(folder / "results.csv", [outcome.row for outcome in outcomes])
+        return _report(folder, problems, outcomes, failures, quick)
+
+
+def open_benchmark(folder: PathLike) -> BenchmarkResult:
+    """The results that a folder of any release holds, without running anything. It also writes the report again."""
+    latest = {(o.row["task"], o.row["agent"], o.row["seed"]): (header, o) for _, header, o in store.read(Path(folder))}
+    if not latest:
+        raise InputError(f"{folder} holds no finished jobs. Name the folder that `benchmark` wrote.")
+    tasks = {header["settings"]["task"]: header["settings"]["task_settings"] for header, _ in latest.values()}
+    problems = [
+        as_problem(settings).replace(name=name) for name, settings in tasks.items() if isinstance(settings, dict)
+    ]
+    return _report(Path(folder), problems, [latest[key][1] for key in sorted(latest)], {}, quick=False)
+
+
+def _report(
+    folder: Path, problems: list[Problem], outcomes: list[Outcome], failures: dict[str, str], quick: bool
+) -> BenchmarkResult:
+    tables = summarise([outcome.row | {"costs": outcome.costs, "curve": outcome.curve} for outcome in outcomes])
+    used = sorted({f"{name} {version}" for outcome in outcomes for name, version in outcome.versions.items()})
+    episodes = max((len(outcome.costs) for outcome in outcomes), default=0)
+    write_report(
+        folder,
+        problems,
+        outcomes,
+        tables,
+        {"quick": quick, "failures": failures, "episodes": episodes, "versions": used},
+    )
+    return BenchmarkResult([outcome.row for outcome in outcomes], tables, failures)
 
 
 def _run_missing(
@@ -140,7 +177,12 @@ def _as_list(value: Any) -> list[Any]:
 
 
 def _problems(envs: Any, quick: bool) -> list[Problem]:
-    problems = [as_problem(env) for env in _as_list(envs) or (["FBSDEPendulum-v0"] if quick else BUILT_IN_TASKS)]
+    for env in _as_list(envs):
+        if not isinstance(source := open_source(env), Problem) and (names := changing_layers(source)):
+            raise InputError(
+                f"A benchmark runs on the model alone, and would drop {' and '.join(names)}. Write the change into a Problem."
+            )
+    problems = [as_problem(env) for env in _as_list(envs) or (["FBSDEPendulum-v0"] if quick else ALL_TASKS)]
     if not _as_list(envs) and not quick:
         problems += [as_problem(env, noise_scale=4) for env in _NOISY_TASKS]
     names = [problem.name for problem in problems]
@@ -149,11 +191,15 @@ def _problems(envs: Any, quick: bool) -> list[Problem]:
     return problems
 
 
-def _entrants(agents: list[Any], problem: Problem, quick: bool) -> dict[str, entrants.Entrant]:
+def _entrants(
+    agents: list[Any], problem: Problem, quick: bool, fbsde_settings: dict[str, Any]
+) -> dict[str, entrants.Entrant]:
     chosen: dict[str, entrants.Entrant] = {}
     for agent in agents:
         if isinstance(agent, Mapping):
             chosen |= {name: entrants.own(name, train) for name, train in agent.items()}
-        elif entrant := entrants.built_in(name := "fbsde-fc" if agent == "fbsde" else agent, problem, quick):
+        elif entrant := entrants.built_in(
+            name := "fbsde-fc" if agent == "fbsde" else agent, problem, quick, fbsde_settings
+        ):
             chosen[name] = entrant
     return chosen

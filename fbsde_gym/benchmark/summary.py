@@ -1,4 +1,4 @@
-"""Statistics over seeds, and the table that every output shows."""
+"""Statistics over seeds and paired episodes, and the table that every output shows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +9,20 @@ from scipy.special import stdtrit
 
 from fbsde_gym.benchmark.entrants import LABELS
 
-COLUMNS = ("agent", "cost ± 95%", "gap", "success", "worst 5%", "training", "steps", "latency")
+EQUAL_SECONDS = 30
+COLUMNS = (
+    "agent",
+    "cost",
+    "gap ± 95%",
+    "by seed",
+    f"at {EQUAL_SECONDS} s",
+    "success",
+    "worst 5%",
+    "training",
+    "steps",
+    "latency",
+)
+Row = dict[str, Any]  # of results.csv, and perhaps the job's "costs" and "curve"
 
 
 @dataclass(frozen=True)
@@ -21,26 +34,36 @@ class Summary:
     seeds: int
     mean_cost: float
     interval: float  # half-width at 95%: over seeds, or over episodes if there is one seed
-    gap: float  # above the reference, as a fraction of it, on the seeds that both finished
+    gap: float  # above the reference, as a fraction of it, on the episodes that both ran
     reference: str  # the agent that the gap is measured from
     success_rate: float
     worst_5_percent: float
     training_seconds: float
     simulated_steps: float
     latency_us: float
+    gap_interval: float = np.nan  # half-width at 95%, from the differences in each episode
+    gap_range: tuple[float, float] = (np.nan, np.nan)  # of the luckiest and the unluckiest seed
+    cost_at_equal_time: float = np.nan
+    violation_rate: float = 0.0
+    divergence_rate: float = 0.0
 
     def cells(self) -> list[str]:
         """In the order of COLUMNS."""
-        gap = "optimum" if self.agent == "dp" else "best" if self.agent == self.reference else _percent(self.gap)
+        is_reference, (low, high) = self.agent == self.reference, self.gap_range
+        gap = _percent(self.gap) + f" ± {_percent(self.gap_interval, self.gap)[1:]}" * (self.gap_interval >= 0)
+        faults = {"broke the constraint": self.violation_rate, "diverged": self.divergence_rate}
         return [
-            LABELS.get(self.agent, self.agent),
-            f"{_digits(self.mean_cost)} ± {_digits(self.interval, self.mean_cost)}",
-            gap,
+            LABELS.get(self.agent, self.agent)
+            + "".join(f", {rate:.1%} {fault}" for fault, rate in faults.items() if rate),
+            _digits(self.mean_cost),
+            ("optimum" if self.agent == "dp" else "best") if is_reference else gap,
+            "–" if is_reference or self.seeds == 1 else f"{_percent(low, self.gap)} to {_percent(high, self.gap)}",
+            _digits(self.cost_at_equal_time),
             _unless_nan(self.success_rate, f"{self.success_rate:.1%}"),
             _digits(self.worst_5_percent),
             f"{self.training_seconds:.1f} s",
             _unless_nan(self.simulated_steps, f"{self.simulated_steps / 1e6:.3g} M"),
-            f"{self.latency_us:.0f} µs",
+            f"{self.latency_us:,.0f} µs",
         ]
 
 
@@ -48,42 +71,90 @@ def _unless_nan(value: float, text: str) -> str:
     return "–" if np.isnan(value) else text
 
 
-def _digits(value: float, like: float | None = None) -> str:
-    size = abs(value if like is None else like)
-    return _unless_nan(value, f"{value:,.{3 if size < 100 else 1 if size < 1000 else 0}f}")
+def _digits(value: float) -> str:
+    size = abs(value)
+    return _unless_nan(
+        value, f"{value:,.{3 if size < 100 else 1 if size < 1000 else 0}f}" if 0.05 <= size < 1e7 else f"{value:.4g}"
+    )
 
 
-def _percent(gap: float) -> str:
-    return _unless_nan(gap, f"{100 * gap:+,.{2 if abs(gap) < 0.1 else 0}f}%")
+def _percent(gap: float, like: float | None = None) -> str:
+    return _unless_nan(
+        gap,
+        f"{100 * gap:+,.{2 if abs(gap if like is None else like) < 0.1 else 0}f}%"
+        if abs(gap) < 1e4
+        else f"{100 * gap:+.1e}%",
+    )
 
 
-def summarise(rows: Sequence[dict[str, Any]]) -> dict[str, list[Summary]]:
-    """By task, cheapest agent first. The reference is grid DP where it ran, and otherwise the best found."""
-    runs: dict[str, dict[str, list[dict[str, Any]]]] = {}
+def summarise(rows: Sequence[Row]) -> dict[str, list[Summary]]:
+    """By task, best agent first. The reference is grid DP where it ran, and otherwise the best found."""
+    runs: dict[str, dict[str, list[Row]]] = {}
     for row in rows:
         runs.setdefault(row["task"], {}).setdefault(row["agent"], []).append(row)
     tables = {}
     for task, by_agent in runs.items():
-        ranking = sorted(by_agent, key=lambda agent: _mean(by_agent[agent], "mean_cost"))
-        reference = by_agent["dp" if "dp" in by_agent else ranking[0]]
-        tables[task] = [_summary(by_agent[agent], reference) for agent in ranking]
+        # An agent that ran fewer episodes, or broke a constraint, may be cheap for that reason alone.
+        best = min(
+            by_agent.values(),
+            key=lambda runs: (_mean(runs, "violation_rate") > 0.05, -_mean(runs, "episodes"), _mean(runs, "mean_cost")),
+        )
+        summaries = [_summary(runs, by_agent.get("dp", best)) for runs in by_agent.values()]
+        tables[task] = sorted(
+            summaries, key=lambda summary: (np.nan_to_num(summary.gap, nan=np.inf), summary.mean_cost)
+        )
     return tables
 
 
-def _mean(rows: Sequence[dict[str, Any]], column: str) -> float:
-    return float(np.mean([row[column] for row in rows]))
+def _mean(rows: Sequence[Row], column: str) -> float:
+    return float(np.mean([row.get(column, 0) for row in rows]))
 
 
-def _summary(rows: list[dict[str, Any]], reference: list[dict[str, Any]]) -> Summary:
+def _paired(row: Row, other: Row) -> np.ndarray:
+    """(2, episodes). Under one seed, agents meet the same noise."""
+    ours, theirs = (each.get("costs", [each["mean_cost"]]) for each in (row, other))
+    return np.array([ours[: len(theirs)], theirs[: len(ours)]])
+
+
+def _at_equal_time(row: Row) -> float:
+    """The tested cost if training was over by then, and otherwise the best validation cost so far."""
+    if row["training_seconds"] <= EQUAL_SECONDS:
+        return float(row["mean_cost"])
+    return min((cost for seconds, _, cost in row.get("curve", []) if seconds <= EQUAL_SECONDS), default=np.nan)
+
+
+def _summary(rows: list[Row], reference: list[Row]) -> Summary:
     count, costs = len(rows), [row["mean_cost"] for row in rows]
     if count > 1:
         interval = stdtrit(count - 1, 0.975) * np.std(costs, ddof=1) / count**0.5
     else:
         interval = 1.96 * rows[0]["standard_error"]
-    base = {row["seed"]: row["mean_cost"] for row in reference}
-    pairs = np.array([(row["mean_cost"], base[row["seed"]]) for row in rows if row["seed"] in base])
-    ours, theirs = pairs.mean(axis=0) if len(pairs) else (np.nan, np.nan)
-    gap = (ours - theirs) / abs(theirs) if theirs else np.nan
-    means = ("success_rate", "worst_5_percent", "training_seconds", "simulated_steps", "latency_us")
-    first = rows[0]["task"], rows[0]["agent"], count, float(np.mean(costs)), float(interval), float(gap)
-    return Summary(*first, reference[0]["agent"], *(_mean(rows, column) for column in means))
+    base = {row["seed"]: row for row in reference}
+    pairs = [_paired(row, base[row["seed"]]) for row in rows if row["seed"] in base] or [np.full((2, 1), np.nan)]
+    ours, theirs = np.hstack(pairs)
+    with np.errstate(all="ignore"):
+        gaps, by_seed = (ours - theirs) / abs(theirs.mean()), [(a - b).mean() / abs(b.mean()) for a, b in pairs]
+    means = (
+        "success_rate",
+        "worst_5_percent",
+        "training_seconds",
+        "simulated_steps",
+        "latency_us",
+        "violation_rate",
+        "divergence_rate",
+    )
+    return Summary(
+        *(
+            rows[0]["task"],
+            rows[0]["agent"],
+            count,
+            float(np.mean(costs)),
+            float(interval),
+            float(gaps.mean()),
+            reference[0]["agent"],
+        ),
+        gap_interval=float(1.96 * gaps.std(ddof=1) / len(gaps) ** 0.5) if len(gaps) > count else np.nan,
+        gap_range=(float(min(by_seed)), float(max(by_seed))),
+        cost_at_equal_time=float(np.mean([*map(_at_equal_time, rows)])),
+        **{column: _mean(rows, column) for column in means},
+    )

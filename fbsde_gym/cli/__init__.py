@@ -1,6 +1,7 @@
 """The `fbsde-gym` command."""
 
 import sys
+import warnings
 
 import typer
 
@@ -21,12 +22,14 @@ for _command in (
     agents.render,
     agents.export,
     experiments.benchmark,
+    experiments.report,
     experiments.reproduce,
 ):
     app.command()(_command)
 
 
 def main() -> None:
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     try:
         app(prog_name="fbsde-gym")
     except (InputError, OSError) as error:

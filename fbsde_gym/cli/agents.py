@@ -1,5 +1,6 @@
 """Commands for one task and one agent. Heavy imports wait until a command needs them."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -7,25 +8,33 @@ import typer
 from typer import Option
 
 import fbsde_gym
-from fbsde_gym.checks import InputError
+from fbsde_gym.checks import FBSDEWarning, InputError
 from fbsde_gym.cli.options import (
+    AGENT_FORMS,
     INTERRUPTED,
     AgentName,
     Changes,
     Seed,
+    Settings,
     Task,
     TaskOrCheckpoint,
     open_agent,
     open_problem,
+    read_pairs,
 )
-from fbsde_gym.envs.registration import BUILT_IN_TASKS
+from fbsde_gym.envs.registration import ALL_TASKS
+from fbsde_gym.evaluation.results import figure
 from fbsde_gym.files import check_writable
+
+_TITLES = {"pretrained": "FBSDE", "ilqr": "iLQR"} | {
+    name: name.upper() for name in ("fbsde", "ppo", "sac", "mpc", "dp")
+}
 
 
 def envs() -> None:
     """List the built-in environments."""
     print(f"{'ID':31}states  controls  horizon  steps  control limit")
-    for env_id in BUILT_IN_TASKS:
+    for env_id in ALL_TASKS:
         p = open_problem(env_id, None)
         limit = "none" if p.u_max is None else f"±{p.u_max[0]:g}"
         print(f"{env_id:31}{p.state_dim:6}{p.control_dim:10}{p.horizon:7.1f} s{p.steps:7}  {limit}")
@@ -41,28 +50,34 @@ def train(
     iterations: Annotated[int | None, Option(help="Train for exactly this many, not until converged.")] = None,
     seed: Seed = 0,
     changes: Changes = None,
+    settings: Settings = None,
     resume: Annotated[bool, Option("--resume", help="Carry on from the checkpoint at --out.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the checkpoint at --out.")] = False,
 ) -> None:
     """Train an FBSDE agent. Ctrl-C saves the best one so far."""
     problem = open_problem(task, changes)
     chosen = {name: value for name, value in (("network", network), ("objective", objective)) if value}
+    chosen |= read_pairs("--with", settings)
     if resume:
         agent = fbsde_gym.FBSDEAgent.load(out, problem, engine=engine, device=device)
         for name, value in chosen.items():
-            if (saved := getattr(agent.settings, name)) != value:
-                raise InputError(f"{out} has {name} {saved!r}, which resuming cannot change. Drop --{name}.")
+            if (saved := getattr(agent.settings, name, None)) != value:
+                raise InputError(f"{out} has {name} {saved!r}, which resuming cannot change. Leave it out.")
     elif out.is_file() and not overwrite:
         raise InputError(f"{out} exists. Add --resume or --overwrite, or choose another --out.")
     else:
         agent = fbsde_gym.FBSDEAgent(problem, seed=seed, engine=engine, device=device, **chosen)  # type: ignore[arg-type]
     check_writable(out)
-    agent.learn(iterations, progress=True).save(out)
+    with warnings.catch_warnings(action="ignore", category=FBSDEWarning):  # the diagnosis is printed below
+        agent.learn(iterations, progress=True).save(out)
     if agent.interrupted:
         print(f"Saved {out}. Add --resume to the same command to carry on.")
         raise typer.Exit(INTERRUPTED)
-    print(f"Saved {out}: {agent.iterations:,} iterations in {agent.history[-1].seconds:.1f} s, value {agent.value:.3f}")
+    print(
+        f"Saved {out}: {agent.iterations:,} iterations in {agent.history[-1].seconds:.1f} s, value {figure(agent.value)}"
+    )
     print(f"In the environment: {fbsde_gym.evaluate(agent, problem, 1024, seed)}")
+    print(agent.diagnosis)
 
 
 def evaluate(
@@ -75,7 +90,7 @@ def evaluate(
 ) -> None:
     """Measure an agent's cost and success rate."""
     result = fbsde_gym.evaluate(*open_agent(task, agent, changes), episodes, seed)
-    print(f"{result.problem.name}: {result}; the worst 5% cost {result.tail_cost:.3f}")
+    print(f"{result.problem.name}: {result}; the worst 5% cost {figure(result.tail_cost)}")
     if plot:
         fbsde_gym.plot_trajectories(result, plot)
         print(f"Wrote {plot}")
@@ -83,7 +98,7 @@ def evaluate(
 
 def render(
     task: TaskOrCheckpoint,
-    agent: AgentName = "pretrained",
+    agent: Annotated[list[str] | None, Option(help=f"{AGENT_FORMS} Repeat it for a race.")] = None,
     out: Annotated[Path | None, Option(help="A .gif or .mp4 file to write. Without it, a window opens.")] = None,
     seed: Seed = 0,
     changes: Changes = None,
@@ -93,12 +108,17 @@ def render(
 
     if out:
         video.check_video_path(out)
-    result = fbsde_gym.evaluate(*open_agent(task, agent, changes), 1, seed)
+    results = {name: fbsde_gym.evaluate(*open_agent(task, name, changes), 1, seed) for name in agent or ["pretrained"]}
+    problem = next(iter(results.values())).problem
+    titled = {
+        problem.name if len(results) == 1 else f"{_TITLES.get(name, name)}: cost {figure(result.mean_cost)}": result
+        for name, result in results.items()
+    }
     if out:
-        video.write_video(out, {result.problem.name: result})
+        video.write_video(out, titled)
         print(f"Wrote {out}")
     else:
-        video.play(result.problem.name, result)
+        video.play(problem.name, titled)
 
 
 def export(

@@ -9,7 +9,7 @@ from typer import Option
 
 import fbsde_gym
 from fbsde_gym.checks import InputError, check_choice
-from fbsde_gym.cli.options import INTERRUPTED, TASK_FORMS, Changes, Seed, open_problem
+from fbsde_gym.cli.options import INTERRUPTED, TASK_FORMS, Changes, Seed, Settings, open_problem, read_pairs
 from fbsde_gym.files import check_writable
 from fbsde_gym.scripts import run_file
 
@@ -46,14 +46,17 @@ def demo(
 
 def benchmark(
     out: Folder = Path("out/benchmark"),
-    env: Annotated[list[str] | None, Option(help=f"A task: {TASK_FORMS}. Repeatable. Default: all eight.")] = None,
+    env: Annotated[list[str] | None, Option(help=f"A task: {TASK_FORMS}. Repeatable. Default: all ten.")] = None,
     agent: Annotated[
         list[str] | None,
-        Option(help="fbsde-fc, fbsde-lstm, fbsde-mlp, ilqr, dp, ppo, sac, zero, or my_file.py:train. Repeatable."),
+        Option(
+            help="fbsde-fc, -lstm, -mlp, -cold or -learnt; ilqr, mpc, dp, ppo, sac, zero; or file.py:train. Repeatable."
+        ),
     ] = None,
     seeds: Annotated[int | None, Option(help="How many seeds. Default: 3, or 1 with --quick.")] = None,
     episodes: Annotated[int, Option(help="Test episodes for each run.")] = 4096,
     changes: Changes = None,
+    settings: Settings = None,
     quick: Annotated[bool, Option("--quick", help="FBSDE, iLQR, PPO and SAC on the pendulum, in minutes.")] = False,
     workers: Annotated[int | None, Option(help="Local processes. Default: one for each core.")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
@@ -72,6 +75,7 @@ def benchmark(
             quick=quick,
             workers=workers,
             scheduler=scheduler,
+            fbsde_settings=read_pairs("--with", settings),
         )
     except KeyboardInterrupt:
         print(f"Stopped. Finished jobs are saved in {out}, and the same command carries on.")
@@ -81,6 +85,14 @@ def benchmark(
     if result.failures:
         print(f"{len(result.failures)} of the jobs failed. The same command tries them again.")
         raise typer.Exit(1)
+
+
+def report(folder: Annotated[Path, typer.Argument(help="A benchmark's folder.")]) -> None:
+    """Print a finished benchmark's tables and write its report again, without running anything."""
+    from fbsde_gym.benchmark.run import open_benchmark
+
+    open_benchmark(folder).print()
+    print(f"Wrote {folder / 'report.html'}")
 
 
 def _entrant(name: str) -> Any:

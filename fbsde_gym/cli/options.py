@@ -13,10 +13,12 @@ from fbsde_gym.problems.problem import Problem
 
 TASK_FORMS = "an ID, a TOML file, or my_file.py:problem"
 INTERRUPTED = 130  # the shell's exit code for Ctrl-C
+_SHIPPED, _PLANNERS = ("pretrained", "fbsde", "ppo", "sac"), ("ilqr", "mpc", "dp")
 
 Task = Annotated[str, typer.Argument(help=f"The task: {TASK_FORMS}.")]
 TaskOrCheckpoint = Annotated[str, typer.Argument(help=f"The task ({TASK_FORMS}), or a built-in task's checkpoint.")]
-AgentName = Annotated[str, typer.Option("--agent", help="A checkpoint file, or pretrained, ilqr, dp or zero.")]
+AGENT_FORMS = "A checkpoint file; pretrained (FBSDE), ppo or sac for a shipped agent; or ilqr, mpc, dp or zero."
+AgentName = Annotated[str, typer.Option("--agent", help=AGENT_FORMS)]
 Changes = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Vary the task, as in --set noise_scale=4. Repeatable."),
@@ -24,15 +26,29 @@ Changes = Annotated[
 Seed = Annotated[int, typer.Option(help="The random seed.")]
 
 
-def open_problem(task: str | Problem, changes: list[str] | None) -> Problem:
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--with", metavar="KEY=VALUE", help="A setting of the FBSDE agent, as in --with cvar=0.05. Repeatable."
+    ),
+]
+
+
+def read_pairs(flag: str, pairs: list[str] | None) -> dict[str, Any]:
     values = {}
-    for change in changes or []:
-        key, _, value = change.partition("=")
+    for pair in pairs or []:
+        key, _, value = pair.partition("=")
         try:
-            values[key.strip()] = tomllib.loads(f"value = {value}")["value"]
+            values[key.strip()] = tomllib.loads(f"value = {value.lower() if value in ('True', 'False') else value}")[
+                "value"
+            ]
         except tomllib.TOMLDecodeError:
-            raise InputError(f"Cannot read --set {change}. Write it as mass=1.5 or start_spread=[1.5,2].") from None
-    return as_problem(task, **values)
+            raise InputError(f"Cannot read {flag} {pair}. Write it as mass=1.5 or start_spread=[1.5,2].") from None
+    return values
+
+
+def open_problem(task: str | Problem, changes: list[str] | None) -> Problem:
+    return as_problem(task, **read_pairs("--set", changes))
 
 
 def open_agent(task: str, agent: str, changes: list[str] | None) -> tuple[Any, Problem]:
@@ -45,16 +61,21 @@ def open_agent(task: str, agent: str, changes: list[str] | None) -> tuple[Any, P
     problem = open_problem(task, changes)
     if _is_checkpoint(agent):
         return _load(agent, problem), problem
-    check_choice("agent", agent, ["pretrained", "ilqr", "dp", "zero"])
-    if agent == "pretrained":
+    check_choice("agent", agent, [*_SHIPPED, *_PLANNERS, "zero"])
+    if agent in _SHIPPED:
         if _is_task_file(task):
             raise InputError(f"No agent is shipped for {task}. Train one, and pass its checkpoint as --agent.")
-        return _on_same_clock(fbsde_gym.FBSDEAgent.pretrained(task), problem)
+        shipped = (
+            fbsde_gym.FBSDEAgent.pretrained(task)
+            if agent in _SHIPPED[:2]
+            else fbsde_gym.SB3Agent.pretrained(task, agent)
+        )
+        return _on_same_clock(shipped, problem)
     if agent == "zero":
         from fbsde_gym.agents.base import ZeroAgent
 
         return ZeroAgent(problem), problem
-    return (fbsde_gym.ILQRAgent if agent == "ilqr" else fbsde_gym.DPAgent)(problem).learn(), problem
+    return getattr(fbsde_gym, f"{agent.upper()}Agent")(problem).learn(), problem
 
 
 def _on_same_clock(agent: Any, problem: Problem) -> tuple[Any, Problem]:

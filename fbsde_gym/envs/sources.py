@@ -36,12 +36,7 @@ def as_problem(source: Any, **changes: Any) -> Problem:
     source = open_source(source, **changes)
     if isinstance(source, Problem):
         return source
-    for layer in layers(source):
-        if isinstance(layer, _OTHER_UNITS):
-            raise InputError(
-                f"{type(layer).__name__} changes the observations or actions, but the model works on the raw "
-                "ones. Pass env.unwrapped, and apply the change inside your agent's predict."
-            )
+    refuse_other_units(source)
     problem = problem_of(source)
     if names := changing_layers(source):
         warn(
@@ -49,6 +44,15 @@ def as_problem(source: Any, **changes: Any) -> Problem:
             "into a Problem, or pass env.unwrapped.problem to say that you mean the plain model."
         )
     return vary(problem, **changes)
+
+
+def refuse_other_units(source: Any) -> None:
+    for layer in layers(source):
+        if isinstance(layer, _OTHER_UNITS):
+            raise InputError(
+                f"{type(layer).__name__} changes the observations or actions, but the model works on the raw "
+                "ones. Pass env.unwrapped, and apply the change inside your agent's predict."
+            )
 
 
 def problem_of(env: Any) -> Problem:

@@ -73,7 +73,9 @@ def run_episodes(agent: Agent, problem: Problem, seeds: list[int]) -> Evaluation
     return Evaluation(problem, costs, states, controls, successes if problem.success else None, seeds, jumped, lengths)
 
 
-def run_feedback(law: Callable[[np.ndarray, int], np.ndarray], problem: Problem, episodes: int, seed: int = 0) -> Evaluation:
+def run_feedback(
+    law: Callable[[np.ndarray, int], np.ndarray], problem: Problem, episodes: int, seed: int = 0
+) -> Evaluation:
     """Episodes of `law(x, step)`, on noise that `evaluate` never uses."""
 
     def predict(observations: np.ndarray, state: int | None, **_: Any) -> tuple[np.ndarray, int]:
@@ -126,7 +128,7 @@ def _check_fit(agent: Any, env: Any, problem: Problem) -> None:
     normalising = [layer for layer in layers(env) if getattr(layer, "__dict__", {}).get("obs_rms") is not None]
     trained_on = getattr(agent, "problem", None)
     if isinstance(trained_on, Problem) and type(agent).__module__.startswith("fbsde_gym."):
-        if normalising and getattr(agent, "wrapped", None) is None:
+        if normalising:
             raise InputError(
                 f"{type(agent).__name__} reads raw observations, and {type(normalising[0]).__name__} normalises "
                 "them. Evaluate it on the plain environment. For an SB3Agent, pair agent.model with agent.env."

@@ -90,11 +90,12 @@ def _write_mp4(path: Path, images: Iterator[Image.Image], seconds: float) -> Non
     writer.close()
 
 
-def play(title: str, result: Evaluation) -> None:
-    """Show the first episode in a window."""
-    stride, seconds = _pace(result.problem, 50)
+def play(title: str, result: Evaluation | Mapping[str, Evaluation]) -> None:
+    """Show the first episode in a window, or those of several results side by side."""
+    results = {title: result} if isinstance(result, Evaluation) else result
+    stride, seconds = _pace(next(iter(results.values())).problem, 50)
     fps = 1 / (stride * seconds)
-    window, frames = Window(title, fps), list(_frames({title: result}, stride, 1))
+    window, frames = Window(title, fps), list(_frames(results, stride, 3))
     try:
         window.show(frames[0])
         if not window.visible:

@@ -19,7 +19,11 @@ _FAR = 30.0  # ranges of the plan
 
 def check_risk_aversion(planner: Planner, theta: float) -> None:
     problem, path = planner.problem, planner.found.take([0])
-    noise, damping, bounded = planner.noise_along(), damping_matrices(planner.model, path), np.isfinite(problem.model.bounds).any(axis=0)
+    noise, damping, bounded = (
+        planner.noise_along(),
+        damping_matrices(planner.model, path),
+        np.isfinite(problem.model.bounds).any(axis=0),
+    )
 
     def holds(model: Quadratic, theta: float) -> bool:
         try:
@@ -40,8 +44,13 @@ def check_risk_aversion(planner: Planner, theta: float) -> None:
         low, high = theta * 1e-12, theta
         for _ in range(14):
             middle = (low * high) ** 0.5
-            low, high = (middle, high) if holds(far, middle) or (not bounded.any() and holds(near, middle)) else (low, middle)
-    raise past_breakdown(theta, f"It breaks down near {high:.3g}" + ", as a bounded control cannot hold far-off paths" * bool(bounded.any()))
+            low, high = (
+                (middle, high) if holds(far, middle) or (not bounded.any() and holds(near, middle)) else (low, middle)
+            )
+    raise past_breakdown(
+        theta,
+        f"It breaks down near {high:.3g}" + ", as a bounded control cannot hold far-off paths" * bool(bounded.any()),
+    )
 
 
 def past_breakdown(theta: float, evidence: str) -> InputError:

@@ -30,7 +30,9 @@ def obstacle(problem: Problem) -> str:
     """Why a grid does not apply, or an empty string."""
     if problem.state_dim > 2:
         return f"Grid dynamic programming needs two states or one, and {problem.name} has {problem.state_dim}."
-    return "Grid dynamic programming takes no constraint. Add its price to q instead." * (problem.constraint is not None)
+    return "Grid dynamic programming takes no constraint. Add its price to q instead." * (
+        problem.constraint is not None
+    )
 
 
 class Grid:
@@ -50,7 +52,9 @@ class Grid:
 
     def control(self, x: np.ndarray, step: int) -> np.ndarray:
         where = self._coordinates(x)
-        return np.stack([ndimage.map_coordinates(table, where, order=1, mode="nearest") for table in self.controls[step]], -1)
+        return np.stack(
+            [ndimage.map_coordinates(table, where, order=1, mode="nearest") for table in self.controls[step]], -1
+        )
 
     def _coordinates(self, x: np.ndarray) -> np.ndarray:
         (low, high), last = self.bounds.T, self.shape[0] - 1
@@ -76,7 +80,9 @@ class Grid:
 
             def in_general(u: np.ndarray) -> np.ndarray:
                 noise = _gaussian(problem.model.diffusion(x, u, t) * dt**0.5)
-                return np.asarray(problem.cost(x, u, t) * dt + _average(following, x + problem.drift(x, u, t) * dt, noise))
+                return np.asarray(
+                    problem.cost(x, u, t) * dt + _average(following, x + problem.drift(x, u, t) * dt, noise)
+                )
 
             return in_general
         drifted, G, Sigma = x + problem.f(x, t) * dt, problem.G.compact(x, t), problem.Sigma.compact(x, t)
@@ -133,7 +139,9 @@ def _minimise_column(cost_of: Field, u: np.ndarray, j: int, low: float, high: fl
     u[:, j] = inner
 
 
-def solve(problem: Problem, points: int, first: Evaluation, bounds: np.ndarray | None = None) -> tuple[Grid, list[Evaluation]]:
+def solve(
+    problem: Problem, points: int, first: Evaluation, bounds: np.ndarray | None = None
+) -> tuple[Grid, list[Evaluation]]:
     """On a grid about the `first` episodes, widened while its own leave it. Also gives those of each attempt."""
     seen = [first]
     for _ in range(_ATTEMPTS):
@@ -153,7 +161,10 @@ def _bounds_around(problem: Problem, states: np.ndarray) -> np.ndarray:
     """Twice the range that `states` (episodes, N + 1, n) cover, but not across a zero at which the model has a pole."""
     states = states[tame] if (tame := (np.abs(states) < problem.state_limit).all(axis=(1, 2))).any() else states[:, :1]
     low, high = np.quantile(states.reshape(-1, problem.state_dim), [0.002, 0.998], axis=0)
-    low, high = np.minimum(low, np.quantile(states.min(axis=1), 0.1, 0)), np.maximum(high, np.quantile(states.max(axis=1), 0.9, 0))
+    low, high = (
+        np.minimum(low, np.quantile(states.min(axis=1), 0.1, 0)),
+        np.maximum(high, np.quantile(states.max(axis=1), 0.9, 0)),
+    )
     margin = np.where(high > low, high - low, np.where(high != 0, np.abs(high), 1.0)) / 2
     axes = problem.x0 * (1 - np.eye(problem.state_dim))
     with np.errstate(all="ignore"):

@@ -158,7 +158,9 @@ class CompiledModel(Model):
         directions = np.broadcast_to(np.eye(d), (len(x), d, d))
         steps = running(directions, np.concatenate([x[:, :-1], u, prices], axis=-1), self.problem.steps - u.shape[1])
         last = terminal(directions, np.concatenate([x[:, -1:], u[:, -1:], prices[:, -1:]], axis=-1))[:, 0]
-        return tuple(Expansion(a[..., -1, :n], a[..., :d, :n].mT, a[..., -2, :], a[..., d:-2, :]) for a in (steps, last))  # type: ignore[return-value]
+        return tuple(
+            Expansion(a[..., -1, :n], a[..., :d, :n].mT, a[..., -2, :], a[..., d:-2, :]) for a in (steps, last)
+        )  # type: ignore[return-value]
 
 
 def open_model(problem: Problem) -> Model:

@@ -36,7 +36,9 @@ class Plan:
 class Planner:
     """iLQR from several first guesses. `found` holds one trajectory from each valley, the cheapest first."""
 
-    def __init__(self, problem: Problem, seed: int, guesses: int = 8, iterations: int = 300, tolerance: float = 1e-6) -> None:
+    def __init__(
+        self, problem: Problem, seed: int, guesses: int = 8, iterations: int = 300, tolerance: float = 1e-6
+    ) -> None:
         self.problem, self._budget = problem, (iterations, tolerance)
         with np.errstate(all="ignore"):
             self.model = open_model(problem)
@@ -63,7 +65,14 @@ class Planner:
         raw = raw / quadratic.slopes[:, 0, :, None]
         if not theta:  # a converged plan has no shift left, and an unconverged one's is not to be trusted
             gain[..., n], raw[..., n] = 0, raw[..., n] * (quadratic.sides[:, 0] * raw[..., n] > 0)
-        parts = u + gain[..., n], gain[..., :n], path.raw[0] + raw[..., n], raw[..., :n], costate[..., n], costate[..., :n]
+        parts = (
+            u + gain[..., n],
+            gain[..., :n],
+            path.raw[0] + raw[..., n],
+            raw[..., :n],
+            costate[..., n],
+            costate[..., :n],
+        )
         return Plan(path.x[0], *parts, float(path.cost[0]))
 
     def quadratic(self, valley: int = 0) -> Quadratic:
@@ -98,7 +107,11 @@ class Planner:
         if model.constraints:
             paths = self._within_constraints(paths)
         prices = np.zeros_like(paths.prices)
-        cost = simulate(model, paths._replace(prices=prices), newton_gains(model, paths)).cost if prices.size else paths.cost
+        cost = (
+            simulate(model, paths._replace(prices=prices), newton_gains(model, paths)).cost
+            if prices.size
+            else paths.cost
+        )
         return paths._replace(cost=cost, damping=np.zeros_like(cost))
 
     def _holding_the_start(self) -> tuple[Trajectories, bool]:
@@ -132,7 +145,9 @@ class Planner:
     def _agreement(self, paths: Trajectories) -> tuple[int, int]:
         """How many guesses found the best valley, and how many other valleys come near it."""
         best, others = paths.cost.min(), self._valleys(paths).cost[1:]
-        return int((paths.cost <= best + _SAME_VALLEY * abs(best)).sum()), int((others < best + _RIVAL * abs(best)).sum())
+        return int((paths.cost <= best + _SAME_VALLEY * abs(best)).sum()), int(
+            (others < best + _RIVAL * abs(best)).sum()
+        )
 
     def _valleys(self, paths: Trajectories) -> Trajectories:
         order = np.argsort(paths.cost)
@@ -146,7 +161,10 @@ class Planner:
     def _with_price_of_noise(self, path: Trajectories) -> Trajectories:
         """Noise costs ½ tr(ΣᵀVₓₓΣ), as in iLQG. Without that, a control that only adds risk would look free."""
         model, n, prices = self.model, self.model.n, path.prices.copy()
-        for stage in sweep(approximate(model, path.x, path.raw, path.prices), damping_matrices(model, path._replace(damping=np.full(1, 1e6)))):
+        for stage in sweep(
+            approximate(model, path.x, path.raw, path.prices),
+            damping_matrices(model, path._replace(damping=np.full(1, 1e6))),
+        ):
             prices[:, stage.step, model.constraints :] = stage.following[:, :n, :n].reshape(1, -1)
         return path._replace(prices=prices)
 
@@ -157,7 +175,9 @@ class Planner:
         values = np.array([problem.constraint(x, k * problem.dt) for k, x in enumerate(paths.x[0])]).reshape(-1, count)
         size = np.where(values.max(axis=0) > 0, values.max(axis=0), np.abs(values).max(axis=0))
         for stage in range(_PENALTY_STAGES):
-            paths.prices[..., :count] = 10.0**stage * (abs(paths.cost[0]) or 1) / problem.steps / np.where(size > 0, size, 1) ** 2
+            paths.prices[..., :count] = (
+                10.0**stage * (abs(paths.cost[0]) or 1) / problem.steps / np.where(size > 0, size, 1) ** 2
+            )
             paths = self._repriced(paths)
         return paths
 
@@ -166,7 +186,11 @@ class Planner:
         model, path = self.model, self.found.take(0)
         steps, u = np.unique(np.linspace(0, len(path.raw) - 1, 12).astype(int)), model.control(path.raw)
         expected = [model.advance(path.x[k], u[k], path.prices[k], k * self.problem.dt)[0] for k in steps.tolist()]
-        slack = 1e-4 * np.abs(np.diff(path.x, axis=0)).max(axis=0) + 1e-9 * np.abs(path.x).max(axis=0) + 1e-12 * np.ptp(path.x)
+        slack = (
+            1e-4 * np.abs(np.diff(path.x, axis=0)).max(axis=0)
+            + 1e-9 * np.abs(path.x).max(axis=0)
+            + 1e-12 * np.ptp(path.x)
+        )
         return not np.isfinite(path.cost) or bool((np.abs(expected - path.x[steps + 1]) <= slack).all())
 
 

@@ -23,9 +23,13 @@ class Replanner:
     def __init__(self, planner: Planner, iterations: int) -> None:
         self._model, self._iterations, self._first = planner.model, iterations, planner.found.take([0])
         with np.errstate(all="ignore"):
-            self._blank = Memory(self._first.x, self._first.raw, newton_gains(self._model, self._first).astype(np.float32))
+            self._blank = Memory(
+                self._first.x, self._first.raw, newton_gains(self._model, self._first).astype(np.float32)
+            )
 
-    def act(self, x: np.ndarray, steps: np.ndarray, memory: Memory | None, fresh: np.ndarray) -> tuple[np.ndarray, Memory]:
+    def act(
+        self, x: np.ndarray, steps: np.ndarray, memory: Memory | None, fresh: np.ndarray
+    ) -> tuple[np.ndarray, Memory]:
         """The controls, and `memory` brought up to date in place."""
         model = self._model
         memory = Memory(*(part.repeat(len(x), axis=0) for part in self._blank)) if memory is None else memory

@@ -82,7 +82,9 @@ def _convex(hessians: np.ndarray) -> np.ndarray:
     return hessians
 
 
-def sweep(model: Quadratic, damping: np.ndarray, theta: float = 0.0, noise: np.ndarray | None = None) -> Iterator[Stage]:
+def sweep(
+    model: Quadratic, damping: np.ndarray, theta: float = 0.0, noise: np.ndarray | None = None
+) -> Iterator[Stage]:
     """From the last step to the first. `damping` (S, m, m) is added to the curvature in u.
 
     Under a risk aversion θ, `noise` (K, n, v) is Σ √Δt.

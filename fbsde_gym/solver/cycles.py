@@ -49,7 +49,11 @@ class Descent:
 
     def run(self, candidate: Candidate, cycle: Cycle, sampler: Sampler | None = None) -> None:
         problem, settings, engine = self.fbsde.problem, self.settings, self.engine
-        sampler, robust, batch = sampler or Sampler(self.fbsde, self.rng), settings.objective == "robust", self.batch(candidate, cycle)
+        sampler, robust, batch = (
+            sampler or Sampler(self.fbsde, self.rng),
+            settings.objective == "robust",
+            self.batch(candidate, cycle),
+        )
         knobs = self.knobs._replace(terminal_weight=cycle.terminal_weight if robust else 1.0, noise_scale=cycle.noise)
         trial = sampler.draw(max(batch, 128))
         totals = engine.forward(candidate.policy, trial.starts, trial.noise, knobs)
@@ -60,19 +64,35 @@ class Descent:
         size, spread = cost_size(totals.J), scales.whole_episode(problem, policy, inputs)[1]
         knobs = knobs._replace(cost_size=size, flatness=spread[: problem.state_dim] / size / cycle.steepest)
         objective = self.objective(candidate, knobs.cost_size, cycle)
-        first = recent = replace(objective, chance=None)(policy, totals).value if isinstance(objective, Robust) else math.inf
-        ceiling = first + _RISE * max(1.0, abs(first), totals.J.std() / knobs.cost_size) if cycle.watched and not candidate.chance else math.inf
+        first = recent = (
+            replace(objective, chance=None)(policy, totals).value if isinstance(objective, Robust) else math.inf
+        )
+        ceiling = (
+            first + _RISE * max(1.0, abs(first), totals.J.std() / knobs.cost_size)
+            if cycle.watched and not candidate.chance
+            else math.inf
+        )
         optimiser, began, start = Adam(engine, policy.weights.size, cycle.clip), 0, policy.copy()
         # Adam moves every weight alike, so a wider layer's output moves further.
         peak = settings.learning_rate * cycle.rate * min(1, _TUNED_WIDTH / max(policy.architecture.hidden))
         for done in range(cycle.iterations):
             loss, gradient = loss_and_gradient(engine, objective, policy, sampler.draw(batch, JUMP_BOOST), knobs)
             phase = done / cycle.iterations
-            rate = candidate.caution * peak * min(1, (done - began + 1) / _WARM_UP) * (1 + math.cos(math.pi * phase)) / 2
+            rate = (
+                candidate.caution * peak * min(1, (done - began + 1) / _WARM_UP) * (1 + math.cos(math.pi * phase)) / 2
+            )
             if not (math.isfinite(loss) and optimiser.step(policy.weights, gradient, rate)):
                 self.skipped += 1
-            elif ceiling < math.inf and (recent := recent + 0.05 * (min(loss, 2 * ceiling - first + 1) - recent)) > ceiling:
-                policy, optimiser, began, recent = start.copy(), Adam(engine, policy.weights.size, cycle.clip), done, first
+            elif (
+                ceiling < math.inf
+                and (recent := recent + 0.05 * (min(loss, 2 * ceiling - first + 1) - recent)) > ceiling
+            ):
+                policy, optimiser, began, recent = (
+                    start.copy(),
+                    Adam(engine, policy.weights.size, cycle.clip),
+                    done,
+                    first,
+                )
                 candidate.caution *= _BACK_OFF
             if following and done % 10 == 0 and phase < 0.6:
                 policy = scales.follow(problem, policy, self.inputs(policy), 0.2)
@@ -93,4 +113,6 @@ class Descent:
         if settings.objective == "paper":
             return Paper(settings.weight_decay)
         paired = problem.several_starts or problem.jumps is not None
-        return Robust(settings.variance_weight * cycle.variance, size, paired, self.criterion, cycle.tail_share, candidate.chance)
+        return Robust(
+            settings.variance_weight * cycle.variance, size, paired, self.criterion, cycle.tail_share, candidate.chance
+        )

@@ -15,7 +15,7 @@ from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.settings import Settings
 
 _EPISODES, _MOST_NUMBERS = 192, 10**6  # fewer episodes where each is large
-_STILL_GAINING, _MANY_SKIPPED, _LONG_ON_THE_BOX = 0.01, 0.05, 0.01
+_STILL_GAINING, _MANY_SKIPPED, _LONG_ON_THE_BOX, _UNCOVERED = 0.01, 0.05, 0.01, 0.03
 
 
 @dataclass
@@ -47,8 +47,12 @@ class Diagnosis:
 
     def __str__(self) -> str:
         costs = ", ".join(f"{name} {figure(cost)}" for name, cost in self.costs.items())
-        lines = [f"Mean cost over the same {self.episodes} episodes: {costs}. Value {figure(self.value)}."] * bool(costs)
-        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings or [])] + ["No sign of trouble."] * self.ok)
+        lines = [f"Mean cost over the same {self.episodes} episodes: {costs}. Value {figure(self.value)}."] * bool(
+            costs
+        )
+        return "\n".join(
+            [*lines, *(f"Warning: {warning}" for warning in self.warnings or [])] + ["No sign of trouble."] * self.ok
+        )
 
     __repr__ = __str__
 
@@ -67,7 +71,9 @@ def diagnose(
             actions[-count:] = plan.control(problem, observations[-count:, :-1], step)
         return np.nan_to_num(actions), (step + 1, memory)
 
-    result = run_episodes(SimpleNamespace(predict=side_by_side), problem, episode_seeds(0, SELECTION_STREAM, count) * len(names))
+    result = run_episodes(
+        SimpleNamespace(predict=side_by_side), problem, episode_seeds(0, SELECTION_STREAM, count) * len(names)
+    )
     costs = dict(zip(names, result.costs.reshape(len(names), count), strict=True))
     warnings = [
         *_of_the_paths(problem, result.states[:count], result.controls[:count]),
@@ -84,7 +90,18 @@ def _of_the_paths(problem: Problem, states: np.ndarray, controls: np.ndarray) ->
             f"{diverged:.1%} of episodes diverged: they reached state_limit. If such states are normal in your "
             "units, raise state_limit. If not, try a smaller dt, or check that the control can hold the plant."
         )
-    pinned = (np.abs(controls) >= problem.action_limit * (1 - 1e-6)).any(axis=-1).mean() if problem.has_hidden_box else 0
+    if (
+        problem.fit
+        and (outside := problem.model.functions[0].source.uncovered(states[:32, :-1], controls[:32]).mean())
+        > _UNCOVERED
+    ):
+        warnings.append(
+            f"The policy leaves the region that the data cover in {outside:.0%} of its steps, and there the fitted "
+            "model is a guess. Collect transitions under this policy, add them, and fit again."
+        )
+    pinned = (
+        (np.abs(controls) >= problem.action_limit * (1 - 1e-6)).any(axis=-1).mean() if problem.has_hidden_box else 0
+    )
     if pinned > _LONG_ON_THE_BOX:
         warnings.append(
             f"The control spends {pinned:.0%} of the time on the action box of ±5 u_scale, a bound that you did not "
@@ -93,7 +110,9 @@ def _of_the_paths(problem: Problem, states: np.ndarray, controls: np.ndarray) ->
     return warnings
 
 
-def _of_the_costs(problem: Problem, settings: Settings, costs: dict[str, np.ndarray], value: float, evidence: Evidence) -> list[str]:
+def _of_the_costs(
+    problem: Problem, settings: Settings, costs: dict[str, np.ndarray], value: float, evidence: Evidence
+) -> list[str]:
     ours, warnings = costs["policy"], []
     if not np.isfinite(ours).all() or not math.isfinite(value):
         return ["Some episodes cost NaN or infinity. Make the model finite wherever the noise can take the state."]
@@ -108,7 +127,11 @@ def _of_the_costs(problem: Problem, settings: Settings, costs: dict[str, np.ndar
     # A small sample tends to miss the rare, dear episodes, so it gets more room below than above.
     room = 4 * ours.std() / root + size * (0.02 if ours.mean() > claimed else 0.02 + min(0.5, ours.std() / size))
     if abs(claimed - ours.mean()) > room:
-        cause = "y₀ lags behind the cost under the paper's objective" if settings.objective == "paper" else "rare episodes or rounding may rule the cost"
+        cause = (
+            "y₀ lags behind the cost under the paper's objective"
+            if settings.objective == "paper"
+            else "rare episodes or rounding may rule the cost"
+        )
         warnings.append(
             f"The value {figure(claimed)} is not the measured cost, {figure(ours.mean())}: {cause}. Train on, and "
             "trust evaluate() over many episodes."

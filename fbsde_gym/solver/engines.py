@@ -43,7 +43,9 @@ def one_blas_thread() -> AbstractContextManager[Any]:
 
 
 @contextmanager
-def open_engine(choice: str, fbsde: FBSDE, policy: Policy, device: str = "cpu", threads: int | None = None) -> Iterator[Engine]:
+def open_engine(
+    choice: str, fbsde: FBSDE, policy: Policy, device: str = "cpu", threads: int | None = None
+) -> Iterator[Engine]:
     """The quickest engine whose steps under `policy` are those of the problem's own functions."""
     threads, paths = threads or thread_limit(), Sampler(fbsde, np.random.default_rng(0)).draw(fidelity.PATHS)[:2]
     if choice != "torch":

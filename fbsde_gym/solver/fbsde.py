@@ -75,7 +75,14 @@ class FBSDE:
     @cached_property
     def knob_sizes(self) -> list[int]:
         constraint = self.problem.constraint
-        return [1, 1, 1, self.problem.control_dim, int(np.prod(constraint.shape)) if constraint else 1, self.problem.state_dim]
+        return [
+            1,
+            1,
+            1,
+            self.problem.control_dim,
+            int(np.prod(constraint.shape)) if constraint else 1,
+            self.problem.state_dim,
+        ]
 
     def packed(self, knobs: Knobs) -> np.ndarray:
         return np.concatenate([np.broadcast_to(knob, size) for knob, size in zip(knobs, self.knob_sizes, strict=True)])
@@ -97,7 +104,9 @@ class FBSDE:
             u = problem.clip_control(u)
         dw = noise[..., :v] * knobs.noise_scale
         push = self.theta * problem.dt * z if self.theta else 0
-        x_next, cost = problem.step(x, choose(live, u, constant(problem.idle_control, x)), dw + push if self.theta else dw, t)
+        x_next, cost = problem.step(
+            x, choose(live, u, constant(problem.idle_control, x)), dw + push if self.theta else dw, t
+        )
         M = M + choose(alive > 0, xp.sum(z * (dw + 0.5 * push if self.theta else dw), axis=-1), 0.0)
         if len(self.jumping):
             x_next = x_next + noise[..., v:] @ constant(np.eye(n)[self.jumping], x)
@@ -136,7 +145,9 @@ class Engine(Protocol):
 
     name: str
 
-    def forward(self, policy: Policy, starts: np.ndarray, noise: np.ndarray, knobs: Knobs, record: bool = True) -> Totals:
+    def forward(
+        self, policy: Policy, starts: np.ndarray, noise: np.ndarray, knobs: Knobs, record: bool = True
+    ) -> Totals:
         """Only a recorded rollout has a `backward` and `paths`."""
 
     def backward(self, cotangents: Totals) -> np.ndarray:

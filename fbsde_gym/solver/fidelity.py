@@ -18,7 +18,9 @@ def mismatch(fbsde: FBSDE, engine: Engine, policy: Policy, starts: np.ndarray, n
     carries, outputs = engine.paths()
     steps = np.unique(np.linspace(0, problem.steps - 1, _MOST_STEPS).astype(int))
     with np.errstate(all="ignore"):
-        expected = np.array([fbsde.step(carries[k].T, outputs[k].T, noise[k].T, knobs, k * problem.dt).T for k in steps.tolist()])
+        expected = np.array(
+            [fbsde.step(carries[k].T, outputs[k].T, noise[k].T, knobs, k * problem.dt).T for k in steps.tolist()]
+        )
         found, before = carries[steps + 1], carries[steps]
         final = fbsde.finish(carries[-1].T, knobs).T
         typical = np.sqrt(np.median(np.mean((expected - before) ** 2, axis=0), axis=-1))
@@ -26,12 +28,19 @@ def mismatch(fbsde: FBSDE, engine: Engine, policy: Policy, starts: np.ndarray, n
         typical[:n] = np.maximum(typical[:n], 1e-5 * np.median(typical[:n]) * (typical[:n] < 1e-12 * typical[:n].max()))
         typical[n] = max(typical[n], np.median(np.abs(final[0])) / problem.steps)
         names = [*problem.state_names, "the running cost"]
-        checks = [(name, found[:, i], expected[:, i], np.abs(expected - before)[:, i] + typical[i]) for i, name in enumerate(names)]
-        checks.append(("the terminal cost", totals.J, final[0], 0.1 * np.abs(final[0]) + 0.1 * np.median(np.abs(final[0]))))
+        checks = [
+            (name, found[:, i], expected[:, i], np.abs(expected - before)[:, i] + typical[i])
+            for i, name in enumerate(names)
+        ]
+        checks.append(
+            ("the terminal cost", totals.J, final[0], 0.1 * np.abs(final[0]) + 0.1 * np.median(np.abs(final[0])))
+        )
         checks.append(("the constraint", totals.peak, final[2], np.abs(final[2]) + final[2].std()))
         for name, ours, theirs, size in checks:
             comparable = np.abs(theirs) < np.finfo(np.float32).max
-            wrong = np.where(comparable, ~(np.abs(ours - theirs) <= _TOLERANCE * size), np.isnan(theirs) & np.isfinite(ours))
+            wrong = np.where(
+                comparable, ~(np.abs(ours - theirs) <= _TOLERANCE * size), np.isnan(theirs) & np.isfinite(ours)
+            )
             if wrong.mean() > _STRAYS + 1 / wrong.size:
                 return name
     return ""

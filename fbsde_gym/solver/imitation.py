@@ -28,7 +28,9 @@ def grid_points(problem: Problem) -> int:
     """As many as are affordable along each state, or 0."""
     if grid.obstacle(problem):
         return 0
-    effort = problem.steps * (1 if problem.control_dim == 1 else 3 * problem.control_dim) * (1 if problem.is_affine else 4)
+    effort = (
+        problem.steps * (1 if problem.control_dim == 1 else 3 * problem.control_dim) * (1 if problem.is_affine else 4)
+    )
     points = min(_POINTS[problem.state_dim], int((_BUDGET / effort) ** (1 / problem.state_dim)))
     return points if points >= _FEWEST_POINTS else 0
 
@@ -61,11 +63,15 @@ class Lessons(Sampler):
     def __init__(self, problem: Problem, first: Evaluation, rng: np.random.Generator) -> None:
         solution, attempts = grid.solve(problem, grid_points(problem), first)
         count, seed = max(256, _EPISODE_STEPS // problem.steps), int(rng.integers(2**32))
-        runs = [run_feedback(solution.control, vary(problem, noise_scale=scale), count, seed) for scale in _NOISE_SCALES]
+        runs = [
+            run_feedback(solution.control, vary(problem, noise_scale=scale), count, seed) for scale in _NOISE_SCALES
+        ]
         states, controls = (np.concatenate([getattr(run, name) for run in runs]) for name in ("states", "controls"))
         order = rng.permutation(np.flatnonzero((np.abs(states[:, -1]) < problem.state_limit).all(axis=1)))
         self._rng, self._first = rng, states[order, 0].T
-        self._steps = np.concatenate([controls, states[:, 1:]], axis=-1)[order].transpose(1, 2, 0).astype(np.float32, order="C")
+        self._steps = (
+            np.concatenate([controls, states[:, 1:]], axis=-1)[order].transpose(1, 2, 0).astype(np.float32, order="C")
+        )
         self.simulated_steps = (len(attempts) * len(solution.states) + len(states)) * problem.steps
 
     def __len__(self) -> int:

@@ -75,7 +75,10 @@ class Sampler:
         expected, pairs = jumps.rate * problem.horizon, noise.shape[-1] // 2
         boost = 1 + (boost - 1) / max(1.0, expected) ** 0.5  # so that the weights vary alike at any rate
         counts = rng.poisson(boost * expected, pairs)
-        places, numbers = np.unique(np.arange(pairs).repeat(counts) * problem.steps + rng.integers(problem.steps, size=counts.sum()), return_counts=True)
+        places, numbers = np.unique(
+            np.arange(pairs).repeat(counts) * problem.steps + rng.integers(problem.steps, size=counts.sum()),
+            return_counts=True,
+        )
         kicks, (pair, step) = noise[:, problem.noise_dim :], np.divmod(places, problem.steps)
         kicks[:] = 0
         kicks[step, :, 2 * pair] = kicks[step, :, 2 * pair + 1] = jumps.sum_of(numbers, rng)[:, self._fbsde.jumping]

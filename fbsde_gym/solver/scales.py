@@ -38,7 +38,9 @@ def initial_policy(problem: Problem, head: str, shape: Architecture, rng: np.ran
     """Almost zero control. An output of 1 means a control of about `u_scale`."""
     center = np.tile(np.append(problem.x0, 0.0)[: shape.inputs], (problem.steps, 1))
     spread = np.maximum(np.abs(center), 1.0)
-    return Policy(shape, fresh_weights(problem, shape, rng), center, spread, output_scales(problem, head, problem.u_scale))
+    return Policy(
+        shape, fresh_weights(problem, shape, rng), center, spread, output_scales(problem, head, problem.u_scale)
+    )
 
 
 def with_first_guess(problem: Problem, policy: Policy, rng: np.random.Generator, number: int) -> Policy:

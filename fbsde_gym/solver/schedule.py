@@ -43,8 +43,14 @@ ROUTES = {
         *_closing((1500, 1024, 0.2), (1500, 2048, 0.1), (1500, 2048, 0.05)),
     ],
     "paper": [
-        *(Cycle(*cycle, clip=4.0, steepest=float("inf")) for cycle in ((150, 64, 1.0), (250, 64, 1.0), (200, 64, 0.5), (800, 128, 0.5))),
-        *(Cycle(*cycle, clip=4.0, steepest=float("inf"), may_end=True) for cycle in ((1200, 128, 0.35), (1200, 256, 0.25), (1500, 512, 0.15))),
+        *(
+            Cycle(*cycle, clip=4.0, steepest=float("inf"))
+            for cycle in ((150, 64, 1.0), (250, 64, 1.0), (200, 64, 0.5), (800, 128, 0.5))
+        ),
+        *(
+            Cycle(*cycle, clip=4.0, steepest=float("inf"), may_end=True)
+            for cycle in ((1200, 128, 0.35), (1200, 256, 0.25), (1500, 512, 0.15))
+        ),
     ],
 }
 

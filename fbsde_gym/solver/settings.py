@@ -61,7 +61,10 @@ class Settings:
         self.learning_rate = as_number("learning_rate", self.learning_rate, "positive")
         for name in ("variance_weight", "weight_decay", "tolerance"):
             setattr(self, name, as_number(name, getattr(self, name), "non-negative"))
-        self.warm_start, self.risk_aversion = as_flag("warm_start", self.warm_start), as_number("risk_aversion", self.risk_aversion)
+        self.warm_start, self.risk_aversion = (
+            as_flag("warm_start", self.warm_start),
+            as_number("risk_aversion", self.risk_aversion),
+        )
         self.cvar = None if self.cvar is None else as_share("cvar", self.cvar)
         self.violation_rate = as_share("violation_rate", self.violation_rate)
 
@@ -69,8 +72,10 @@ class Settings:
         """Refuse what cannot be combined."""
         theta, paper = self.risk_aversion, self.objective == "paper"
         reasons = {
-            'The paper\'s objective has one y₀, so one start. With several use "robust".': paper and problem.several_starts,
-            'The paper\'s objective needs the paper\'s control law. A general problem takes "robust".': paper and not problem.is_affine,
+            'The paper\'s objective has one y₀, so one start. With several use "robust".': paper
+            and problem.several_starts,
+            "The paper's objective needs the paper's control law. A general problem takes \"robust\".": paper
+            and not problem.is_affine,
             'The paper\'s objective has no place for jumps, a constraint, risk_aversion or cvar. Use "robust".': paper
             and (problem.jumps or problem.constraint or theta or self.cvar),
             "risk_aversion and cvar are two different criteria. Give one of them.": theta and self.cvar,

@@ -21,10 +21,15 @@ class TorchEngine:
             raise InputError(f'torch cannot use device {device!r} ({reason}). Try device="cpu".') from None
         self._fbsde = fbsde
 
-    def forward(self, policy: Policy, starts: np.ndarray, noise: np.ndarray, knobs: Knobs, record: bool = True) -> Totals:
+    def forward(
+        self, policy: Policy, starts: np.ndarray, noise: np.ndarray, knobs: Knobs, record: bool = True
+    ) -> Totals:
         fbsde, tensor = self._fbsde, self._like.new_tensor
         with torch.set_grad_enabled(record):
-            weights, settings = tensor(policy.weights, requires_grad=record), fbsde.unpacked(tensor(fbsde.packed(knobs)))
+            weights, settings = (
+                tensor(policy.weights, requires_grad=record),
+                fbsde.unpacked(tensor(fbsde.packed(knobs))),
+            )
             network = Network(policy, weights)
             carry = tensor(np.column_stack([starts.T, np.tile(fbsde.first_totals, (starts.shape[1], 1))]))
             memory, carries, outputs = network.blank_memory(len(carry)), [carry], []

@@ -43,7 +43,14 @@ _TRAINING = 1  # random stream
 
 
 class Trainer:
-    def __init__(self, problem: Problem, settings: Settings, seed: int, run: Run, report: Callable[[float, float, str], None] | None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        seed: int,
+        run: Run,
+        report: Callable[[float, float, str], None] | None,
+    ) -> None:
         self.problem, self.settings, self.seed, self.run, self.report = problem, settings, seed, run, report
         self.progress, self.evidence, self.label = run.progress, Evidence(), ""
         self.rng = stream(seed, _TRAINING, run.progress.iterations)
@@ -61,9 +68,14 @@ class Trainer:
         if head != run.head:
             run.policy, run.head = scales.initial_policy(self.problem, head, shape, self.rng), head
         with open_engine(fbsde, guided[0] if guided else run.policy) as engine:
-            self.open_engine, self.descent = open_engine, Descent(fbsde, self.settings, engine, self.rng, self.after_iteration)
+            self.open_engine, self.descent = (
+                open_engine,
+                Descent(fbsde, self.settings, engine, self.rng, self.after_iteration),
+            )
             self.descent.simulated_steps = self.evidence.planning_steps
-            self.descent.knobs = self.descent.knobs._replace(**{key: np.array(size) for key, size in self.progress.sizes.items()})
+            self.descent.knobs = self.descent.knobs._replace(
+                **{key: np.array(size) for key, size in self.progress.sizes.items()}
+            )
             self.validate = Validator(self.descent, run, self.seed, self.began)
             candidate = self.start(guided, iterations) if fresh else self.resume()
             self.follow_route(candidate, iterations)
@@ -94,24 +106,33 @@ class Trainer:
         problem, settings, descent, progress = self.problem, self.settings, self.descent, self.progress
         cold, warm = self.run.policy, None
         for policy in guided:
-            policy, sizes = warm_start.ready_to_train(descent.fbsde, descent.engine, policy, Sampler(descent.fbsde, self.rng).draw(128), self.rng)
+            policy, sizes = warm_start.ready_to_train(
+                descent.fbsde, descent.engine, policy, Sampler(descent.fbsde, self.rng).draw(128), self.rng
+            )
             if warm is None:
                 self.set_sizes(sizes)
-                cold = replace(policy, guide=None, z_scale=scales.output_scales(problem, self.run.head, sizes.control, sizes.z))
+                cold = replace(
+                    policy, guide=None, z_scale=scales.output_scales(problem, self.run.head, sizes.control, sizes.z)
+                )
                 cold = scales.with_first_guess(problem, cold, self.rng, 0)
             if self.validate(policy) is self.validate.best or warm is None:
                 warm = policy
         planned, idle = self.validate.best, self.validate(cold)
         if not guided and problem.constraint is not None:
             descent.engine.forward(cold, *Sampler(descent.fbsde, self.rng).draw(128)[:2], descent.knobs)
-            self.set_sizes(warm_start.measure_sizes(descent.fbsde, *descent.engine.paths())._replace(control=problem.u_scale))
+            self.set_sizes(
+                warm_start.measure_sizes(descent.fbsde, *descent.engine.paths())._replace(control=problem.u_scale)
+            )
         if not math.isfinite(self.validate.best.merit):
             raise InputError(
                 "The cost is NaN or infinite before training. Make the model's functions finite wherever the noise "
                 "can take the state, or set a state_limit."
             )
         if settings.objective == "paper" or warm is None or not planned.merit <= idle.merit + _ROUGH * planned.size:
-            progress.route, candidate = "paper" if settings.objective == "paper" else "search", self.candidate(cold, settled=False)
+            progress.route, candidate = (
+                "paper" if settings.objective == "paper" else "search",
+                self.candidate(cold, settled=False),
+            )
             if iterations or settings.objective == "paper":
                 return candidate
             return self.search(cold, warm and self.candidate(warm))
@@ -134,7 +155,9 @@ class Trainer:
             return True
         # Under a convex value, noise only ever adds to the cost. And a plan that hardly beats idling may be idling.
         assert plan is not None
-        noise_helps = best.cost < plan.cost - 1e-3 * best.size and not (self.problem.several_starts or self.problem.constraint)
+        noise_helps = best.cost < plan.cost - 1e-3 * best.size and not (
+            self.problem.several_starts or self.problem.constraint
+        )
         return not self.is_convex and (noise_helps or idle.merit < planned.merit + 0.25 * planned.size)
 
     def search(self, cold: Policy, warm: Candidate | None) -> Candidate:
@@ -143,14 +166,24 @@ class Trainer:
         self.converged = False
         self.validate.sharpen()
         plain_mean = not (settings.cvar or settings.risk_aversion)
-        if self.evidence.plan is not None and plain_mean and settings.guesses == "auto" and imitation.grid_points(problem):
+        if (
+            self.evidence.plan is not None
+            and plain_mean
+            and settings.guesses == "auto"
+            and imitation.grid_points(problem)
+        ):
             self.evidence.valleys = []
-            if self.validate(taught := self.imitate(cold)).merit < self.validate.best.merit + _ROUGH * self.validate.best.size:
+            if (
+                self.validate(taught := self.imitate(cold)).merit
+                < self.validate.best.merit + _ROUGH * self.validate.best.size
+            ):
                 progress.route, progress.cycles_done = "taught", 0
                 return self.candidate(taught)
         guesses = _GUESSES if self.descent.engine.name == "compiled" else 1
         guesses, finals = guesses if settings.guesses == "auto" else settings.guesses, []
-        rivals = [self.candidate(scales.with_first_guess(problem, cold, self.rng, i), settled=False) for i in range(guesses)]
+        rivals = [
+            self.candidate(scales.with_first_guess(problem, cold, self.rng, i), settled=False) for i in range(guesses)
+        ]
         if warm is not None:
             rivals.insert(1, self.candidate(_rescaled(warm.policy, np.sqrt(warm.policy.z_scale * cold.z_scale))))
         for number, rival in enumerate(rivals):
@@ -169,7 +202,9 @@ class Trainer:
     def imitate(self, cold: Policy) -> Policy:
         problem, self.label = self.problem, "learning from a grid"
         assert self.evidence.plan is not None
-        lessons = imitation.Lessons(problem, run_feedback(partial(self.evidence.plan.control, problem), problem, 512), self.rng)
+        lessons = imitation.Lessons(
+            problem, run_feedback(partial(self.evidence.plan.control, problem), problem, 512), self.rng
+        )
         pupil, task = self.candidate(cold, settled=False), imitation.Imitation(problem, self.run.head)
         with self.open_engine(task, cold) as engine:
             descent = Descent(task, self.settings, engine, self.rng, partial(self.after_iteration, validating=False))
@@ -181,7 +216,9 @@ class Trainer:
 
     def resume(self) -> Candidate:
         self.validate(self.run.policy)
-        candidate = self.candidate(self.run.policy, settled=self.progress.cycles_done > 0 or self.run.policy.guide is not None)
+        candidate = self.candidate(
+            self.run.policy, settled=self.progress.cycles_done > 0 or self.run.policy.guide is not None
+        )
         candidate.caution = self.progress.caution
         if candidate.chance and self.progress.price:
             candidate.chance.price = self.progress.price
@@ -193,7 +230,9 @@ class Trainer:
         for cycle in remaining(self.progress.route, self.progress.cycles_done, iterations):
             if iterations is None and self.converged:
                 return
-            self.converged = self.run_cycle(candidate, cycle) or (cycle.may_end and self.work > _BUDGET[self.descent.engine.name])
+            self.converged = self.run_cycle(candidate, cycle) or (
+                cycle.may_end and self.work > _BUDGET[self.descent.engine.name]
+            )
 
     def run_cycle(self, candidate: Candidate, cycle: Cycle) -> bool:
         """Whether training may stop here."""
@@ -204,10 +243,17 @@ class Trainer:
         self.descent.run(candidate, cycle)
         score = validate(candidate.policy)
         unit = before.merit if progress.route == "paper" else validate.best.size
-        self.evidence.last_gain, loss = (before.merit - validate.best.merit) / unit, (score.merit - validate.best.merit) / unit
-        enough = self.settings.tolerance * min(1.0, 0.3 + validate.best.roughness / _ROUGH * (progress.route != "polish"))
+        self.evidence.last_gain, loss = (
+            (before.merit - validate.best.merit) / unit,
+            (score.merit - validate.best.merit) / unit,
+        )
+        enough = self.settings.tolerance * min(
+            1.0, 0.3 + validate.best.roughness / _ROUGH * (progress.route != "polish")
+        )
         # A cycle under extra noise, or before a constraint's price has settled, is not meant to score best.
-        if not loss <= (enough if cycle.may_end and not candidate.chance else _HOPELESS if not candidate.chance else math.inf):
+        if not loss <= (
+            enough if cycle.may_end and not candidate.chance else _HOPELESS if not candidate.chance else math.inf
+        ):
             candidate.policy, candidate.caution = self.run.policy, candidate.caution / 2
         progress.cycles_done, progress.caution = progress.cycles_done + 1, candidate.caution
         progress.price = candidate.chance and candidate.chance.price
@@ -216,10 +262,16 @@ class Trainer:
     def after_iteration(self, candidate: Candidate, done: int, cycle: Cycle, validating: bool = True) -> None:
         shape = candidate.policy.architecture
         self.progress.iterations += 1
-        self.work += 1e-10 * self.descent.batch(candidate, cycle) * shape.steps * (shape.layer_offsets[-1] + 40 * shape.inputs)
+        self.work += (
+            1e-10 * self.descent.batch(candidate, cycle) * shape.steps * (shape.layer_offsets[-1] + 40 * shape.inputs)
+        )
         if self.report:
             self.report(done, cycle.iterations, f"{self.label}, cost {self.validate.best.cost:.5g}")
-        if validating and self.work > self.validated_at + _VALIDATE_EVERY[self.descent.engine.name] and done < cycle.iterations:
+        if (
+            validating
+            and self.work > self.validated_at + _VALIDATE_EVERY[self.descent.engine.name]
+            and done < cycle.iterations
+        ):
             self.validated_at = self.work
             self.validate(candidate.policy)
 
@@ -233,7 +285,9 @@ class Trainer:
         evidence.mismatch = fidelity.mismatch(descent.fbsde, descent.engine, run.policy, paths.starts, paths.noise)
         if theta > 0 and not np.square(descent.criterion(totals, weights)[1]).sum() < 0.05:
             run.value = math.nan
-            raise past_breakdown(theta, "Even under the adversary's push, a handful of paths make up the whole estimate")
+            raise past_breakdown(
+                theta, "Even under the adversary's push, a handful of paths make up the whole estimate"
+            )
         if self.settings.objective == "robust":
             run.value = value
 

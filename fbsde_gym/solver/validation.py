@@ -51,7 +51,11 @@ class Validator:
     def sharpen(self) -> None:
         """Take as many paths as it needs to tell the best policy from one nearly as good."""
         problem, settings = self.descent.fbsde.problem, self.descent.settings
-        wanted = 2e5 * self.best.roughness**2 + 400 / settings.violation_rate * bool(problem.constraint) + 3e3 / (settings.cvar or math.inf)
+        wanted = (
+            2e5 * self.best.roughness**2
+            + 400 / settings.violation_rate * bool(problem.constraint)
+            + 3e3 / (settings.cvar or math.inf)
+        )
         paths = min(wanted, self._most_paths(self.run.policy))
         if paths > 2 * self._paths:
             self._paths = _FEWEST * int(paths / _FEWEST)
@@ -59,15 +63,23 @@ class Validator:
 
     def fresh_estimate(self) -> tuple[float, Totals, np.ndarray | None]:
         """The best policy's criterion on new noise, as the best of many validations is a lucky one. To 0.05%."""
-        paths = np.clip(max((self.best.roughness / 5e-4) ** 2, self._paths), _FEWEST, 2 * self._most_paths(self.run.policy))
+        paths = np.clip(
+            max((self.best.roughness / 5e-4) ** 2, self._paths), _FEWEST, 2 * self._most_paths(self.run.policy)
+        )
         if self.descent.fbsde.problem.several_starts or self.descent.fbsde.problem.jumps:
             paths = max(paths, self._most_paths(self.run.policy) / 2)
-        totals, weights = self._roll_out(self.run.policy, Sampler(self.descent.fbsde, stream(self.seed, _VALUE)), int(paths))
+        totals, weights = self._roll_out(
+            self.run.policy, Sampler(self.descent.fbsde, stream(self.seed, _VALUE)), int(paths)
+        )
         return self.descent.criterion(totals, weights)[0], totals, weights
 
     def _most_paths(self, policy: Policy) -> float:
         shape = policy.architecture
-        effort = shape.steps * max(1.0, shape.layer_offsets[-1] / 1000) * (1 if self.descent.engine.name == "compiled" else 30)
+        effort = (
+            shape.steps
+            * max(1.0, shape.layer_offsets[-1] / 1000)
+            * (1 if self.descent.engine.name == "compiled" else 30)
+        )
         return max(_FEWEST, _MOST_STEPS / effort)
 
     def _roll_out(self, policy: Policy, sampler: Sampler, paths: int) -> tuple[Totals, np.ndarray | None]:

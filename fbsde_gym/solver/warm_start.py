@@ -31,9 +31,14 @@ def guided_policy(problem: Problem, head: str, shape: Architecture, plan: Plan) 
     span = np.where(span > 0, span, 1.0)
     offsets = np.vstack([np.diag(_NUDGE * span), np.zeros(n)])
     with np.errstate(all="ignore"):
-        outputs = np.nan_to_num([_outputs(problem, head, plan, k, offsets) for k in range(problem.steps)], posinf=0, neginf=0)
+        outputs = np.nan_to_num(
+            [_outputs(problem, head, plan, k, offsets) for k in range(problem.steps)], posinf=0, neginf=0
+        )
     slopes = np.pad((outputs[:, :-1] - outputs[:, -1:]) / _NUDGE, [(0, 0), (0, extra), (0, 0)])
-    center, spread = np.pad(plan.x[:-1], [(0, 0), (0, extra)]), np.tile(np.append(span, [1.0] * extra), (problem.steps, 1))
+    center, spread = (
+        np.pad(plan.x[:-1], [(0, 0), (0, extra)]),
+        np.tile(np.append(span, [1.0] * extra), (problem.steps, 1)),
+    )
     guide = np.concatenate([slopes, outputs[:, -1:]], axis=1)
     size = np.abs(guide).max(axis=(0, 1))
     size = np.where(size > 0, size, 1.0)
@@ -84,10 +89,14 @@ def measure_sizes(fbsde: FBSDE, carries: np.ndarray, outputs: np.ndarray) -> Siz
     control = 2 * np.median(np.sqrt(np.mean((u - problem.idle_control) ** 2, axis=0)), axis=0)
     # A control that the plan leaves idle may still be of use under noise.
     share = np.nan_to_num(control / problem.u_scale, posinf=0)
-    control = problem.u_scale * (share.clip(0.2 * share.max(), 1.0 if problem.is_affine else np.inf) if share.any() else 1.0)
+    control = problem.u_scale * (
+        share.clip(0.2 * share.max(), 1.0 if problem.is_affine else np.inf) if share.any() else 1.0
+    )
     constraint = np.ones(1)
     if problem.constraint is not None:
-        values = np.array([problem.constraint(carries[k, :n].T, k * problem.dt) for k in steps]).reshape(len(steps), len(u[0]), -1)
+        values = np.array([problem.constraint(carries[k, :n].T, k * problem.dt) for k in steps]).reshape(
+            len(steps), len(u[0]), -1
+        )
         constraint = np.nan_to_num(values.std(axis=(0, 1)) + 1e-3 * np.abs(values).mean(axis=(0, 1)), posinf=0)
     z = float(np.median(np.sqrt(np.mean(outputs[:, : problem.noise_dim] ** 2, axis=(0, 1)))))
     return Sizes(control, z if 0 < z < np.inf else 1.0, np.where(constraint > 0, constraint, 1.0))

@@ -56,7 +56,9 @@ def detached(x: Array) -> Array:
 
 def choose(condition: Array, a: Array, b: Array) -> Array:
     """`where`, without the care for NaN that makes its traced derivative dear."""
-    return traced.choose(condition, a, b) if isinstance(condition, Traced) else namespace(condition).where(condition, a, b)
+    return (
+        traced.choose(condition, a, b) if isinstance(condition, Traced) else namespace(condition).where(condition, a, b)
+    )
 
 
 def matvec(matrix: Array, vector: Array) -> Array:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fbsde_gym.envs.drawing.canvas import PURPLE, RED, BLUE, GREY, INK, ORANGE, PAPER, WIDTH, Canvas, blend
-from fbsde_gym.envs.drawing.pendulum import draw_pole, draw_target, tip
+from fbsde_gym.envs.drawing.canvas import BLUE, GREY, INK, ORANGE, PAPER, PURPLE, RED, WIDTH, Canvas, blend
 from fbsde_gym.envs.drawing.moment import Moment
+from fbsde_gym.envs.drawing.pendulum import draw_pole, draw_target, tip
 from fbsde_gym.problems.problem import Problem
 
 _POLE, _BOB, _RAIL = 135, 13, 240  # pixels

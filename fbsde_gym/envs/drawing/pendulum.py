@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fbsde_gym.envs.drawing.canvas import PURPLE, BLUE, GREEN, GREY, INK, ORANGE, PAPER, WIDTH, Canvas
+from fbsde_gym.envs.drawing.canvas import BLUE, GREEN, GREY, INK, ORANGE, PAPER, PURPLE, WIDTH, Canvas
 from fbsde_gym.envs.drawing.moment import Moment
 from fbsde_gym.problems.problem import Problem
 

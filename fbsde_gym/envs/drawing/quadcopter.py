@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from fbsde_gym.envs.drawing.canvas import (
-    PURPLE,
     BLUE,
     FAINT,
     GREEN,
@@ -13,6 +12,7 @@ from fbsde_gym.envs.drawing.canvas import (
     INK,
     ORANGE,
     PAPER,
+    PURPLE,
     RED,
     WIDTH,
     Canvas,

@@ -6,7 +6,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from fbsde_gym.checks import InputError
-from fbsde_gym.envs.drawing.canvas import HEIGHT, WIDTH, pygame
+from fbsde_gym.envs.drawing.canvas import pygame
 
 _open_windows: WeakValueDictionary[int, "Window"] = WeakValueDictionary()
 
@@ -23,8 +23,8 @@ class Window:
         if self.closed:
             return
         if self.native is None or not pygame.display.get_init():
-            self._open()
-        self.native.get_surface().blit(pygame.image.frombuffer(frame.tobytes(), (WIDTH, HEIGHT), "RGB"), (0, 0))
+            self._open(frame.shape[1::-1])
+        self.native.get_surface().blit(pygame.image.frombuffer(frame.tobytes(), frame.shape[1::-1], "RGB"), (0, 0))
         self.native.flip()
         for event in pygame.event.get(pygame.WINDOWCLOSE):  # other events are the user's to read
             if owner := next((w for w in _open_windows.values() if w.native is getattr(event, "window", None)), None):
@@ -43,10 +43,10 @@ class Window:
             self.native.destroy()
         self.closed, self.native = True, None
 
-    def _open(self) -> None:
+    def _open(self, size: tuple[int, ...]) -> None:
         try:
             pygame.display.init()
-            self.native = pygame.Window(self._title, (WIDTH, HEIGHT))
+            self.native = pygame.Window(self._title, size)
         except pygame.error as error:
             raise InputError(f'Cannot open a window ({error}). Use render_mode="rgb_array".') from None
         _open_windows[id(self)] = self

@@ -39,9 +39,22 @@ class _Workspace:
         self.tape[:, :, [row for name, row in rows.start.items() if name.startswith("one")]] = 1
         self.scratch = aligned((self.shares * record, layout.scratch(shape, fbsde.carried).count, LANES), dtype)
         self.gradients, self.gradient = aligned((self.shares * record, size), dtype), aligned((size * record,), dtype)
-        numbers = [0, shape.steps, shape.stride, self.paths, self.shares, self.tape.shape[1], -1 if record else layout.RING - 1, size]
-        self.arguments = np.array([*(_address(getattr(self, name, self.tape)) for name in POINTERS), *numbers], np.int64)
-        self.gathering = np.array([_address(self.gradients), _address(self.gradient), size, _SLICES, self.shares], np.int64)
+        numbers = [
+            0,
+            shape.steps,
+            shape.stride,
+            self.paths,
+            self.shares,
+            self.tape.shape[1],
+            -1 if record else layout.RING - 1,
+            size,
+        ]
+        self.arguments = np.array(
+            [*(_address(getattr(self, name, self.tape)) for name in POINTERS), *numbers], np.int64
+        )
+        self.gathering = np.array(
+            [_address(self.gradients), _address(self.gradient), size, _SLICES, self.shares], np.int64
+        )
 
 
 class CompiledEngine:
@@ -53,10 +66,17 @@ class CompiledEngine:
         self._fbsde, self.dtype, self._model = fbsde, dtype, trace_model(fbsde, shape.outputs)
         network = shape.kind, shape.hidden, shape.inputs, shape.outputs, shape.trainable_start
         identity = [program.formulas for program in self._model], network, fbsde.knob_sizes, fbsde.channels, dtype
-        self._forward, self._backward = compiled(["forward", "backward"], write_kernels, fbsde, self._model, shape, dtype, identity=identity)
-        self._gather, self._update = compiled(["gather", "update"], write_updates, dtype, identity=(ADAM.formulas, dtype))
+        self._forward, self._backward = compiled(
+            ["forward", "backward"], write_kernels, fbsde, self._model, shape, dtype, identity=identity
+        )
+        self._gather, self._update = compiled(
+            ["gather", "update"], write_updates, dtype, identity=(ADAM.formulas, dtype)
+        )
         self._numbers = np.concatenate([program.numbers for program in self._model]).astype(dtype)
-        self._adam_numbers, self._adam_arguments = np.append([0, 0], ADAM.numbers).astype(np.float32), np.zeros(7, np.int64)
+        self._adam_numbers, self._adam_arguments = (
+            np.append([0, 0], ADAM.numbers).astype(np.float32),
+            np.zeros(7, np.int64),
+        )
         self._team = Team(threads)
         self._policy: Any = None
         self._knobs: Any = None
@@ -64,7 +84,9 @@ class CompiledEngine:
         # Training alternates between its own batch and the one for validation.
         self._workspace = lru_cache(3)(lambda *key: _Workspace(fbsde, *key, dtype))
 
-    def forward(self, policy: Policy, starts: np.ndarray, noise: np.ndarray, knobs: Knobs, record: bool = True) -> Totals:
+    def forward(
+        self, policy: Policy, starts: np.ndarray, noise: np.ndarray, knobs: Knobs, record: bool = True
+    ) -> Totals:
         batch = starts.shape[-1]
         if policy is not self._policy or knobs is not self._knobs:
             self._schedule(policy, knobs)
@@ -73,7 +95,11 @@ class CompiledEngine:
             starts, noise = (array[..., np.arange(work.paths).clip(max=batch - 1)] for array in (starts, noise))
         work.starts[:-4] = starts
         # The kernels read these in place, so the workspace keeps them alive.
-        work.inputs = np.ascontiguousarray(policy.weights, self.dtype), np.ascontiguousarray(noise, self.dtype), self._tables
+        work.inputs = (
+            np.ascontiguousarray(policy.weights, self.dtype),
+            np.ascontiguousarray(noise, self.dtype),
+            self._tables,
+        )
         work.arguments[:6] = _address(work.inputs[0]), _address(work.inputs[1]), *self._table_addresses
         work.arguments[len(POINTERS) + NUMBERS.index("guided")] = policy.guide is not None
         self._team.run(self._forward, _address(work.arguments), work.shares)
@@ -93,7 +119,8 @@ class CompiledEngine:
         work, policy = self._work, self._recorded
         parts = work.tape[:, 1:, : self._fbsde.carried], work.tape[:, 1:-1, -policy.architecture.outputs :]
         carries, outputs = (
-            part.transpose(1, 2, 0, 3).astype(np.float64, order="C").reshape(*part.shape[1:3], -1)[..., : work.batch] for part in parts
+            part.transpose(1, 2, 0, 3).astype(np.float64, order="C").reshape(*part.shape[1:3], -1)[..., : work.batch]
+            for part in parts
         )
         return carries, outputs * policy.z_scale[:, None]
 
@@ -109,7 +136,10 @@ class CompiledEngine:
         self._team.close()
 
     def _schedule(self, policy: Policy, knobs: Knobs) -> None:
-        shared, guide = np.append(self._fbsde.packed(knobs), policy.z_scale), np.zeros(1) if policy.guide is None else policy.guide
+        shared, guide = (
+            np.append(self._fbsde.packed(knobs), policy.z_scale),
+            np.zeros(1) if policy.guide is None else policy.guide,
+        )
         tables = guide, shared, self._numbers, layout.schedule(policy, self._model)
         self._tables = [np.ascontiguousarray(table, self.dtype) for table in tables]
         self._policy, self._knobs, self._table_addresses = policy, knobs, [*map(_address, self._tables)]

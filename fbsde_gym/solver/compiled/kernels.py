@@ -19,7 +19,19 @@ from fbsde_gym.tracing.native.emit import INDEX, Emitter, Pointer, Vector
 from fbsde_gym.tracing.native.matrices import LANES, each_vector
 from fbsde_gym.tracing.native.programs import Loader, emit_program
 
-POINTERS = ["weights", "noise", "guide", "shared", "numbers", "schedule", "starts", "totals", "tape", "scratch", "gradients"]
+POINTERS = [
+    "weights",
+    "noise",
+    "guide",
+    "shared",
+    "numbers",
+    "schedule",
+    "starts",
+    "totals",
+    "tape",
+    "scratch",
+    "gradients",
+]
 NUMBERS = ["guided", "steps", "stride", "batch", "shares", "records", "ring_mask", "gradient_size"]
 
 
@@ -54,7 +66,9 @@ class _Kernel:
             for number, width in enumerate(self.shape.hidden if self.shape.recurrent else (), start=1):
                 self.clear(self.record(INDEX(0), -1)(f"c{number}"), 2 * width)  # c, and the signal after it
             with self.each_vector() as lane, code.loop(self.carried) as row:
-                self.record(INDEX(0))("carry").at(row, LANES).at(lane).store(self.of_batch("starts", row).at(lane).load())
+                self.record(INDEX(0))("carry").at(row, LANES).at(lane).store(
+                    self.of_batch("starts", row).at(lane).load()
+                )
             with code.loop(self.steps) as k:
                 self.emit_step(k)
             with self.each_vector() as lane:
@@ -123,17 +137,25 @@ class _Kernel:
         now, builder, channels = self.record(k), self.code.ir, self.fbsde.channels
         first_row = builder.mul(k, INDEX(channels))
         noise = [self.of_batch("noise", builder.add(first_row, INDEX(row))).at(lane).load for row in range(channels)]
-        return [*_loaders(now("carry").at(lane), self.carried), *_loaders(now("output").at(lane), self.shape.outputs), *noise]
+        return [
+            *_loaders(now("carry").at(lane), self.carried),
+            *_loaders(now("output").at(lane), self.shape.outputs),
+            *noise,
+        ]
 
     def run(self, name: str, inputs: list[Loader], k: Any = None) -> list[Vector]:
         pointers, earlier = self.code.pointers, self.model[: self.model._fields.index(name)]
         shared = [pointers["shared"].at(i).broadcast for i in range(sum(self.fbsde.knob_sizes) + self.shape.outputs)]
         numbers = pointers["numbers"].at(sum(len(program.numbers) for program in earlier))
-        return emit_program(getattr(self.model, name), shared + inputs, numbers, numbers if k is None else self.scheduled(k)(name))
+        return emit_program(
+            getattr(self.model, name), shared + inputs, numbers, numbers if k is None else self.scheduled(k)(name)
+        )
 
     def prefetch(self, k: Any, shift: int) -> None:
         """A long tape does not fit the cache, and the processor does not foresee the order in which it is read."""
-        with each_vector(self.code, layout.tape_record(self.shape, self.carried).count, self.record(k, shift)("carry")) as (place,):
+        with each_vector(
+            self.code, layout.tape_record(self.shape, self.carried).count, self.record(k, shift)("carry")
+        ) as (place,):
             place.prefetch()
 
     def fill(self, tile: Pointer, numbers: Pointer, rows: int) -> None:
@@ -149,7 +171,9 @@ class _Kernel:
     def each_tile(self) -> Iterator[None]:
         builder, numbers = self.code.ir, self.code.numbers
         tiles, share = builder.sdiv(numbers["batch"], INDEX(LANES)), numbers["share"]
-        first, end = (builder.sdiv(builder.mul(tiles, s), numbers["shares"]) for s in (share, builder.add(share, INDEX(1))))
+        first, end = (
+            builder.sdiv(builder.mul(tiles, s), numbers["shares"]) for s in (share, builder.add(share, INDEX(1)))
+        )
         with self.code.loop(builder.sub(end, first)) as count:
             self.tile = builder.add(first, count)
             yield

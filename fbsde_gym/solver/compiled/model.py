@@ -23,7 +23,9 @@ class TracedModel(NamedTuple):
 
 def trace_model(fbsde: FBSDE, output_count: int) -> TracedModel:
     problem = fbsde.problem
-    varying = sum(problem.state_dim * f.shape[1] for f in problem.model.functions if len(f.shape) == 2 and f.constant is None)
+    varying = sum(
+        problem.state_dim * f.shape[1] for f in problem.model.functions if len(f.shape) == 2 and f.constant is None
+    )
     if varying > _MOST_MATRIX_ENTRIES:
         raise UntraceableError(f"it is very large (G and Sigma have over {_MOST_MATRIX_ENTRIES:,} entries that vary)")
     numbers, scales = symbols(sum(fbsde.knob_sizes)), symbols(output_count)
@@ -33,7 +35,10 @@ def trace_model(fbsde: FBSDE, output_count: int) -> TracedModel:
     totals, at_end, inputs = flat(fbsde.finish(carry, knobs)), flat(numbers, scales, carry), flat(outputs, noise)
     return TracedModel(
         flatten(at_end + inputs, following),
-        flatten(at_end + inputs + flat(d_carry), pull_back(following, flat(fbsde.tempered(d_carry, knobs)), flat(carry, outputs))),
+        flatten(
+            at_end + inputs + flat(d_carry),
+            pull_back(following, flat(fbsde.tempered(d_carry, knobs)), flat(carry, outputs)),
+        ),
         flatten(at_end, totals),
         flatten(at_end + d_totals, pull_back(totals, d_totals, flat(carry))),
     )

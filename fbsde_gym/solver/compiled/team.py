@@ -91,7 +91,9 @@ exit:
 def _functions() -> tuple[ctypes._CFuncPtr, ctypes._CFuncPtr]:  # type: ignore[name-defined]
     lead, help_ = compiled(["lead", "help"], lambda module: _SOURCE, identity=None)
     pointer, number = ctypes.c_void_p, ctypes.c_int64
-    return ctypes.CFUNCTYPE(None, pointer, pointer, pointer, number)(lead), ctypes.CFUNCTYPE(None, pointer, number)(help_)
+    return ctypes.CFUNCTYPE(None, pointer, pointer, pointer, number)(lead), ctypes.CFUNCTYPE(None, pointer, number)(
+        help_
+    )
 
 
 class Team:

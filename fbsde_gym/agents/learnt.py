@@ -1,0 +1,81 @@
+"""FBSDE as a model-based learner: it knows the costs, and sees the dynamics only through `reset` and `step`."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+from fbsde_gym.agents.fbsde import FBSDEAgent
+from fbsde_gym.checks import FBSDEWarning, as_count, as_seed
+from fbsde_gym.envs.sources import as_problem
+from fbsde_gym.envs.vector import SDEVectorEnv
+from fbsde_gym.evaluation.curves import CurvePoint
+from fbsde_gym.evaluation.episodes import TRAINING_STREAM, episode_seeds
+from fbsde_gym.problems.fitted import known_parts
+from fbsde_gym.problems.problem import Problem
+
+_SHARES = (0.1, 0.1, 0.15, 0.25, 0.4)  # of the steps, by round
+_DITHER = 0.25  # of the controls' own size
+_SMOOTHING = 0.8  # of random actions from step to step, so that they move the state
+_QUICK_ITERATIONS = 600  # before the last round
+_FAR_OFF = 3.0  # an episode is cut from the data once its running cost is this many times the start's or the best's
+
+
+class LearntAgent:
+    """Alternates between collecting episodes from the task's own start, fitting a model, and training on it."""
+
+    def __init__(self, env: Any, *, seed: int = 0, total_steps: int | None = None) -> None:
+        self.problem, self.seed = as_problem(env), as_seed(seed)
+        usual = 30_000 if self.problem.state_dim <= 2 else 200_000
+        self.total_steps = as_count("total_steps", usual if total_steps is None else total_steps, 10**9)
+        self.history: list[CurvePoint] = []
+        self.agent: Any = None  # the FBSDEAgent of the last fitted model
+
+    def learn(self) -> LearntAgent:
+        problem, rng, began = self.problem, np.random.default_rng(self.seed), time.perf_counter()
+        data: list[tuple[np.ndarray, ...]] = []
+        spent, size = 0, problem.u_scale
+        for number, share in enumerate(_SHARES, start=1):
+            episodes = max(1, int(share * self.total_steps / problem.steps))
+            x, u, x_next, costs = self._collect(episodes, size, rng)
+            spent += episodes * problem.steps
+            self.history.append(CurvePoint(time.perf_counter() - began, spent, float(np.median(costs.sum(axis=0)))))
+            ceiling = _FAR_OFF * max(np.median(costs[0]), np.quantile(costs[:-1].max(axis=0), 0.05))
+            kept = np.cumprod(np.vstack([costs[:1], costs[:-1]]) <= ceiling, axis=0).astype(bool) & np.isfinite(
+                x_next
+            ).all(axis=-1)
+            data.append((x[kept], u[kept], x_next[kept]))
+            model = Problem.from_data(
+                *map(np.concatenate, zip(*data, strict=True)), seed=self.seed, **known_parts(problem)
+            )
+            last = number == len(_SHARES)
+            with warnings.catch_warnings(action=None if last else "ignore", category=FBSDEWarning):
+                self.agent = FBSDEAgent(model, seed=self.seed).learn(None if last else _QUICK_ITERATIONS)
+            if self.agent.interrupted:
+                raise KeyboardInterrupt
+            size = np.array(self.agent._run.progress.sizes.get("control_size", size))
+        return self
+
+    def predict(self, *arguments: Any, **options: Any) -> tuple[np.ndarray, Any]:
+        return self.agent.predict(*arguments, **options)  # type: ignore[no-any-return]
+
+    def _collect(self, episodes: int, size: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        """x, u, next x and the cost, each by step and episode. Each episode has its own amount of dither."""
+        problem, env = self.problem, SDEVectorEnv(self.problem, episodes)
+        observations, _ = env.reset(seed=episode_seeds(int(rng.integers(2**32)), TRAINING_STREAM, episodes))
+        loudness = size * (
+            2 * _DITHER * rng.random((episodes, 1)) if self.agent else 10 ** rng.uniform(-1.5, 0, (episodes, 1))
+        )
+        dither, over, steps = np.zeros((episodes, problem.control_dim)), np.zeros(episodes, dtype=bool), []
+        for _ in range(problem.steps):
+            dither = _SMOOTHING * dither + (1 - _SMOOTHING**2) ** 0.5 * rng.normal(size=dither.shape)
+            u = problem.clip_control(
+                (self.predict(observations)[0] if self.agent else problem.idle_control) + loudness * dither
+            )
+            x, (observations, rewards, ended, _, info) = observations[:, :-1], env.step(u)
+            over |= info["diverged"]
+            steps.append((x, u, np.where(over[:, None], np.nan, observations[:, :-1]), -rewards))
+        return tuple(np.array(part, dtype=float) for part in zip(*steps, strict=True))
