@@ -6,7 +6,8 @@ import numpy as np
 
 from fbsde_gym import Problem, namespace
 
-RELEASED = Path(__file__).parent / "data" / "released"
+ROOT = Path(__file__).parent.parent
+RELEASED = ROOT / "tests/data/released"
 IDS = [f"FBSDE{system}{kind}-v0" for system in ("Pendulum", "CartPole", "Quadcopter") for kind in ("", "Constrained")]
 
 A = np.array([[0.0, 1.0], [-1.0, -0.3]])
@@ -88,3 +89,28 @@ def play(env, policy, seed=0):
         actions.append(action)
         rewards.append(reward)
     return np.array(observations), np.array(actions), np.array(rewards), info
+
+
+class Law:
+    """An agent without memory, from a function of the observation."""
+
+    def __init__(self, law):
+        self.law = law
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=True):
+        return self.law(observation), None
+
+
+PD = Law(lambda o: 9.81 * np.sin(o[..., :1]) + 6 * (np.pi - o[..., :1]) - 2.6 * o[..., 1:2])
+
+
+def cost_of(agent, env, seed=0, infos=None):
+    """Of one episode, by a plain loop. Every info is added to `infos`."""
+    (observation, info), infos = env.reset(seed=seed), [] if infos is None else infos
+    total, done = 0.0, False
+    infos.append(info)
+    while not done:
+        observation, reward, terminated, truncated, info = env.step(agent.predict(observation)[0])
+        total, done = total - reward, terminated or truncated
+        infos.append(info)
+    return total

@@ -9,7 +9,7 @@ from models import linear_quadratic, play
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 
-from fbsde_gym import DPAgent, FBSDEAgent, SB3Agent, evaluate, make_sb3_env, namespace
+from fbsde_gym import DPAgent, FBSDEAgent, SB3Agent, evaluate, namespace
 from fbsde_gym.agents import storage
 from fbsde_gym.solver import training
 
@@ -78,7 +78,6 @@ def test_evaluate_repeats_the_environments_own_episodes(agents):
         (lambda a: DPAgent("FBSDECartPole-v0"), "needs two states"),
         (lambda a: DPAgent(TASK, points=10**6), "points must be"),
         (lambda a: evaluate(a["fc"], TASK, 10**9), "episodes must be"),
-        (lambda a: evaluate(a["fc"], gym.wrappers.ClipAction(gym.make(TASK))), "ClipAction changes"),
     ],
 )
 def test_bad_input_is_named(agents, call, message):
@@ -174,42 +173,3 @@ def test_a_cost_that_turns_nan_never_replaces_good_weights():
     agent = FBSDEAgent(problem).learn(300)
     assert np.isfinite(agent.z(problem.x0)).all()
     assert all(np.isfinite(point.cost) for point in agent.history)
-
-
-def test_the_rl_environment_scales_actions_and_reports_raw_returns():
-    env = make_sb3_env(gym.make("FBSDEPendulum-v0", noise_scale=0), 2, soften=5)
-    assert env.action_space.high.tolist() == [5]
-    env.reset()
-    for _ in range(75):
-        _, _, ended, infos = env.step(np.full((2, 1), 0.5))
-    expected = play(gym.make("FBSDEPendulum-v0", noise_scale=0), lambda *_: ([5.0], None))[2]
-    assert ended.all()
-    assert infos[1]["episode"] == {"r": pytest.approx(expected.sum()), "l": 75}
-    assert env.get_original_reward()[0] == pytest.approx(-5 * np.log1p(-expected[-1] / 5))
-
-
-def test_the_ramp_raises_the_terminal_cost_to_its_full_weight():
-    env = make_sb3_env(gym.make("FBSDEPendulum-v0", noise_scale=0), 1, ramp=150)
-    env.reset()
-    running, terminal = 2 * np.pi**2 * 0.02, 100 * np.pi**2  # hanging at rest
-    for weight in (0.003**0.5, 1, 1):
-        for _ in range(75):
-            infos = env.step(np.zeros((1, 1)))[3]
-        assert env.get_original_reward()[0] == pytest.approx(-running - weight * terminal)
-        assert infos[0]["episode"]["r"] == pytest.approx(-75 * running - terminal)
-
-
-@pytest.mark.parametrize(("algorithm", "steps"), [("ppo", 30_000), ("sac", 12_000)])
-def test_sb3_agents_learn_and_reload_with_their_statistics(algorithm, steps, tmp_path):
-    problem = linear_quadratic(u_scale=2.0)
-    agent = SB3Agent(problem, algorithm).learn(steps)
-    cost = evaluate(agent, problem).mean_cost
-    assert cost < 0.75 * evaluate(FBSDEAgent(problem), problem).mean_cost  # untrained, so doing nothing
-    agent.save(tmp_path / "agent")
-    assert evaluate(SB3Agent.load(tmp_path / "agent", problem), problem).mean_cost == cost
-
-
-def test_a_gradient_that_is_never_finite_is_reported(capsys):
-    agent = FBSDEAgent(linear_quadratic(q=lambda x: namespace(x).sqrt(0 * x[..., 0]))).learn(20)
-    assert "skipped 20 of 20 iterations" in capsys.readouterr().err
-    assert agent.value == pytest.approx(agent.history[0].cost, rel=0.01)

@@ -38,8 +38,9 @@ class DPAgent(FeedbackAgent):
             "points", _POINTS[n] if points is None else points, round(MAX_GRID_POINTS ** (1 / n)), least=8
         )
         check_memory("The grid", 4 * self.points**n * problem.steps * problem.control_dim, "Use fewer points.")
-        self.bounds: Any = None if bounds is None else np.atleast_2d(as_floats("bounds", bounds))
-        if bounds is not None and (self.bounds.shape != (n, 2) or (np.diff(self.bounds) <= 0).any()):
+        given = None if bounds is None else np.atleast_2d(as_floats("bounds", bounds))
+        self.bounds: Any = given
+        if given is not None and (given.shape != (n, 2) or (given[:, 1] <= given[:, 0]).any()):
             raise InputError(f"bounds must be [{', '.join(['[low, high]'] * n)}], not {bounds!r}.")
         self._grid: Grid | None = None
 
@@ -51,9 +52,7 @@ class DPAgent(FeedbackAgent):
         steps = len(attempts) * len(self._grid.states) * problem.steps
         self.history = [CurvePoint(time.perf_counter() - began, steps, self.value)]
         if not abs(check.mean_cost - self.value) <= 4 * check.standard_error + 0.02 * abs(check.mean_cost):
-            warn(
-                f"The DP value is {self.value:.4g}, but its policy costs {check.mean_cost:.4g}. Raise points, or set bounds."
-            )
+            warn(f"DP's value is {self.value:.4g}, but its policy costs {check.mean_cost:.4g}. Raise points.")
         return self
 
     @property

@@ -67,7 +67,9 @@ class _Module(torch.nn.Module):
         problem, x, counts = self.problem, observation[:, :-1], self.controller.counts_cost
         step = torch.round(observation[:, -1] * problem.steps).clamp(0, problem.steps - 1).long()
         # As in `predict`, a row at step 0 starts from a blank memory.
-        memory = () if state is None else torch.where(step[:, None] > 0, state, 0.0).split(self.memory_sizes, dim=1)
+        memory: Any = (
+            () if state is None else torch.where(step[:, None] > 0, state, 0.0).split(self.memory_sizes, dim=1)
+        )
         outputs, inner = self.network(torch.cat([x, memory[-1]], dim=1) if counts else x, step, tuple(memory))
         if self.program is None:
             results = torch.cat(self._law(x, outputs, step.to(x.dtype) * problem.dt), dim=1)

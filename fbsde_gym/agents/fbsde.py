@@ -146,7 +146,7 @@ class FBSDEAgent:
 
         After t = 0, an LSTM or a CVaR agent needs `predict`'s state.
         """
-        rows, _, outputs, batch = self._outputs(x, t, state)
+        _, _, outputs, batch = self._outputs(x, t, state)
         return outputs[:, : self.problem.noise_dim].reshape(*batch, -1)
 
     def control(self, x: Array, t: Any = 0.0, state: Memory | None = None) -> Array:

@@ -60,7 +60,7 @@ class LearntAgent:
         return self
 
     def predict(self, *arguments: Any, **options: Any) -> tuple[np.ndarray, Any]:
-        return self.agent.predict(*arguments, **options)  # type: ignore[no-any-return]
+        return self.agent.predict(*arguments, **options)
 
     def _collect(self, episodes: int, size: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         """x, u, next x and the cost, each by step and episode. Each episode has its own amount of dither."""
@@ -75,7 +75,7 @@ class LearntAgent:
             u = problem.clip_control(
                 (self.predict(observations)[0] if self.agent else problem.idle_control) + loudness * dither
             )
-            x, (observations, rewards, ended, _, info) = observations[:, :-1], env.step(u)
+            x, (observations, rewards, _, _, info) = observations[:, :-1], env.step(u)
             over |= info["diverged"]
             steps.append((x, u, np.where(over[:, None], np.nan, observations[:, :-1]), -rewards))
         return tuple(np.array(part, dtype=float) for part in zip(*steps, strict=True))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from fbsde_gym.agents import storage
 from fbsde_gym.agents.base import read_observations
 from fbsde_gym.agents.recipes import read_recipe
 from fbsde_gym.agents.sb3_aids import Aids
-from fbsde_gym.agents.sb3_env import make_sb3_env
+from fbsde_gym.agents.sb3_env import ScaledVecEnv, make_sb3_env
 from fbsde_gym.checks import as_count, as_number, as_seed, check_choice, plain
 from fbsde_gym.envs.registration import ALL_TASKS
 from fbsde_gym.envs.sources import open_source, problem_of
@@ -52,7 +52,7 @@ class SB3Agent:
         self._shares = {ramp: as_number(key, options.pop(key), "non-negative") for ramp, key in _RAMPS.items()}
         aids = {name: options.pop(name) for name in _AIDS}
         self.env = make_sb3_env(source, options.pop("n_envs"), self.seed, gamma=options["gamma"], **aids)
-        self._inner: Any = self.env.venv
+        self._inner = cast(ScaledVecEnv, self.env.venv)
         self.recipe |= {name: getattr(self._inner.aids, name) for name in _AIDS}  # with "auto" resolved
         policy: dict[str, Any] = {name: options.pop(name) for name in ("net_arch", "log_std_init") if name in options}
         policy["optimizer_kwargs"] = {"fused": True, "eps": 1e-5 if algorithm == "ppo" else 1e-8}

@@ -41,7 +41,7 @@ class ScaledVecEnv(VecEnv):
 
     @property
     def problem(self) -> Problem:
-        return self.env.problem if self._batched else self.env.envs[0].unwrapped.problem  # type: ignore[no-any-return]
+        return self.env.problem if self._batched else self.env.envs[0].unwrapped.problem
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         return super().seed(None if seed is None else int(seed))

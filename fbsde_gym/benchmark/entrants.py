@@ -77,7 +77,7 @@ def built_in(name: str, problem: Problem, quick: bool, fbsde_settings: dict[str,
 
 def _train(family: str, settings: dict[str, Any], problem: Problem, seed: int) -> Agent:
     kind = getattr(import_module(f"fbsde_gym.agents.{family}"), _FAMILIES[family][0])
-    return kind(problem, **settings, **({} if family == "dp" else {"seed": seed})).learn()  # type: ignore[no-any-return]
+    return kind(problem, **settings, **({} if family == "dp" else {"seed": seed})).learn()
 
 
 def own(name: str, train: Train) -> Entrant:

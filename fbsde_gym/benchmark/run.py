@@ -96,7 +96,7 @@ def run_benchmark(
     ]
     if not jobs:
         raise InputError(
-            "There is nothing to run. Give at least one seed, and an agent other than dp, which needs one or two states."
+            "There is nothing to run. Give a seed, and an agent other than dp, which needs one or two states."
         )
 
     with store.claimed(folder):
@@ -179,9 +179,7 @@ def _as_list(value: Any) -> list[Any]:
 def _problems(envs: Any, quick: bool) -> list[Problem]:
     for env in _as_list(envs):
         if not isinstance(source := open_source(env), Problem) and (names := changing_layers(source)):
-            raise InputError(
-                f"A benchmark runs on the model alone, and would drop {' and '.join(names)}. Write the change into a Problem."
-            )
+            raise InputError(f"A benchmark would drop {' and '.join(names)}. Write the change into a Problem.")
     problems = [as_problem(env) for env in _as_list(envs) or (["FBSDEPendulum-v0"] if quick else ALL_TASKS)]
     if not _as_list(envs) and not quick:
         problems += [as_problem(env, noise_scale=4) for env in _NOISY_TASKS]

@@ -156,5 +156,5 @@ def _summary(rows: list[Row], reference: list[Row]) -> Summary:
         gap_interval=float(1.96 * gaps.std(ddof=1) / len(gaps) ** 0.5) if len(gaps) > count else np.nan,
         gap_range=(float(min(by_seed)), float(max(by_seed))),
         cost_at_equal_time=float(np.mean([*map(_at_equal_time, rows)])),
-        **{column: _mean(rows, column) for column in means},
+        **dict[str, Any]({column: _mean(rows, column) for column in means}),
     )

@@ -145,7 +145,9 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
 
     def _trajectory(self, states: Any, controls: Any, noise: Any) -> episode.Trajectory:
         kicks = np.array(noise)[: len(controls), self.problem.noise_dim :]
-        return episode.Trajectory(np.array(states), np.reshape(controls, (-1, len(self._bounds))), kicks.any(axis=1))
+        return episode.Trajectory(
+            np.array(states), np.reshape(controls, (-1, len(self._bounds))), np.asarray(kicks.any(axis=1))
+        )
 
     def _require_reset(self) -> None:
         if not self._states:

@@ -174,7 +174,7 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         self._x, self._k = result[:-1], k + 1
         if self.problem.jumps:
             self._x += noise.T[v:]
-        return result[-1], noise[:, v:].any(axis=1)
+        return result[-1], np.asarray(noise[:, v:].any(axis=1))
 
     def _restart(self, mask: np.ndarray, starts: np.ndarray | None = None) -> None:
         rows = np.flatnonzero(mask)

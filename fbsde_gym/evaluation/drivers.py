@@ -32,13 +32,12 @@ class Single:
         return self._as_batch(observation), *(np.reshape(flag, 1) for flag in flags)  # type: ignore[return-value]
 
     def trajectory(self, copy: int) -> Trajectory:
-        return self.env.unwrapped.trajectory()  # type: ignore[no-any-return]
+        return self.env.unwrapped.trajectory()
 
     def _as_batch(self, observation: Any) -> Any:
         if isinstance(observation, dict | tuple):
-            return concatenate(
-                self.env.observation_space, [observation], create_empty_array(self.env.observation_space)
-            )
+            blank: Any = create_empty_array(self.env.observation_space)
+            return concatenate(self.env.observation_space, [observation], blank)
         return np.asarray(observation)[None]
 
 
@@ -67,7 +66,7 @@ class GymnasiumVector:
         if isinstance(self._core, SDEVectorEnv):
             return self._core.trajectory(copy)
         self._fetched = self._fetched or self._core.call("trajectory")
-        return self._fetched[copy]  # type: ignore[no-any-return]
+        return self._fetched[copy]
 
 
 class SB3Vector:
@@ -83,7 +82,7 @@ class SB3Vector:
         return observations, rewards, ended, np.array([info.get("is_success", False) for info in infos])
 
     def trajectory(self, copy: int) -> Trajectory:
-        return self.env.env_method("trajectory", indices=[copy])[0]  # type: ignore[no-any-return]
+        return self.env.env_method("trajectory", indices=[copy])[0]
 
 
 @contextmanager

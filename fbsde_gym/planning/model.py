@@ -106,7 +106,7 @@ class Model:
     ) -> Expansion:
         def at(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             moved = points[:, None] + offsets * nudges[:, None]
-            return function(moved[..., : self.n], moved[..., self.n :], prices[:, None].repeat(len(offsets), 1), t)  # type: ignore[no-any-return]
+            return function(moved[..., : self.n], moved[..., self.n :], prices[:, None].repeat(len(offsets), 1), t)
 
         d = points.shape[-1]
         states, costs = at(np.vstack([np.eye(d), -np.eye(d), np.zeros(d)]))

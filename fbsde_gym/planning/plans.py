@@ -61,7 +61,9 @@ class Planner:
                 stiffness = np.diag((quadratic.C[k, 0] if self.problem.is_affine else Q)[n + 1 :, n + 1 :])
                 pressed = quadratic.sides[k, 0] * Q[n + 1 :, n] < 0
                 raws[k] = gain - np.where(pressed[:, None], Q[n + 1 :] @ closed / stiffness[:, None], 0.0)
-        gain, raw, costate = (np.nan_to_num(np.stack(part), posinf=0, neginf=0) for part in (gains, raws, costates))
+        gain, raw, costate = (
+            np.nan_to_num(np.stack(list(part)), posinf=0, neginf=0) for part in (gains, raws, costates)
+        )
         raw = raw / quadratic.slopes[:, 0, :, None]
         if not theta:  # a converged plan has no shift left, and an unconverged one's is not to be trusted
             gain[..., n], raw[..., n] = 0, raw[..., n] * (quadratic.sides[:, 0] * raw[..., n] > 0)

@@ -90,7 +90,7 @@ def sweep(
     Under a risk aversion θ, `noise` (K, n, v) is Σ √Δt.
     """
     V, size, m = model.V, model.V.shape[-1], model.slopes.shape[-1]
-    on_a_bound, identity = model.sides.any(axis=(1, 2)).tolist(), np.eye(m)
+    on_a_bound, identity = np.count_nonzero(model.sides, axis=(1, 2)).tolist(), np.eye(m)
     for k in reversed(range(len(model.F))):
         if theta and noise is not None:
             V = _distorted(V, np.pad(noise[k], [(0, 1), (0, 0)]), theta)

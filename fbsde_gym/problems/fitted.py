@@ -107,7 +107,7 @@ def to_json(problem: Problem) -> dict[str, Any]:
     numbers = {name: given[name] for name in (*_NUMBERS, *_LABELS)} | {"jumps": problem.jumps and asdict(problem.jumps)}
     return plain(
         {"model": asdict(drift.source), "functions": None if problem.start else formulas, "arguments": numbers}
-    )  # type: ignore[no-any-return]
+    )
 
 
 def from_json(stored: dict[str, Any], given: Problem | None) -> Problem:
@@ -118,16 +118,13 @@ def from_json(stored: dict[str, Any], given: Problem | None) -> Problem:
         name: [*map(np.array, value)] if name in ("layers", "level") else np.array(value)
         for name, value in stored["model"].items()
     }
-    fit = Fit(
-        **{
-            name: np.array(value) if isinstance(value, list) else value
-            for name, value in stored["model"]["fit"].items()
-        }
-    )
-    model = FittedModel(**parts | {"fit": fit})  # type: ignore[arg-type]
+    report: dict[str, Any] = {
+        name: np.array(value) if isinstance(value, list) else value for name, value in stored["model"]["fit"].items()
+    }
+    model = FittedModel(**parts | {"fit": Fit(**report)})  # type: ignore[arg-type]
     if given is not None:
         return with_model(given, model)
-    functions = {
+    functions: dict[str, Any] = {
         name: StoredFunction.from_json(f) if isinstance(f, dict) else f for name, f in stored["functions"].items()
     }
     return Problem.general(**model.arguments, **functions, **stored["arguments"])

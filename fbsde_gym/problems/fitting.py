@@ -76,7 +76,7 @@ def fit_model(points: np.ndarray, rates: np.ndarray, dt: float, rng: np.random.G
     linear = np.linalg.lstsq(np.hstack([s, ones])[rest], rates[rest])[0]
     errors = rates - through([linear], s)
     noisy = errors.std(axis=0) > _EXACT * np.abs(rates).mean(axis=0)
-    unit, layers, level = np.where(noisy, errors.std(axis=0), 0.0), [], []
+    unit, layers, level = np.where(noisy, errors.std(axis=0), 0.0), list[np.ndarray](), list[np.ndarray]()
     if noisy.any():
         width = 32 if s.shape[1] <= 4 else 64
         (*layers, last), skip = _train(

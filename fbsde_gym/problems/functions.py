@@ -60,7 +60,7 @@ class ModelFunction:
         self._expected = f"({', '.join(['...', *map(str, shape)])})" if shape is not None else "(...) or (..., c)"
         self._torch_dtype: Any = None  # set when the function takes tensors only, as a Module does
         self._traced: tuple[bytes, Program] | None = None
-        self.constant = None if callable(source) else as_floats(name, source)
+        self.constant = None if callable(source) else _as_constant(name, source, shape or ())
         one = self._check_results(len(shape or ())) if self.constant is None else self.constant
         if self.constant is not None:
             self.constant.flags.writeable = False
@@ -191,6 +191,12 @@ class ModelFunction:
                 "it mixes the states of a batch or draws random numbers. Index with x[..., i] and sum with axis=-1."
             )
         return np.asarray(start)
+
+
+def _as_constant(name: str, value: Any, shape: Shape) -> np.ndarray:
+    """A plain number stands for an array where that can mean only one thing: it is 0, or there is one state."""
+    array, sizes = as_floats(name, value), [size if isinstance(size, int) else 1 for size in shape]
+    return np.full(sizes, array) if array.ndim == 0 and (array == 0 or np.prod(sizes) == 1) else array
 
 
 def spread(value: Array, shape: tuple[int, ...]) -> Array:

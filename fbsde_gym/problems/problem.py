@@ -171,7 +171,9 @@ class Problem:
         self.control_names = _labels("control_names", given["control_names"], "u", m)
         for value in (*vars(self).values(), *vars(self.model).values()):
             _read_only(value)
-        self._arguments = {key: np.array(a) if isinstance(a, np.ndarray) else a for key, a in given.items()}
+        self._arguments: dict[str, Any] = {
+            key: np.array(a) if isinstance(a, np.ndarray) else a for key, a in given.items()
+        }
 
     def __getattr__(self, name: str) -> Any:
         if name == "fit" and "model" in vars(self):
@@ -283,7 +285,7 @@ class Problem:
     def replace(self, **changes: Any) -> Problem:
         """A copy with some of the constructor's arguments changed, or some of a built-in system's constants."""
         if self.origin is not None:
-            return self.origin.replace(self, changes)  # type: ignore[no-any-return]
+            return self.origin.replace(self, changes)
         return self.rebuilt(**changes)
 
     def rebuilt(self, **changes: Any) -> Problem:

@@ -96,8 +96,8 @@ def _of_the_paths(problem: Problem, states: np.ndarray, controls: np.ndarray) ->
         > _UNCOVERED
     ):
         warnings.append(
-            f"The policy leaves the region that the data cover in {outside:.0%} of its steps, and there the fitted "
-            "model is a guess. Collect transitions under this policy, add them, and fit again."
+            f"The policy leaves the region that the data cover in {outside:.0%} of its steps, and there the "
+            "fitted model is a guess. Collect transitions under this policy, add them, and fit again."
         )
     pinned = (
         (np.abs(controls) >= problem.action_limit * (1 - 1e-6)).any(axis=-1).mean() if problem.has_hidden_box else 0

@@ -39,7 +39,7 @@ def _thread_pools() -> Any:
 
 def one_blas_thread() -> AbstractContextManager[Any]:
     """Idle BLAS threads would spin on the kernels' cores, and their number would change a sum's rounding."""
-    return _thread_pools().limit(limits=1, user_api="blas")  # type: ignore[no-any-return]
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 @contextmanager

@@ -32,7 +32,7 @@ class Sampler:
 
     def __init__(self, fbsde: FBSDE, rng: np.random.Generator) -> None:
         self._fbsde, self._rng = fbsde, rng
-        self._pool, self._windows = np.zeros(0), np.zeros((0, 0))
+        self._pool, self._windows = np.zeros(0, np.float32), np.zeros((0, 0), np.float32)
         self._mark: Any = None
 
     def rewound(self) -> Sampler:

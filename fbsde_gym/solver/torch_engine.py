@@ -55,7 +55,7 @@ class TorchEngine:
         return carries, outputs
 
     def update(self, weights: np.ndarray, moments: np.ndarray, gradient: np.ndarray, gain: float, rate: float) -> None:
-        weights[:], moments[0], moments[1] = adam.updated(weights, *moments, gradient, gain, rate)
+        weights[:], moments[0], moments[1] = adam.updated(weights, moments[0], moments[1], gradient, gain, rate)
 
 
 def _to_numpy(tensor: torch.Tensor) -> np.ndarray:

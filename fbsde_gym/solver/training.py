@@ -135,7 +135,7 @@ class Trainer:
             )
             if iterations or settings.objective == "paper":
                 return candidate
-            return self.search(cold, warm and self.candidate(warm))
+            return self.search(cold, None if warm is None else self.candidate(warm))
         progress.route, candidate = "polish", self.candidate(warm)
         if settings.cvar or problem.constraint is not None:
             progress.route, progress.cycles_done = "search", len(OPENING)
@@ -256,7 +256,7 @@ class Trainer:
         ):
             candidate.policy, candidate.caution = self.run.policy, candidate.caution / 2
         progress.cycles_done, progress.caution = progress.cycles_done + 1, candidate.caution
-        progress.price = candidate.chance and candidate.chance.price
+        progress.price = candidate.chance.price if candidate.chance else None
         return cycle.may_end and self.evidence.last_gain < enough and loss < enough
 
     def after_iteration(self, candidate: Candidate, done: int, cycle: Cycle, validating: bool = True) -> None:

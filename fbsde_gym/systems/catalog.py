@@ -177,7 +177,7 @@ def vary(problem: Problem, **changes: Any) -> Problem:
         kept = {key: value for key, value in problem.origin.replaced.items() if key not in constants}
         if not kept:
             return build_system(**problem.origin.settings | changes)
-        return problem.origin.build(constants, kept | {key: changes[key] for key in _OWN_CODE if key in changes})  # type: ignore[no-any-return]
+        return problem.origin.build(constants, kept | {key: changes[key] for key in _OWN_CODE if key in changes})
     check_keywords(changes, variable_keywords(problem))
     name = (
         f"{problem.name} ({', '.join(key if callable(value) else f'{key}={value}' for key, value in changes.items())})"

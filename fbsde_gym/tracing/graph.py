@@ -136,7 +136,7 @@ def product(matrix: np.ndarray, vector: Sequence[Node]) -> list[Node]:
     if min(matrix.shape) > 1 and np.count_nonzero(matrix) >= max(_DENSE_FROM, matrix.size / 8):
         whole = Node("product", tuple(vector), np.ascontiguousarray(matrix, dtype=float))
         return [Node("pick", (whole,), row) for row in range(len(matrix))]
-    return [sum((float(row[j]) * vector[j] for j in np.flatnonzero(row)), ZERO) for row in matrix]
+    return [sum((float(row[j]) * vector[j] for j in np.flatnonzero(row).tolist()), ZERO) for row in matrix]
 
 
 def in_order(outputs: Sequence[Node]) -> list[Node]:

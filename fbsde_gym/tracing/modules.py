@@ -20,7 +20,7 @@ def _gelu(x: Any, approximate: str = "none") -> Any:
 
 
 def _layer_norm(x: Any, shape: Any, weight: Any = None, bias: Any = None, eps: float = 1e-5) -> Any:
-    along = {"axis": tuple(range(-len(shape), 0)), "keepdims": True}
+    along: dict[str, Any] = {"axis": tuple(range(-len(shape), 0)), "keepdims": True}
     x = (x - np.mean(x, **along)) / np.sqrt(np.var(x, **along) + eps)
     return x * (1.0 if weight is None else weight) + (0.0 if bias is None else bias)
 

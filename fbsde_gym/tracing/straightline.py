@@ -85,7 +85,7 @@ class StraightLine:
                     return results
             except (ArithmeticError, ValueError):
                 pass  # where NumPy gives inf or NaN, Python raises
-        return self._as_written(np.array(inputs)[:, None], step)[:, 0].tolist()  # type: ignore[no-any-return]
+        return self._as_written(np.array(inputs)[:, None], step)[:, 0].tolist()
 
     def on_columns(self, inputs: Sequence[np.ndarray], step: Any) -> np.ndarray:
         """Each component is an array over the batch, and so may the step be. The results are rows."""
@@ -129,7 +129,7 @@ class StraightLine:
         table, ends = np.asarray(inputs).T, np.cumsum(self._sizes).tolist()
         arrays = [table[:, end - size : end] for size, end in zip(self._sizes, ends, strict=True)]
         with np.errstate(all="ignore"):
-            return at_times(self._side_by_side, np.atleast_1d(self._times[step]), *arrays).T  # type: ignore[no-any-return]
+            return at_times(self._side_by_side, np.atleast_1d(self._times[step]), *arrays).T
 
     def _side_by_side(self, *arguments: Any) -> np.ndarray:
         return np.column_stack(self._results(*arguments))

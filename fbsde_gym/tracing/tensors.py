@@ -216,7 +216,7 @@ class MixingTensor(torch.Tensor):
         number = TorchNamespace(self).asarray(self, bool if kind == "b" else float)
         return number.trunc() if kind in "iu" else number
 
-    def transpose(self, *axes: Any) -> Any:  # type: ignore[override]
+    def transpose(self, *axes: Any) -> Any:
         if len(axes) == 2 and (self.ndim > 2 or min(axes) < 0):  # only torch's own can be meant
             return torch.transpose(self, *axes)
         return TorchNamespace(self).transpose(self, axes[0] if len(axes) == 1 else axes)

@@ -48,7 +48,7 @@ def trace_at_every_step(function: Callable[[Any], list[Node]], inputs: Sequence[
         table[list(constants)] = list(constants.values())
         columns = zip(program.constants, table.T, strict=True)
         numbers = tuple(value if (column == value).all() else column.copy() for value, column in columns)
-        results = replace(program, constants=numbers).replay(inputs)  # type: ignore[arg-type]
+        results = replace(program, constants=numbers).replay(inputs)
         now = Node("const", value=np.isin(np.arange(len(table)), list(constants)) * 1.0)
         outputs = [apply("where", now, new, old) for new, old in zip(results, outputs or results, strict=True)]
     return flatten(inputs, outputs)

@@ -54,7 +54,7 @@ class Traced(np.ndarray):
 
         return call_torch_function(function, args, kwargs or {})
 
-    def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:  # type: ignore[override]
+    def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
         kind = np.dtype(dtype).kind
         return self != 0 if kind == "b" else _mapped(elementwise.as_number, np.trunc(self) if kind in "iu" else self)
 
@@ -155,8 +155,8 @@ class _Namespace:
     def full(self, shape: Any, fill_value: Any, dtype: Any = None) -> Traced:
         return nodes(np.broadcast_to(nodes(fill_value), shape))
 
-    def eye(self, *sizes: int, k: int = 0, dtype: Any = None) -> Traced:
-        return sparse(np.eye(*sizes, k=k))
+    def eye(self, N: int, M: int | None = None, k: int = 0, dtype: Any = None) -> Traced:
+        return sparse(np.eye(N, M, k))
 
     empty = zeros
     linalg = SimpleNamespace(**{name: getattr(np.linalg, name) for name in np.linalg.__all__})
@@ -176,7 +176,9 @@ _OWN |= {
     "inv": lambda a: _solve(a, sparse(np.eye(a.shape[-1]))),
     "det": lambda a: nodes(linear.determinant(sparse(a))),
     "around": _OWN["round"],
-    "empty_like": lambda a, dtype=None: nodes(np.zeros(a.shape)),
+    **dict.fromkeys(("empty_like", "zeros_like"), lambda a, dtype=None: NAMESPACE.zeros(a.shape)),
+    "ones_like": lambda a, dtype=None: NAMESPACE.ones(a.shape),
+    "full_like": lambda a, fill_value, dtype=None: NAMESPACE.full(a.shape, fill_value),
 }
 for _name in ("mean", "std", "var", "any", "all", "clip", "dot", "round", "trace"):
     setattr(Traced, _name, lambda self, *args, _name=_name, **kwargs: _OWN[_name](self, *args, **kwargs))

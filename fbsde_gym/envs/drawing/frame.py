@@ -48,7 +48,7 @@ def _recent_kick(problem: Problem, states: np.ndarray, controls: np.ndarray, jum
     struck = np.flatnonzero([] if jumped is None else jumped)
     if not len(struck) or (k := int(struck[-1])) < len(controls) - _GUST_STEPS:
         return None
-    return states[k + 1] - problem.step(states[k], controls[k], np.zeros(problem.noise_dim), k * problem.dt)[0]  # type: ignore[no-any-return]
+    return states[k + 1] - problem.step(states[k], controls[k], np.zeros(problem.noise_dim), k * problem.dt)[0]
 
 
 def _draw_gauges(canvas: Canvas, problem: Problem, u: np.ndarray) -> None:

@@ -64,7 +64,7 @@ def _on_ground(points: np.ndarray) -> np.ndarray:
 def _draw_obstacles(canvas: Canvas, see: _Camera, problem: Problem, moment: Moment, low: float, high: float) -> None:
     """Outline the forbidden places at several heights."""
     marks = np.linspace(low, high, 160)
-    for height in np.linspace(_GROUND, max(1.0, moment.states[:, 2].max(), *np.ravel(problem.target)[2:3]) + 0.3, 17):
+    for height in np.linspace(_GROUND, 1.3, 17):
         places = np.stack(np.meshgrid(marks, marks, [height]), axis=-1)[:, :, 0]
         inside = moment.forbidden(problem, places)
         surrounded = inside[:-2, 1:-1] & inside[2:, 1:-1] & inside[1:-1, :-2] & inside[1:-1, 2:]

@@ -3,7 +3,7 @@
 A batch's shares depend on its size alone, and are summed in order. So the number of threads changes no result.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -23,11 +23,13 @@ _TILES_A_SHARE, _SLICES = 4, 4
 
 
 def _address(array: np.ndarray) -> int:
-    return array.__array_interface__["data"][0]  # type: ignore[no-any-return]
+    return array.__array_interface__["data"][0]
 
 
 class _Workspace:
     """The buffers for one batch size, and the kernels' arguments."""
+
+    inputs: Any
 
     def __init__(self, fbsde: FBSDE, shape: Architecture, batch: int, record: bool, dtype: Any) -> None:
         tiles, rows = -(-batch // LANES), layout.tape_record(shape, fbsde.carried)
@@ -82,7 +84,7 @@ class CompiledEngine:
         self._knobs: Any = None
         self._work: Any = None
         # Training alternates between its own batch and the one for validation.
-        self._workspace = lru_cache(3)(lambda *key: _Workspace(fbsde, *key, dtype))
+        self._workspace = lru_cache(3)(partial(_Workspace, fbsde, dtype=dtype))
 
     def forward(
         self, policy: Policy, starts: np.ndarray, noise: np.ndarray, knobs: Knobs, record: bool = True
@@ -113,7 +115,7 @@ class CompiledEngine:
         work.totals[:, : work.batch], work.totals[:, work.batch :] = cotangents, 0
         self._team.run(self._backward, _address(work.arguments), work.shares)
         self._team.run(self._gather, _address(work.gathering), _SLICES)
-        return work.gradient[: self._recorded.weights.size]  # type: ignore[no-any-return]
+        return work.gradient[: self._recorded.weights.size]
 
     def paths(self) -> tuple[np.ndarray, np.ndarray]:
         work, policy = self._work, self._recorded

@@ -32,7 +32,7 @@ def write_updates(module: ir.Module, dtype: Any) -> None:
     def update(place: Any, width: int) -> None:
         arrays, numbers = [code.pointers[name].at(place) for name in names], code.pointers["numbers"]
         values = [*(array.load(width) for array in arrays), *(numbers.at(i).broadcast(width) for i in range(2))]
-        results = emit_program(ADAM, [lambda value=value: value for value in values], numbers.at(2), numbers, width)  # type: ignore[misc]
+        results = emit_program(ADAM, [lambda value=value: value for value in values], numbers.at(2), numbers, width)
         for array, result in zip(arrays, results, strict=False):
             array.store(result)
 

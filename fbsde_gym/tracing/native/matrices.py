@@ -64,7 +64,7 @@ def multiply(
 ) -> None:
     """Set `out` (rows × columns) to the sum of the products, or add that to it. B's rows must be `padded`.
 
-    `then(vector, within)` changes each vector before it is stored. `within(matrix)` is its place in a matrix like `out`.
+    `then(vector, within)` changes each vector before it is stored. `within(other)` is its place in another matrix.
     """
     code, (most_rows, most_vectors) = out.code, _block_limits()
     span = most_vectors * code.width
