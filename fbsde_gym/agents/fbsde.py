@@ -30,7 +30,7 @@ from fbsde_gym.solver.run import Progress, Run
 from fbsde_gym.solver.sampling import Sampler, totals_from
 from fbsde_gym.solver.scales import initial_policy
 from fbsde_gym.solver.settings import Settings
-from fbsde_gym.solver.training import Trainer
+from fbsde_gym.solver.solve import solve
 from fbsde_gym.tracing.arrays import Array, at_times, is_tensor
 
 _POLICY_ARRAYS = ("weights", "center", "spread", "z_scale")
@@ -88,10 +88,12 @@ class FBSDEAgent:
         self._check_settings()
         try:
             with progress_bar("FBSDE", progress) as update, np.errstate(all="ignore"), one_blas_thread():
-                trainer = Trainer(self.problem, self.settings, self.seed, run, update if progress else None)
-                trainer.train(partial(open_engine, self.engine, device=self.device, threads=self.threads), iterations)
+                engine = partial(open_engine, self.engine, device=self.device, threads=self.threads)
+                evidence = solve(
+                    self.problem, self.settings, self.seed, run, engine, iterations, update if progress else None
+                )
                 self.diagnosis = diagnose(
-                    self.problem, self.settings, self.predict, run.value, trainer.evidence, self.iterations - before
+                    self.problem, self.settings, self.predict, run.value, evidence, self.iterations - before
                 )
         except KeyboardInterrupt:
             self.interrupted = True

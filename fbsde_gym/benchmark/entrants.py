@@ -31,7 +31,14 @@ QUICK_SHARE = 0.8  # of PPO's and SAC's steps
 _MPC_EFFORT = 1.2e7  # episodes × steps² × states: it plans again at every step of every episode
 
 _PLANNING = ("planning/*.py", "agents/ilqr.py", "agents/base.py")
-_SOLVER = (*_PLANNING, "solver/**/*.py", "tracing/**/*.py", "agents/fbsde.py", "agents/controller.py")
+_SOLVER = (
+    *_PLANNING,
+    "problems/gamma.py",
+    "solver/**/*.py",
+    "tracing/**/*.py",
+    "agents/fbsde.py",
+    "agents/controller.py",
+)
 _FAMILIES = {  # each agent's class, and the code that it runs
     "fbsde": ("FBSDEAgent", _SOLVER),
     "learnt": ("LearntAgent", (*_SOLVER, "agents/learnt.py", "problems/fit*.py")),

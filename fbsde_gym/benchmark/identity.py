@@ -19,7 +19,8 @@ from fbsde_gym.checks import is_library
 
 _PACKAGE = Path(__file__).parents[1]
 # The tracer is left out of these: at run time, its results are checked against the model's own functions.
-_TASKS = ("systems/*.py", "problems/[!f]*.py", "problems/functions.py", "envs/episode.py", "envs/vector.py")
+_MODEL = ("problem", "dynamics", "functions", "control", "limits", "jumps")
+_TASKS = ("systems/*.py", *(f"problems/{name}.py" for name in _MODEL), "envs/episode.py", "envs/vector.py")
 
 
 def _digest(text: str) -> str:

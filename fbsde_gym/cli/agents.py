@@ -73,9 +73,8 @@ def train(
     if agent.interrupted:
         print(f"Saved {out}. Add --resume to the same command to carry on.")
         raise typer.Exit(INTERRUPTED)
-    print(
-        f"Saved {out}: {agent.iterations:,} iterations in {agent.history[-1].seconds:.1f} s, value {figure(agent.value)}"
-    )
+    seconds = agent.history[-1].seconds
+    print(f"Saved {out}: {agent.iterations:,} iterations in {seconds:.1f} s, value {figure(agent.value)}")
     print(f"In the environment: {fbsde_gym.evaluate(agent, problem, 1024, seed)}")
     print(agent.diagnosis)
 

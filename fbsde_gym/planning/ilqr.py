@@ -13,6 +13,7 @@ from fbsde_gym.planning.model import STEP_SIZES, Model
 from fbsde_gym.planning.riccati import Quadratic, approximate, sweep
 
 _PATIENCE = 10  # iterations in which another guess may still overtake the best
+_HOPELESS = 3.0  # times the cost of a best that has settled
 _STUCK = 1e9  # a damping at which no step has helped for long
 
 
@@ -91,5 +92,7 @@ def improve(
         if competing and len(history) > _PATIENCE:
             pace = (history[-1 - _PATIENCE] - paths.cost)[active]
             behind = paths.cost[active] - paths.cost.min()
+            if paths.cost.argmin() not in active and len(history) > 1.5 * _PATIENCE:
+                pace = pace * (behind < _HOPELESS * abs(paths.cost.min()))
             active = active[5 * pace > behind + 50 * tolerance * np.abs(paths.cost[active])]
     return paths, gains

@@ -15,7 +15,7 @@ from fbsde_gym.problems.problem import Problem
 _PENALTY_STAGES, _NOISE_ROUNDS = 5, 4
 _MOST_BYTES = 2**28  # of the quadratic models of all guesses
 _SAME_VALLEY, _RIVAL = 0.002, 0.5  # of the best cost
-_MORE_ROUNDS = 2
+_MORE_ROUNDS = 5
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,12 @@ class Planner:
                 self.model = Model(problem)
                 self.found = self._search(seed, guesses)
 
-    def plan(self, valley: int = 0, theta: float = 0.0) -> Plan:
-        """Raises `BreakdownError` if the risk aversion θ is too large for the quadratic model."""
-        model, path, n = self.model, self.found.take([valley]), self.model.n
+    def plan(self, valley: int = 0, theta: float = 0.0, softness: float = 0.0) -> Plan:
+        """Its gains are those for controls that cost 1 + `softness` times as much.
+
+        Raises `BreakdownError` if the risk aversion θ is too large for the quadratic model.
+        """
+        model, path, n = self.model, self.found.take([valley])._replace(damping=np.full(1, softness)), self.model.n
         u, quadratic = model.control(path.raw[0]), self.quadratic(valley)
         noise = self.noise_along(valley) if theta else None
         gains, raws, costates = np.empty((3, len(u)), dtype=object)
@@ -97,11 +100,12 @@ class Planner:
         affordable = _MOST_BYTES // (40 * problem.steps * (model.n + model.m) ** 2)
         count, rng = 0 if is_convex else min(guesses, max(1, affordable)), np.random.default_rng(seed)
         paths = improve(model, _joined(held, self._waves(rng, count, held, problem.u_scale)), *self._budget)[0]
-        for _ in range(_MORE_ROUNDS):  # where rival valleys abound, there are likely better ones
-            if self._agreement(paths)[1] < 2:
+        for _ in range(_MORE_ROUNDS * bool(count)):  # where guesses disagree, there are likely better valleys
+            times_found, rivals = self._agreement(paths)
+            if times_found >= min(count, 3 + 3 * rivals):
                 break
             used = model.control(paths.raw[paths.cost.argmin()]) - problem.idle_control
-            waves = self._waves(rng, 2 * count, held, 4 * np.sqrt(np.mean(used**2, axis=0)))
+            waves = self._waves(rng, count, held, 3 * np.sqrt(np.mean(used**2, axis=0)))
             paths = _joined(paths, improve(model, waves, *self._budget)[0])
         (self.times_found, self.rivals), paths = self._agreement(paths), self._valleys(paths)
         for _ in range(_NOISE_ROUNDS * model.control_makes_noise):

@@ -32,6 +32,9 @@ class Gamma:
             self.obstacle = f"the control acts in state rows {uncarried}, where Sigma cannot carry it"
         elif Sigma.constant is None:
             self._rows = _independent_rows(noises)
+            # With independent columns all rows can serve, which matters where a single one passes through zero.
+            tall = len(self._rows) == noises.shape[-1] < noises.any(axis=(0, 2)).sum()
+            self._row_weights = 1 / _row_sizes(np.hstack(list(self._samples(probes, times)[1]))) if tall else None
             if len(self._rows) < np.linalg.matrix_rank(noises).max():
                 self.obstacle = "Sigma loses rank at some states near x0"
 
@@ -62,6 +65,9 @@ class Gamma:
         G = self._G.compact(x, t)
         if self._pseudo_inverse is not None:
             return constant(self._pseudo_inverse, x) @ G
+        if self._row_weights is not None:
+            Sigma, G = (matrix * constant(self._row_weights, x) for matrix in (self._Sigma.compact(x, t), G))
+            return _solve_definite(Sigma.mT @ Sigma, Sigma.mT @ G)
         Sigma = self._Sigma.compact(x, t)[..., self._rows, :]
         return Sigma.mT @ _solve_definite(Sigma @ Sigma.mT, G[..., self._rows, :])
 

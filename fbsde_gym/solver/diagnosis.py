@@ -1,6 +1,7 @@
 """What a finished run shows of its own quality. It is evidence, not a certificate."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from types import SimpleNamespace
@@ -22,7 +23,9 @@ _STILL_GAINING, _MANY_SKIPPED, _LONG_ON_THE_BOX, _UNCOVERED = 0.01, 0.05, 0.01, 
 class Evidence:
     """What training noticed on its way."""
 
+    began: float = field(default_factory=time.perf_counter)
     plan: Plan | None = None
+    is_convex: bool = False
     planning_steps: int = 0
     valleys: list[float] = field(default_factory=list)  # the costs at which guesses ended, if the best stood alone
     last_gain: float = 0.0
@@ -140,20 +143,29 @@ def _of_the_costs(
 
 
 def _of_the_run(problem: Problem, settings: Settings, evidence: Evidence, iterations: int) -> list[str]:
-    rate, ends = evidence.violation_rate, ", ".join(map(figure, evidence.valleys))
-    findings = {
-        f"The traced model differs from your functions in {evidence.mismatch} at the states that this policy "
-        'reaches. Keep them pure, or train with engine="torch".': evidence.mismatch,
-        f"Training skipped {evidence.skipped:,} of {iterations:,} iterations, as the loss or its gradient was not "
-        "finite. Look in the model for a root, a logarithm or a division out of its range.": evidence.skipped
-        > _MANY_SKIPPED * iterations,
-        f"Training has not converged: its last cycle still gained {evidence.last_gain:.1%}. Call learn() again.": evidence.last_gain
-        > _STILL_GAINING,
-        f"Guesses ended in different valleys, at costs of {ends}, and only one found the best. A better valley may "
-        "exist: try other seeds, or more guesses.": evidence.valleys,
-        f"The constraint looks infeasible: {rate:.1%} of episodes break it, against a violation_rate of "
-        f"{settings.violation_rate:.1%}. Loosen it, allow more control, or raise violation_rate.": problem.constraint
-        is not None
-        and rate > 1.2 * settings.violation_rate,
-    }
-    return [message for message, found in findings.items() if found]
+    warnings = []
+    if evidence.mismatch:
+        warnings.append(
+            f"The traced model differs from your functions in {evidence.mismatch} at the states that this policy "
+            'reaches. Keep them pure, or train with engine="torch".'
+        )
+    if evidence.skipped > _MANY_SKIPPED * iterations:
+        warnings.append(
+            f"Training skipped {evidence.skipped:,} of {iterations:,} iterations, as the loss or its gradient was not "
+            "finite. Look in the model for a root, a logarithm or a division out of its range."
+        )
+    if evidence.last_gain > _STILL_GAINING:
+        warnings.append(
+            f"Training has not converged: its last cycle gained {evidence.last_gain:.1%}. Call learn() again."
+        )
+    if evidence.valleys:
+        warnings.append(
+            f"Guesses ended in different valleys, at costs of {', '.join(map(figure, evidence.valleys[:5]))}, and only "
+            "one found the best. A better valley may exist: try other seeds."
+        )
+    if problem.constraint is not None and evidence.violation_rate > 1.1 * settings.violation_rate:
+        warnings.append(
+            f"The constraint looks infeasible: {evidence.violation_rate:.1%} of episodes break it, against a "
+            f"violation_rate of {settings.violation_rate:.1%}. Loosen it, allow more control, or raise violation_rate."
+        )
+    return warnings

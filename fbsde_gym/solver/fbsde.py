@@ -144,6 +144,7 @@ class Engine(Protocol):
     """Rolls a batch of paths forward, and differentiates that rollout."""
 
     name: str
+    model_size: int  # about how many operations a step of the model takes
 
     def forward(
         self, policy: Policy, starts: np.ndarray, noise: np.ndarray, knobs: Knobs, record: bool = True

@@ -75,7 +75,7 @@ class Architecture:
     def parameter_count(self) -> int:
         return self.size if self.trainable_start else self.network_size
 
-    @property
+    @cached_property
     def bytes_per_path(self) -> int:
         """About what one path's rollout must remember for its gradient."""
         per_step = 2 * self.inputs + 4 * self.outputs + (7 if self.recurrent else 1) * sum(self.hidden)

@@ -73,7 +73,7 @@ class Chance:
     @property
     def aim(self) -> float:
         """Under the limit, so that fresh episodes keep to it too."""
-        return 0.75 * self.rate
+        return 0.6 * self.rate
 
     def cotangent(self, peak: np.ndarray, shares: np.ndarray) -> np.ndarray:
         broken = float(shares @ (peak > 0))
@@ -84,7 +84,7 @@ class Chance:
     def penalty(self, peak: np.ndarray, weights: np.ndarray | None) -> float:
         """In cost sizes: any policy that keeps to the rate beats any that does not."""
         shares = _shares(weights, len(peak))
-        excess = float(shares @ (peak > 0)) / (0.9 * self.rate) - 1
+        excess = float(shares @ (peak > 0)) / (0.75 * self.rate) - 1
         return 0.0 if excess <= 0 else min(excess, 10.0) + 1e2 * float(shares @ peak.clip(0))
 
 

@@ -8,6 +8,7 @@ starts: (n, batch)    noise: (N, channels, batch)
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,7 +88,7 @@ class Sampler:
 
 def largest_batch(shape: Architecture) -> int:
     """The largest batch that training picks by itself: a power of two from 128 to 2,048, by memory."""
-    return int(2 ** np.clip(np.log2(_CHUNK_BYTES / shape.bytes_per_path).round(), 7, np.log2(_LARGEST)))
+    return int(min(_LARGEST, 2 ** max(7, round(math.log2(_CHUNK_BYTES / shape.bytes_per_path)))))
 
 
 def roll_out(

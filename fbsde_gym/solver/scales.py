@@ -21,13 +21,15 @@ def fresh_weights(problem: Problem, shape: Architecture, rng: np.random.Generato
     return shape.initial_weights(rng, bias_size=float(_zoom(problem) > 1))
 
 
-def output_scales(problem: Problem, head: str, control_size: np.ndarray, z_size: float = 1.0) -> np.ndarray:
-    """Under which an output of 1 means a control of about `control_size`."""
+def output_scales(
+    problem: Problem, head: str, control_size: np.ndarray, states: np.ndarray, z_size: float = 1.0
+) -> np.ndarray:
+    """Under which an output of 1 means a control of about `control_size`, at those states."""
     if head != "z":
         direct = control_size if head == "control" else control_size * np.diag(problem.R)
         return np.append(np.full(problem.noise_dim, z_size), direct)
     with np.errstate(all="ignore"):
-        Gamma = np.concatenate([problem.Gamma(problem.probe_states, t) for t in problem.probe_times])
+        Gamma = np.concatenate([problem.Gamma(states, t) for t in problem.probe_times])
     gain = np.sqrt(np.nanmedian((Gamma @ np.linalg.inv(problem.R) / control_size) ** 2, axis=0).sum(axis=-1))
     # A noise channel that no control acts through still has its z, which lowers the variance of Y.
     acting = gain > 1e-6 * gain.max()
@@ -39,7 +41,11 @@ def initial_policy(problem: Problem, head: str, shape: Architecture, rng: np.ran
     center = np.tile(np.append(problem.x0, 0.0)[: shape.inputs], (problem.steps, 1))
     spread = np.maximum(np.abs(center), 1.0)
     return Policy(
-        shape, fresh_weights(problem, shape, rng), center, spread, output_scales(problem, head, problem.u_scale)
+        shape,
+        fresh_weights(problem, shape, rng),
+        center,
+        spread,
+        output_scales(problem, head, problem.u_scale, problem.probe_states),
     )
 
 

@@ -28,19 +28,19 @@ OPENING = [
     Cycle(250, 64, 1.0, 0.05, 1.5, tail_share=0, steepest=10),
     Cycle(300, 128, 0.5, 1.0, 1.2, tail_share=0, steepest=30),
 ]
-LESSONS = [Cycle(500, 64, 1.0, variance=0, watched=False), Cycle(6000, 128, 0.7, variance=0, watched=False)]
+LESSONS = [Cycle(500, 64, 1.0, variance=0, watched=False), Cycle(5000, 128, 0.7, variance=0, watched=False)]
 
 ROUTES = {
     # From a plan that already explains the paths.
-    "polish": _closing((200, 128, 0.3), (400, 128, 0.4), (800, 256, 0.3), (1500, 512, 0.2), (1500, 1024, 0.1)),
+    "polish": _closing((200, 128, 0.5), (500, 128, 0.8), (800, 256, 0.5), (1500, 512, 0.25), (1500, 1024, 0.1)),
     # From the grid's lessons: gently, as a gradient can wear down the borders that they set.
-    "taught": _closing((500, 1024, 0.015), (800, 1024, 0.04), (1500, 1024, 0.06), (1500, 1024, 0.03)),
+    "taught": _closing((400, 1024, 0.015), (800, 1024, 0.05), (1200, 1024, 0.04)),
     # From a cold start, or from a plan that the noise overwhelms.
     "search": [
         *OPENING,
         Cycle(800, 256, 0.5, noise=1.1, tail_share=0.3),
         Cycle(1200, 512, 0.35, variance=0.3),
-        *_closing((1500, 1024, 0.2), (1500, 2048, 0.1), (1500, 2048, 0.05)),
+        *_closing((1200, 1024, 0.2), (1200, 1024, 0.1), (1200, 2048, 0.05)),
     ],
     "paper": [
         *(

@@ -19,7 +19,7 @@ class TorchEngine:
         except (RuntimeError, AssertionError, ImportError, TypeError) as error:
             reason = str(error).splitlines()[0]
             raise InputError(f'torch cannot use device {device!r} ({reason}). Try device="cpu".') from None
-        self._fbsde = fbsde
+        self._fbsde, self.model_size = fbsde, 40 * fbsde.problem.state_dim
 
     def forward(
         self, policy: Policy, starts: np.ndarray, noise: np.ndarray, knobs: Knobs, record: bool = True

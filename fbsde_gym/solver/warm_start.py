@@ -19,16 +19,16 @@ class Sizes(NamedTuple):
     """What the paths about a plan show of the problem's units."""
 
     control: np.ndarray  # (m,)
-    z: float
+    outputs: np.ndarray  # the scales under which an output of 1 gives about that control
     constraint: np.ndarray  # (c,)
 
 
 def guided_policy(problem: Problem, head: str, shape: Architecture, plan: Plan) -> Policy:
     """The plan's law, to first order, under a network of zero weights."""
     n, extra = problem.state_dim, shape.inputs - problem.state_dim
-    span = np.ptp(plan.x, axis=0)
-    span = np.where(span > 0, span, np.abs(plan.x).max(axis=0))
-    span = np.where(span > 0, span, 1.0)
+    span, size = np.ptp(plan.x, axis=0), np.abs(plan.x).max(axis=0)
+    span = np.where(span > 1e-3 * size, span, size)
+    span = np.where(span > 1e-9 * span.max(), span, np.where(span > 0, span.max() * 1e-9, 1.0))  # rounding is no range
     offsets = np.vstack([np.diag(_NUDGE * span), np.zeros(n)])
     with np.errstate(all="ignore"):
         outputs = np.nan_to_num(
@@ -54,6 +54,8 @@ def _outputs(problem: Problem, head: str, plan: Plan, k: int, offsets: np.ndarra
         return np.hstack([z, raw if head == "control" else -raw @ problem.R])
     # iLQR leaves out how G varies, so z gets the least change that gives the plan's own price.
     Gamma = problem.model.gamma(x, t)
+    if Gamma.ndim > 2 and np.ptp(Gamma, axis=0).any():
+        z = z[-1:].repeat(len(z), axis=0)  # or the change of Γ times the change of z would add to the control
     gram = np.nan_to_num(Gamma.mT @ Gamma)
     ridge = np.eye(problem.control_dim) * (1e-10 * gram + 1e-300)
     return np.asarray(z + _times(-raw @ problem.R - _times(z, Gamma), np.linalg.solve(gram + ridge, Gamma.mT)))
@@ -74,7 +76,7 @@ def ready_to_train(
     sizes = measure_sizes(fbsde, carries, outputs)
     middle = np.median(outputs, axis=2)
     feedback = _rms(1.5 * np.median(np.abs(outputs - middle[..., None]), axis=2))
-    cold = scales.output_scales(problem, fbsde.head, sizes.control, sizes.z)
+    cold = sizes.outputs
     z_scale = np.clip(np.nan_to_num(feedback + 0.1 * _rms(middle)), 0.02 * cold, np.inf if fbsde.head != "z" else cold)
     assert policy.guide is not None
     weights, guide = scales.fresh_weights(problem, shape, rng), policy.guide * (policy.z_scale / z_scale)
@@ -99,7 +101,12 @@ def measure_sizes(fbsde: FBSDE, carries: np.ndarray, outputs: np.ndarray) -> Siz
         )
         constraint = np.nan_to_num(values.std(axis=(0, 1)) + 1e-3 * np.abs(values).mean(axis=(0, 1)), posinf=0)
     z = float(np.median(np.sqrt(np.mean(outputs[:, : problem.noise_dim] ** 2, axis=(0, 1)))))
-    return Sizes(control, z if 0 < z < np.inf else 1.0, np.where(constraint > 0, constraint, 1.0))
+    visited = carries[steps, :n, 0]
+    return Sizes(
+        control,
+        scales.output_scales(problem, fbsde.head, control, visited, z if 0 < z < np.inf else 1.0),
+        np.where(constraint > 0, constraint, 1.0),
+    )
 
 
 def _rms(values: np.ndarray) -> np.ndarray:

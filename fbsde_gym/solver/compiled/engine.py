@@ -79,6 +79,8 @@ class CompiledEngine:
             np.append([0, 0], ADAM.numbers).astype(np.float32),
             np.zeros(7, np.int64),
         )
+        adjoint = self._model.step_adjoint
+        self.model_size = len(adjoint.instructions) + sum(matrix.size for matrix in adjoint.matrices) // 2
         self._team = Team(threads)
         self._policy: Any = None
         self._knobs: Any = None
