@@ -9,10 +9,11 @@ from timing import print_header, print_row, seconds_per_call
 
 from fbsde_gym.solver.adam import Adam
 from fbsde_gym.solver.compiled.engine import CompiledEngine
-from fbsde_gym.solver.engines import thread_limit
+from fbsde_gym.solver.engines import one_blas_thread, thread_limit
+from fbsde_gym.solver.fbsde import FBSDE, Knobs
 from fbsde_gym.solver.networks import Architecture
 from fbsde_gym.solver.objectives import Robust, loss_and_gradient
-from fbsde_gym.solver.sampling import draw_paths
+from fbsde_gym.solver.sampling import Sampler
 from fbsde_gym.solver.scales import initial_policy
 from fbsde_gym.solver.torch_engine import TorchEngine
 from fbsde_gym.systems.catalog import SYSTEMS, build_system
@@ -21,18 +22,24 @@ BATCH, WEIGHT, RATE, THREADS = 128, 0.002, 1e-4, thread_limit()
 RNG = np.random.Generator(np.random.SFC64(0))
 
 
-def set_up(system, network, **changes):
-    problem = build_system(system, constrained=True, **changes)
+SIZE = 1000.0  # about the cost of doing nothing
+OBJECTIVE, KNOBS = Robust(WEIGHT * SIZE, SIZE), Knobs()
+
+
+def set_up(problem, network="fc"):
     shape = Architecture(network, (16, 16), problem.state_dim, problem.noise_dim, problem.steps, False)
-    return problem, initial_policy(problem, shape, RNG), CompiledEngine(problem, shape, THREADS)
+    return CompiledEngine(FBSDE(problem), shape, THREADS), problem, initial_policy(problem, "z", shape, RNG)
 
 
 def make_iteration(engine, problem, policy, batch=BATCH):
-    policy = policy.copy()
-    optimiser, objective = Adam(policy.weights.size, clip=4.0), Robust(WEIGHT, several_starts=False)
+    policy, sampler, optimiser = (
+        policy.copy(),
+        Sampler(FBSDE(problem), RNG),
+        Adam(engine, policy.weights.size, clip=4.0),
+    )
 
     def iteration():
-        _, gradient = loss_and_gradient(engine, objective, policy, *draw_paths(problem, RNG, batch))
+        _, gradient = loss_and_gradient(engine, OBJECTIVE, policy, sampler.draw(batch), KNOBS)
         optimiser.step(policy.weights, gradient, RATE)
 
     return iteration
@@ -43,15 +50,13 @@ def jax_iteration(engine, problem, policy):
     import jax
     import jax_peer
 
-    starts, noise = draw_paths(problem, RNG, BATCH)
-    loss, gradient = loss_and_gradient(engine, Robust(WEIGHT, False), policy, starts, noise)
-    layers = policy.architecture.layers
-    theirs, parts = jax.jit(jax.value_and_grad(jax_peer.make_loss(problem, policy, WEIGHT)))(
-        layers(policy.weights), noise
-    )
-    np.testing.assert_allclose(theirs, loss, rtol=1e-4)
+    paths, layers = Sampler(FBSDE(problem), RNG).draw(BATCH), policy.architecture.layers
+    loss, gradient = loss_and_gradient(engine, OBJECTIVE, policy, paths, KNOBS)
+    peer = jax.jit(jax.value_and_grad(jax_peer.make_loss(problem, policy, WEIGHT)))
+    theirs, parts = peer(layers(policy.weights), paths.noise)
+    np.testing.assert_allclose(theirs / SIZE, loss, rtol=1e-4)
     for ours, part in zip(layers(gradient), parts, strict=True):
-        np.testing.assert_allclose(part, ours, atol=1e-3 * np.abs(gradient).max())
+        np.testing.assert_allclose(part / SIZE, ours, atol=1e-3 * np.abs(gradient).max())
     return jax_peer.make_iteration(problem, policy, WEIGHT, BATCH, RATE)
 
 
@@ -68,10 +73,11 @@ def compare_engines():
     print_header("constrained task", "network", "compiled", "torch", "JAX", "matrix-product floor")
     for system in SYSTEMS:
         for network in ("fc", "lstm"):
-            problem, policy, engine = set_up(system, network)
-            iterations = [make_iteration(e, problem, policy) for e in (engine, TorchEngine(problem))]
+            engine, problem, policy = set_up(build_system(system, constrained=True), network)
+            iterations = [make_iteration(e, problem, policy) for e in (engine, TorchEngine(FBSDE(problem)))]
             iterations += [jax_iteration(engine, problem, policy)] if find_spec("jax") else []
-            ours, *others = seconds_per_call(*iterations, budget=1.5)
+            with one_blas_thread():
+                ours, *others = seconds_per_call(*iterations)
             # Each weight takes a multiply and an add: once forwards, and twice backwards.
             floor = 6 * policy.architecture.layer_offsets[-1] * problem.steps * BATCH / peak
             cells = [f"{1e3 * seconds:.1f} ms ({seconds / ours:.1f}×)" for seconds in others]
@@ -84,7 +90,7 @@ def measure_growth():
     for network in ("fc", "lstm"):
         iterations, sizes = [], []
         for horizon, batch in ((1.5, BATCH), (15, BATCH), (1.5, 10 * BATCH)):
-            problem, policy, engine = set_up("cartpole", network, horizon=horizon)
+            engine, problem, policy = set_up(build_system("cartpole", constrained=True, horizon=horizon), network)
             tracemalloc.start()
             iterations.append(make_iteration(engine, problem, policy, batch))
             iterations[-1]()

@@ -77,7 +77,7 @@ def make_loss(problem, policy, weight):
         inputs = noise, policy.center, policy.spread, shape.clock, layers if shape.kind == "fc" else None
         (x, _, J, martingale), _ = jax.lax.scan(step, start, inputs)
         J = J + distance(x, "Q_T")
-        return J.mean() + weight * jnp.var(J - martingale, ddof=1)
+        return J.mean() + weight * jnp.var(J - martingale)
 
     return loss
 

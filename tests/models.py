@@ -9,6 +9,7 @@ from fbsde_gym import Problem, namespace
 ROOT = Path(__file__).parent.parent
 RELEASED = ROOT / "tests/data/released"
 IDS = [f"FBSDE{system}{kind}-v0" for system in ("Pendulum", "CartPole", "Quadcopter") for kind in ("", "Constrained")]
+BEST_KNOWN = dict(zip(IDS, [10.703, 12.138, 13.04, 22.67, 3.110, 3.166], strict=True))  # from the specification
 
 A = np.array([[0.0, 1.0], [-1.0, -0.3]])
 B = np.array([[0.5, 0.0], [0.2, 1.0]])

@@ -1,17 +1,20 @@
 import copy
+import re
 import subprocess
 import sys
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 from models import linear_quadratic, play
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 
 from fbsde_gym import DPAgent, FBSDEAgent, SB3Agent, evaluate, namespace
 from fbsde_gym.agents import storage
-from fbsde_gym.solver import training
+from fbsde_gym.solver import cycles
 
 TASK = "FBSDEPendulumConstrained-v0"
 NETWORKS = ["fc", "lstm", "mlp"]
@@ -71,7 +74,7 @@ def test_evaluate_repeats_the_environments_own_episodes(agents):
         (lambda a: FBSDEAgent(TASK, sed=1), "Did you mean 'seed'"),
         (lambda a: FBSDEAgent(TASK, batch_size=10**9), "batch_size must be"),
         (lambda a: FBSDEAgent(TASK, batch_size=10**6, network="lstm"), "GiB"),
-        (lambda a: FBSDEAgent(gym.make(TASK, noise_scale=0)), "Γ does not exist"),
+        (lambda a: FBSDEAgent(gym.make(TASK, noise_scale=0), objective="paper"), "Γ does not exist"),
         (lambda a: FBSDEAgent(gym.make(TASK, start_spread=1), objective="paper"), "one start"),
         (lambda a: FBSDEAgent(gym.make("Pendulum-v1")), "Expected a Problem"),
         (lambda a: FBSDEAgent.pretrained("FBSDEPendulum"), "Did you mean 'FBSDEPendulum-v0'"),
@@ -122,7 +125,7 @@ def test_bad_checkpoints_are_named(agents, tmp_path, monkeypatch):
         with pytest.raises(ValueError, match="truncated, damaged"):
             FBSDEAgent.load(path)
     with monkeypatch.context() as future:
-        future.setattr(storage, "FORMAT_VERSION", 2)
+        future.setattr(storage, "FORMAT_VERSION", 3)
         agents["fc"].save(path)
     with pytest.raises(ValueError, match="Upgrade"):
         FBSDEAgent.load(path)
@@ -141,15 +144,15 @@ def test_a_failed_save_keeps_the_old_file(agents, tmp_path, monkeypatch):
 
 
 def test_ctrl_c_keeps_the_best_agent_and_either_engine_resumes(tmp_path, monkeypatch):
-    agent, real = FBSDEAgent(TASK), training.loss_and_gradient
+    agent, real = FBSDEAgent(TASK, warm_start=False), cycles.loss_and_gradient
 
     def interrupted(*arguments):
-        if agent.iterations == 450:
+        if agent.iterations == 800:
             raise KeyboardInterrupt
         return real(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(training, "loss_and_gradient", interrupted)
+        patch.setattr(cycles, "loss_and_gradient", interrupted)
         assert agent.learn().interrupted
     kept = evaluate(agent, TASK, 512).mean_cost
     assert kept == pytest.approx(min(point.cost for point in agent.history), rel=0.05)
@@ -157,8 +160,23 @@ def test_ctrl_c_keeps_the_best_agent_and_either_engine_resumes(tmp_path, monkeyp
     agent.save(tmp_path / "agent")
     FBSDEAgent.load(tmp_path / "agent", engine="torch").learn(2).save(tmp_path / "agent")
     resumed = FBSDEAgent.load(tmp_path / "agent", engine="compiled").learn(1500)
-    assert (resumed.iterations, resumed.interrupted) == (1952, False)
+    assert (resumed.iterations, resumed.interrupted) == (2302, False)
     assert resumed.value == pytest.approx(12.138, rel=0.01)
+
+
+@pytest.mark.parametrize("network", NETWORKS)
+@pytest.mark.parametrize("method", ["z", "control"])
+def test_autograd_matches_finite_differences(agents, network, method):
+    agent, x = agents[network], np.array([0.4, 2.0])
+    function = partial(getattr(agent, method), t=0.3, state=agent.predict([0, 0, 0])[1])
+    expected = np.stack([function(x + h) - function(x - h) for h in 1e-5 * np.eye(2)], axis=-1) / 2e-5
+    np.testing.assert_allclose(torch.autograd.functional.jacobian(function, torch.tensor(x)), expected, rtol=1e-5)
+
+
+def test_progress_shows_in_a_notebook_without_widgets(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "ipykernel", None)
+    FBSDEAgent(TASK).learn(20, progress=True)
+    assert re.search(r"\rFBSDE \[#{20}\] cycle 1, cost 12\.1", capsys.readouterr().err)
 
 
 def test_a_ruinous_run_never_replaces_good_weights(agents):
@@ -167,6 +185,7 @@ def test_a_ruinous_run_never_replaces_good_weights(agents):
     assert evaluate(agent.learn(30), TASK).mean_cost == evaluate(agents["fc"], TASK).mean_cost
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_cost_that_turns_nan_never_replaces_good_weights():
     # It pays to push x[0] down, until the square root is NaN.
     problem = linear_quadratic(g=lambda x: 30 * namespace(x).sqrt(x[..., 0] + 1.5), q=0)

@@ -1,6 +1,8 @@
 import csv
+import importlib
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -10,13 +12,18 @@ import distributed
 import numpy as np
 import psutil
 import pytest
+from models import RELEASED
 from scipy import stats
 
 from fbsde_gym import ILQRAgent, evaluate, run_benchmark
 from fbsde_gym.agents.base import ZeroAgent
+from fbsde_gym.benchmark import identity
+from fbsde_gym.benchmark.run import open_benchmark
 from fbsde_gym.benchmark.summary import summarise
 from fbsde_gym.envs.sources import as_problem
+from fbsde_gym.scripts import run_file
 
+posix_only = pytest.mark.skipif(os.name != "posix", reason="sends signals")
 SHORT = as_problem("FBSDEPendulum-v0", horizon=0.1)
 
 # Seed 1 hangs the first time that it runs, after leaving its process ID in the folder.
@@ -96,7 +103,7 @@ def test_a_run_reports_failures_escapes_names_and_goes_on(tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "&lt;script&gt;" in page
     assert not any(text in page for text in ("<script>", "<i>", "<b>short", "http"))
-    assert page.count('src="data:image/') == 4
+    assert page.count('src="data:image/') == 5
     assert "torch" in json.loads((tmp_path / "settings.json").read_text())["versions"]
 
 
@@ -122,7 +129,8 @@ def test_other_settings_are_refused_and_a_wider_run_reuses_the_jobs(tmp_path):
     ]
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+@posix_only
+@pytest.mark.parametrize("stop", [signal.SIGINT, getattr(signal, "SIGKILL", None)])
 def test_a_stopped_run_carries_on_and_loses_only_the_running_job(tmp_path, stop):
     command, run, job = start_hanging_run(tmp_path, "--workers", "1")
     with pytest.raises(ValueError, match="Another benchmark is running"):
@@ -135,6 +143,7 @@ def test_a_stopped_run_carries_on_and_loses_only_the_running_job(tmp_path, stop)
     assert [row["seed"] for row in read_rows(tmp_path / "out")] == ["0", "1", "2"]
 
 
+@posix_only
 def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
     (tmp_path / "elsewhere").mkdir()
     with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster:
@@ -170,3 +179,73 @@ def test_intervals_and_gaps():
     assert table["dp"].interval == pytest.approx((high - low) / 2)
     assert table["sac"].interval == pytest.approx(0.98)
     np.testing.assert_allclose([table[agent].gap for agent in costs], [0, 0.1, 0.1])
+
+
+def test_a_gaps_interval_is_from_paired_episodes():
+    rng, rest = (
+        np.random.default_rng(0),
+        {"task": "t", "standard_error": 1, "training_seconds": 99, "curve": [[5, 0, 70], [20, 0, 60], [40, 0, 50]]},
+    )
+    luck, extra = rng.normal(100, 30, (2, 500)), rng.normal(1, 2, (2, 400))
+    costs = {"dp": luck, "mpc": luck[:, :400] + extra}
+    rows = [
+        rest | {"agent": agent, "seed": seed, "costs": c, "mean_cost": c.mean()}
+        for agent in costs
+        for seed, c in enumerate(costs[agent])
+    ]
+    _, mpc = summarise(rows)["t"]
+    base = luck[:, :400].mean()
+    assert (mpc.gap, mpc.gap_interval) == pytest.approx((extra.mean() / base, 1.96 * stats.sem(extra.ravel()) / base))
+    assert mpc.cost_at_equal_time == 60
+
+
+EDITS = {
+    "a nested class's global": {
+        "mine.py": "K = {}\ndef train(p, s):\n    class A:\n        def predict(self): return K\n    return A()"
+    },
+    "an instance's attribute": {
+        "mine.py": "class T:\n    def __call__(self, p, s): return self.k\ntrain = T()\ntrain.k = {}"
+    },
+    "a base class": {"mine.py": "class B:\n    k = {}\nclass A(B): pass\ntrain = lambda p, s: A()"},
+    "a keyword's default": {"mine.py": "def train(p, s, *, k={}): return k"},
+    "a module's import": {
+        "mine.py": "import near\ntrain = lambda p, s: near.f()",
+        "near.py": "def f():\n    import far",
+        "far.py": "K = {}",
+    },
+    "a late import": {"mine.py": "def train(p, s):\n    from late import K", "late.py": "K = {}"},
+    "a problem, far from x0": {
+        "mine.py": "from fbsde_gym import Problem\ntrain = Problem(f=0, G=1, Sigma=1, q=0, g=lambda x: {} * (x[..., 0] > 9), R=1, x0=[0], horizon=1, dt=1)"
+    },
+}
+
+
+@pytest.mark.parametrize("edit", EDITS)
+def test_any_edit_to_a_users_code_changes_its_identity(edit, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def digest(number):
+        for name, source in EDITS[edit].items():
+            (tmp_path / name).write_text(source.format(number))
+        importlib.invalidate_caches()
+        return identity.of_users_code(run_file(tmp_path / "mine.py")["train"])
+
+    assert digest(1) == digest(1) != digest(2)
+
+
+def test_a_folder_of_the_first_release_opens_whole_and_is_never_taken_for_todays_code(tmp_path):
+    folder, task = shutil.copytree(RELEASED / "benchmark", tmp_path / "old"), RELEASED / "task.toml"
+    stored, jobs = read_rows(folder), {path: path.read_bytes() for path in folder.glob("jobs/*")}
+
+    def figures(rows):
+        return sorted(
+            (row["agent"], int(row["seed"]), f"{float(row['mean_cost']):.6g}", f"{float(row['training_seconds']):.3g}")
+            for row in rows
+        )
+
+    assert figures(open_benchmark(folder).rows) == figures(stored)
+    again = run_benchmark(task, ["zero", "ilqr", "fbsde"], 2, out=folder, episodes=8, workers=1)
+    assert not set(figures(again.rows)) & set(figures(row for row in stored if row["agent"] != "zero"))
+    with open(folder / "superseded.csv") as file:
+        assert figures(csv.DictReader(file)) == figures(stored)
+    assert jobs == {path: path.read_bytes() for path in jobs}

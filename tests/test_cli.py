@@ -10,8 +10,25 @@ from PIL import Image
 from fbsde_gym import FBSDEAgent
 
 
-def test_envs_lists_the_six(cli):
-    assert re.findall(r"FBSDE\S+", cli("envs")[1]) == IDS
+def test_envs_lists_them_all(cli):
+    assert re.findall(r"FBSDE\S+", cli("envs")[1]) == [*IDS, "FBSDEPendulumGusts-v0", "FBSDEQuadcopterGusts-v0"]
+
+
+def test_train_takes_jumps_and_settings_and_prints_the_diagnosis(cli):
+    task = "FBSDEPendulum-v0", "--set", "jumps={rate=1,mean=[0,1]}", "--set", "u_max=0.5"
+    code, output = cli("train", *task, "--with", "cvar=0.1", "--iterations", 20)
+    assert code == 0
+    assert re.search(r"zero control \d+.*\nWarning: The control spends \d+% of the time on the action box", output)
+    agent = FBSDEAgent.load("agent.safetensors")
+    assert (agent.settings.cvar, agent.problem.jumps.mean, agent.diagnosis.ok) == (0.1, (0, 1), False)
+
+
+def test_render_shows_a_race_of_shipped_agents(cli):
+    assert (
+        cli("render", "FBSDEPendulum-v0", "--agent", "fbsde", "--agent", "ppo", "--agent", "sac", "--out", "a.gif")[0]
+        == 0
+    )
+    assert Image.open("a.gif").size == (1920, 480)
 
 
 def test_train_resume_evaluate_and_render_a_toml_task(cli):
@@ -55,7 +72,7 @@ def test_reproduce_writes_the_figure_and_the_table(cli):
         ("train FBSDEPendlum-v0", "Did you mean 'FBSDEPendulum-v0'"),
         ("train FBSDEPendulum-v0 --set mass=-1", "mass must be positive"),
         ("train FBSDEPendulum-v0 --set mass=1,5", "Cannot read --set mass=1,5"),
-        ("train FBSDEPendulum-v0 --set noise_scale=0", "Γ does not exist"),
+        ("train FBSDEPendulum-v0 --set noise_scale=0 --objective paper", "Γ does not exist"),
         ("train FBSDEPendulum-v0 --set R=0", "positive definite"),
         ("train FBSDEPendulum-v0 --out broken.py/agent", "Cannot make the folder"),
         ("train FBSDEPendulum-v0 --resume", "no file at agent.safetensors"),

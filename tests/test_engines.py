@@ -3,39 +3,65 @@ import subprocess
 import sys
 from dataclasses import replace
 
+import llvmlite.binding as llvm
 import numpy as np
 import pytest
 import torch
+from llvmlite import ir
 from models import awkward, linear_quadratic
 
-from fbsde_gym import FBSDEAgent, Problem, namespace
+from fbsde_gym import FBSDEAgent, ILQRAgent, Jumps, Problem, namespace
 from fbsde_gym.envs.sources import as_problem
-from fbsde_gym.solver.compiled import cache
+from fbsde_gym.solver.adam import Adam
 from fbsde_gym.solver.compiled.engine import CompiledEngine
-from fbsde_gym.solver.engines import thread_limit
+from fbsde_gym.solver.compiled.kernels import write_kernels
+from fbsde_gym.solver.compiled.model import trace_model
+from fbsde_gym.solver.engines import open_engine, thread_limit
+from fbsde_gym.solver.fbsde import FBSDE, Knobs
+from fbsde_gym.solver.heads import choose_head, output_count
 from fbsde_gym.solver.networks import Architecture
-from fbsde_gym.solver.objectives import Paper, Robust, loss_and_gradient
-from fbsde_gym.solver.sampling import draw_paths
+from fbsde_gym.solver.objectives import Chance, Criterion, Paper, Robust, loss_and_gradient
+from fbsde_gym.solver.sampling import Sampler
 from fbsde_gym.solver.scales import initial_policy
 from fbsde_gym.solver.torch_engine import TorchEngine
+from fbsde_gym.tracing import traced
+from fbsde_gym.tracing.native import cache
 
 
-def random_case(problem, network="fc", objective="robust", hidden=(16, 16), batch=70):
-    rng = np.random.default_rng(0)
-    shape = Architecture(network, hidden, problem.state_dim, problem.noise_dim, problem.steps, objective == "paper")
-    policy = initial_policy(problem, shape, rng)
+def random_case(
+    problem, network="fc", objective="robust", hidden=(16, 16), batch=70, theta=0.0, tail=None, stride=1, guided=False
+):
+    rng, head = np.random.default_rng(0), choose_head(problem)
+    sizes = problem.state_dim + bool(tail), output_count(problem, head), problem.steps
+    shape, fbsde = Architecture(network, hidden, *sizes, objective == "paper", stride), FBSDE(problem, head, theta)
+    policy = initial_policy(problem, head, shape, rng)
     policy.weights[:] += rng.normal(0, 0.1, shape.size)
     policy = replace(policy, center=rng.normal(size=policy.center.shape), spread=1 + rng.random(policy.center.shape))
-    loss = Paper(1e-2) if objective == "paper" else Robust(0.1, problem.start_spread.any())
-    return loss, policy, *draw_paths(problem, rng, batch)
+    policy = (
+        replace(policy, guide=rng.normal(0, 0.2, (shape.steps, shape.inputs + 1, shape.outputs))) if guided else policy
+    )
+
+    def loss():
+        chance = problem.constraint and Chance(0.1)
+        return (
+            Paper(1e-2)
+            if objective == "paper"
+            else Robust(0.1, 3.0, problem.several_starts, Criterion(theta, tail), 1, chance)
+        )
+
+    return fbsde, loss, policy, Sampler(fbsde, rng).draw(batch, 2.0)
 
 
-def assert_engines_agree(problem, *case, terminal_weight=1.0):
-    compiled = CompiledEngine(problem, case[1].architecture, threads=2)
-    loss, gradient = loss_and_gradient(compiled, *case, terminal_weight)
-    expected_loss, expected = loss_and_gradient(TorchEngine(problem, dtype=torch.float64), *case, terminal_weight)
-    assert loss == pytest.approx(expected_loss, rel=2e-5)
-    np.testing.assert_allclose(gradient, expected, rtol=1e-3, atol=2e-5 * np.abs(expected).max())
+def assert_engines_agree(fbsde, loss, policy, paths, dtype=np.float32, **knobs):
+    compiled = CompiledEngine(fbsde, policy.architecture, 2, dtype)
+    value, gradient = loss_and_gradient(compiled, loss(), policy, paths, Knobs(**knobs))
+    compiled.close()
+    exact = TorchEngine(fbsde, dtype=torch.float64)
+    expected_value, expected = loss_and_gradient(exact, loss(), policy, paths, Knobs(**knobs))
+    error = 2e-5 if dtype is np.float32 else 1e-11
+    assert value == pytest.approx(expected_value, rel=error)
+    assert np.abs(expected).max() > 0
+    np.testing.assert_allclose(gradient, expected, rtol=50 * error, atol=error * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("constrained", ["", "Constrained"])
@@ -43,7 +69,7 @@ def assert_engines_agree(problem, *case, terminal_weight=1.0):
 @pytest.mark.parametrize("network", ["fc", "lstm", "mlp"])
 def test_the_engines_agree(network, objective, constrained):
     problem = as_problem(f"FBSDECartPole{constrained}-v0", horizon=0.4)
-    assert_engines_agree(problem, *random_case(problem, network, objective))
+    assert_engines_agree(*random_case(problem, network, objective))
 
 
 @pytest.mark.parametrize(
@@ -55,39 +81,116 @@ def test_the_engines_agree(network, objective, constrained):
     ],
 )
 def test_the_engines_agree_on_odd_models_and_sizes(problem, network, hidden):
-    assert_engines_agree(problem, *random_case(problem, network, hidden=hidden), terminal_weight=0.3)
+    assert_engines_agree(*random_case(problem, network, hidden=hidden), terminal_weight=0.3)
 
 
-@pytest.mark.parametrize("objective", ["robust", "paper"])
-def test_the_gradient_matches_finite_differences(objective):
-    problem = awkward(start_spread=0.5 * (objective == "robust"))
-    loss, policy, starts, noise = random_case(problem, "lstm", objective, batch=8)
-    _, gradient = loss_and_gradient(CompiledEngine(problem, policy.architecture, 1), loss, policy, starts, noise)
-    exact, direction = (
-        TorchEngine(problem, dtype=torch.float64),
-        np.random.default_rng(1).normal(size=gradient.size),
-    )
+def steered(**changes):
+    """Non-affine, with a dense product, noise that the control causes, and a switch in time."""
+    weights = np.random.default_rng(0).normal(0, 0.3, (3, 30))
+
+    def drift(x, u, t):
+        xp = namespace(x)
+        return xp.tanh(x @ weights) @ weights.T + xp.sin(u[..., :1] + x) * (1 if t < 0.25 else u[..., 1:])
+
+    arguments = {"drift": drift, "diffusion": lambda x, u, t: 0.2 * (x * u[..., :1])[..., None], "control_dim": 2}
+    arguments |= {"cost": lambda x, u, t: (u**2).sum(-1) + t * x[..., 0], "g": lambda x: (x**2).sum(-1)}
+    return Problem.general(**arguments, x0=[1, 0, -1], horizon=0.5, dt=0.05, **changes)
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "knobs"),
+    [
+        (steered(u_bounds=(-0.2, [0.3, np.inf]), u_scale=1), {"guided": True, "stride": 3}, {"control_size": 0.5}),
+        (
+            steered(constraint=lambda x, t: x[..., :2] - t, u_scale=1),
+            {"tail": 0.3, "network": "mlp"},
+            {"constraint_size": [1, 2]},
+        ),
+        (
+            linear_quadratic(Sigma=[[0], [1]], jumps=Jumps(5, [0, 1], 0), state_limit=[1.9, 3]),
+            {"guided": True},
+            {"noise_scale": 2},
+        ),
+        (awkward(), {"theta": 0.3, "network": "lstm", "guided": True}, {"flatness": 0.7}),
+    ],
+)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_engines_agree_on_every_feature(problem, options, knobs, dtype):
+    assert_engines_agree(*random_case(problem, hidden=(5, 4), **options), dtype, **knobs)
+
+
+@pytest.mark.skipif("86" not in llvm.get_process_triple(), reason="names x86 processors")
+@pytest.mark.parametrize("processor", ["nehalem", "haswell"], ids=["128 bits, as on ARM", "AVX2"])
+@pytest.mark.parametrize("network", ["fc", "lstm"])
+def test_the_kernels_are_right_at_other_vector_widths(processor, network, monkeypatch):
+    monkeypatch.setenv("FBSDE_GYM_CPU", processor)
+    assert_engines_agree(*random_case(steered(u_scale=1), network, guided=True))
+
+
+def test_the_kernels_compile_for_arm(monkeypatch):
+    monkeypatch.setenv("FBSDE_GYM_CPU", "generic")
+    fbsde, _, policy, _ = random_case(awkward())
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    write_kernels(module := ir.Module(), fbsde, trace_model(fbsde, 3), policy.architecture, np.float32)
+    code = cache.compile_for(llvm.Target.from_triple("aarch64-unknown-linux-gnu").create_target_machine(), str(module))
+    assert (code[:4], code[18]) == (b"\x7fELF", 183)
+
+
+@pytest.mark.parametrize("options", [{"objective": "paper"}, {}, {"theta": -0.4}, {"tail": 0.25}])
+def test_the_gradient_matches_finite_differences(options):
+    fbsde, loss, policy, paths = random_case(awkward(start_spread=0.5 * (not options)), "lstm", batch=8, **options)
+    _, gradient = loss_and_gradient(CompiledEngine(fbsde, policy.architecture, 1), loss(), policy, paths, Knobs())
+    exact, direction = TorchEngine(fbsde, dtype=torch.float64), np.random.default_rng(1).normal(size=gradient.size)
     moved = [replace(policy, weights=policy.weights + step * direction) for step in (1e-6, -1e-6)]
-    up, down = (loss(p, *exact.forward(p, starts, noise)).value for p in moved)
+    up, down = (loss()(p, exact.forward(p, *paths[:2], Knobs())).value for p in moved)
     assert gradient @ direction == pytest.approx((up - down) / 2e-6, rel=1e-3)
+
+
+def test_both_engines_take_torchs_adam_step():
+    fbsde, _, policy, _ = random_case(linear_quadratic())
+    gradients = np.random.default_rng(0).normal(size=(5, 37)).astype(np.float32)
+    gradients /= np.linalg.norm(gradients, axis=1, keepdims=True)
+    expected = torch.zeros(37, requires_grad=True)
+    theirs = torch.optim.Adam([expected], 0.1, (0.9, 0.99), eps=1e-8)
+    for gradient in gradients:
+        expected.grad = torch.tensor(gradient)
+        theirs.step()
+    for engine in (CompiledEngine(fbsde, policy.architecture, 2), TorchEngine(fbsde)):
+        weights, ours = np.zeros(37, np.float32), Adam(engine, 37, clip=4)
+        assert [ours.step(weights, 8 * gradient, 0.1) for gradient in (*gradients, np.nan * weights)] == [True] * 5 + [
+            False
+        ]
+        np.testing.assert_allclose(weights, expected.detach(), atol=1e-4)
 
 
 def test_the_rollout_is_the_papers_algorithm_1():
     """The paper's own updates, with its driver h and the Girsanov term, against our reduced form."""
     problem = linear_quadratic()
-    agent = FBSDEAgent(problem, objective="paper").learn(5)
-    starts, noise = draw_paths(problem, np.random.default_rng(0), 4)
-    x, y = starts.T, np.full(4, agent.value)
+    with pytest.warns(UserWarning, match="y₀ lags"):
+        agent = FBSDEAgent(problem, objective="paper").learn(5)
+    paths, policy = Sampler(FBSDE(problem), np.random.default_rng(0)).draw(4), agent._run.policy
+    x, y = paths.starts.T, np.full(4, agent.value)
     Gamma, Sigma, dt = problem.Gamma(x[0]), problem.Sigma(x[0]), problem.dt
-    for k, dw in enumerate(noise.transpose(0, 2, 1)):
+    for k, dw in enumerate(paths.noise.transpose(0, 2, 1)):
         z = agent.z(x, k * dt)
         u = -z @ Gamma @ np.linalg.inv(problem.R)
         h = problem.q(x) - 0.5 * ((z @ Gamma @ np.linalg.inv(problem.R) @ Gamma.T) * z).sum(-1)
         y = y - h * dt + (z * (u @ Gamma.T)).sum(-1) * dt + (z * dw).sum(-1)
         x = x + problem.f(x, k * dt) * dt + (u @ Gamma.T * dt + dw) @ Sigma.T
-    policy = agent._run.policy
-    loss, _ = loss_and_gradient(CompiledEngine(problem, policy.architecture, 1), Paper(0), policy, starts, noise)
+    loss, _ = loss_and_gradient(
+        CompiledEngine(FBSDE(problem), policy.architecture, 1), Paper(0), policy, paths, Knobs()
+    )
     assert loss == pytest.approx(np.mean((problem.g(x) - y) ** 2), rel=1e-4)
+    assert policy.guide is None
+
+
+def test_the_pool_of_noise_gives_independent_normal_steps():
+    sampler = Sampler(FBSDE(linear_quadratic()), np.random.default_rng(0))
+    noise = np.concatenate([sampler.draw(256).noise.reshape(75, -1) for _ in range(80)], axis=1) / 0.2
+    np.testing.assert_array_equal(noise[:, ::2], -noise[:, 1::2])
+    np.testing.assert_allclose(np.cov(noise[:, ::2]), np.eye(75), atol=0.06)
+    assert np.mean(noise**4) == pytest.approx(3, abs=0.06)
 
 
 @pytest.mark.parametrize(
@@ -96,27 +199,35 @@ def test_the_rollout_is_the_papers_algorithm_1():
         *((name, -60, 60) for name in ("sin", "cos", "arctan", "tanh", "exp", "cosh")),
         *((name, 1e-3, 9e3) for name in ("log", "sqrt")),
         ("log1p", -0.999, 1),
+        ("sin", 3e7, 4e7),
+        ("cos", -1e9, 1e9),
     ],
 )
 def test_compiled_functions_match_numpy(name, low, high):
     g = lambda x: getattr(namespace(x), name)(x[..., 0])  # noqa: E731
     problem = Problem(f=[0], G=[[1]], Sigma=[[1]], q=0, g=g, R=1, x0=[0.5], horizon=1, dt=1, u_scale=1)
-    _, policy, _, _ = random_case(problem, hidden=(1,))
+    fbsde, _, policy, _ = random_case(problem, hidden=(1,))
     policy.weights[:] = 0
     x = np.linspace(low, high, 4000, dtype=np.float32)
-    J, _ = CompiledEngine(problem, policy.architecture, 1).forward(policy, x[None], np.zeros((1, 1, x.size)))
+    J = CompiledEngine(fbsde, policy.architecture, 1).forward(policy, x[None], np.zeros((1, 1, x.size)), Knobs()).J
     np.testing.assert_allclose(J, getattr(np, name)(x.astype(float)), rtol=1e-6, atol=3e-7)
 
 
 @pytest.fixture
-def compiles(tmp_path, monkeypatch, capsys):
+def compiles(tmp_path, monkeypatch):
     """Says whether a problem compiles as in a new process, having checked the kernel that it got."""
     monkeypatch.setenv("FBSDE_GYM_CACHE", str(tmp_path))
 
+    compile_for = cache.compile_for
+
     def run(problem):
+        sources = []
         monkeypatch.setattr(cache, "_loaded", {})
-        assert_engines_agree(problem, *random_case(problem, hidden=(2,)))
-        return "compiling" in capsys.readouterr().err
+        monkeypatch.setattr(
+            cache, "compile_for", lambda machine, source: sources.append(source) or compile_for(machine, source)
+        )
+        assert_engines_agree(*random_case(problem, hidden=(2,)))
+        return any("backward" in source for source in sources)
 
     return run
 
@@ -131,7 +242,7 @@ def test_new_numbers_reuse_a_kernel_and_new_formulas_do_not(compiles):
 def test_a_damaged_or_unwritable_cache_only_costs_time(compiles, tmp_path, monkeypatch):
     problem = linear_quadratic()
     assert compiles(problem)
-    (entry,) = tmp_path.iterdir()
+    entry = max(tmp_path.iterdir(), key=lambda path: path.stat().st_size)
     whole = entry.read_bytes()
     for damaged in (b"", whole[:500] + bytes(200) + whole[700:]):
         entry.write_bytes(damaged)
@@ -141,13 +252,64 @@ def test_a_damaged_or_unwritable_cache_only_costs_time(compiles, tmp_path, monke
     assert compiles(problem)
 
 
-def test_processes_share_a_cold_cache_and_a_seed_reproduces_the_run(tmp_path):
-    code = "import fbsde_gym; print(fbsde_gym.FBSDEAgent('FBSDEPendulum-v0', seed={}, threads=2).learn(20).value)"
+def test_processes_share_a_cold_cache_and_a_seed_reproduces_the_run_on_any_threads(tmp_path):
+    code = "from fbsde_gym import FBSDEAgent as A\n"
+    code += "print(A('FBSDEPendulum-v0', seed={}, threads={}, batch_size=512).learn(20).value)"
     options = {"env": os.environ | {"FBSDE_GYM_CACHE": str(tmp_path)}, "stdout": subprocess.PIPE}
-    runs = [subprocess.Popen([sys.executable, "-c", code.format(seed)], **options) for seed in (0, 0, 1)]
+    runs = [
+        subprocess.Popen([sys.executable, "-c", code.format(*case)], **options) for case in ((0, 1), (0, 3), (1, 2))
+    ]
     first, again, other = (float(run.communicate()[0]) for run in runs)
     assert first == again != other
-    assert len(list(tmp_path.iterdir())) == 1
+    assert {path.suffix for path in tmp_path.iterdir()} == {".kernel"}
+
+
+def test_without_executable_memory_everything_falls_back(monkeypatch, capsys):
+    def denied():
+        raise OSError("Permission denied")
+
+    expected = FBSDEAgent(problem := linear_quadratic()).learn(2).value
+    monkeypatch.setattr(llvm, "check_jit_execution", denied)
+    assert FBSDEAgent(problem).learn(2).value == pytest.approx(expected, rel=1e-3)
+    assert "using the torch engine" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("choice", ["compiled", "torch"])
+def test_float64_is_used_where_float32_would_lose_the_motion(choice):
+    for place, expected in ((0.0, "float32"), (4e7, "float64")):
+        cost = lambda x, place=place: (x[..., 0] - place) ** 2  # noqa: E731
+        fbsde, _, policy, _ = random_case(Problem(f=0, G=1, Sigma=1, q=cost, g=0, R=1, x0=[place], horizon=1, dt=0.1))
+        with open_engine(choice, fbsde, policy) as engine:
+            assert expected in str(engine.dtype if choice == "compiled" else engine._like.dtype)
+
+
+def test_a_trace_that_differs_from_the_users_function_is_never_trained_on(monkeypatch):
+    problem = linear_quadratic(f=lambda x, t: namespace(x).tan(0.5 * x), u_scale=3)
+    expected = ILQRAgent(problem).learn().nominal_cost
+    entrywise = traced._entrywise
+    monkeypatch.setattr(traced, "_entrywise", lambda name: entrywise("sin" if name == "tan" else name))
+    problem = problem.replace(name="traced afresh")
+    with pytest.raises(ValueError, match=r"differs from your functions in x\[\d\]"):
+        FBSDEAgent(problem, engine="compiled").learn(1)
+    assert ILQRAgent(problem).learn().nominal_cost == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_model_that_means_something_else_on_torch_is_refused():
+    problem = linear_quadratic(q=lambda x: (x**2).std(dim=-1) if torch.is_tensor(x) else (x**2).std(-1))
+    with pytest.raises(ValueError, match="other numbers on torch tensors than on NumPy arrays, in the running cost"):
+        FBSDEAgent(problem, engine="torch").learn(1)
+
+
+@pytest.mark.parametrize(
+    ("engine", "fault"), [("compiled", "f cannot be traced"), ("auto", "f fails on torch tensors")]
+)
+def test_an_unsupported_function_is_named_with_the_users_line(engine, fault):
+    def f(x, t):
+        return namespace(x).spacing(x)
+
+    place = r"\(test_engines.py, line \d+: `return namespace\(x\).spacing\(x\)`\)"
+    with pytest.raises(ValueError, match=f"{fault}: spacing is not among the functions of fbsde_gym.namespace {place}"):
+        FBSDEAgent(linear_quadratic(f=f), engine=engine).learn(1)
 
 
 def test_the_users_thread_limit_holds(monkeypatch):
@@ -164,9 +326,11 @@ def test_the_compiled_engine_says_where_it_does_not_apply():
         FBSDEAgent("FBSDEPendulum-v0", engine="compiled", device="cuda").learn(1)
 
     def long_drift(x, t):
-        for _ in range(6000):
+        for _ in range(11_000):
             x = namespace(x).sin(x) * 0.9
         return x
 
     with pytest.raises(ValueError, match="very large"):
-        FBSDEAgent(linear_quadratic(f=long_drift, u_scale=1), engine="compiled").learn(1)
+        FBSDEAgent(linear_quadratic(f=long_drift, u_scale=1, horizon=0.04), engine="compiled", warm_start=False).learn(
+            1
+        )

@@ -15,6 +15,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv
 
 from fbsde_gym import SDEEnv, SDEVectorEnv
+from fbsde_gym.envs.registration import ALL_TASKS
 
 PENDULUM = "FBSDEPendulumConstrained-v0"
 
@@ -24,7 +25,7 @@ def constant(action):
 
 
 @pytest.mark.filterwarnings("ignore:.*symmetric and normalized")
-@pytest.mark.parametrize("env_id", IDS)
+@pytest.mark.parametrize("env_id", ALL_TASKS)
 def test_both_checkers_pass(env_id):
     check_env(gym.make(env_id).unwrapped)
     sb3_check_env(gym.make(env_id))
@@ -91,6 +92,7 @@ def test_diverging_is_clipped_and_charged_for_the_remaining_time():
         SDEEnv("FBSDECartPoleConstrained-v0", horizon=0.2, start_spread=0.5).problem,
         # Copies diverge at different steps, so their clocks drift apart.
         linear_quadratic(f=lambda x, t: 5 * x**3 + t, x0=[0, 0], start_spread=1.0, u_scale=1.0),
+        SDEEnv("FBSDEPendulumGusts-v0", horizon=0.2, constraint=lambda x, t: x[..., 1] - 10 * t).problem,
     ],
 )
 def test_the_batched_environment_agrees_with_single_ones_across_episode_ends(problem, mode):
@@ -110,6 +112,15 @@ def test_the_batched_environment_agrees_with_single_ones_across_episode_ends(pro
         np.testing.assert_equal(info.get("final_info", info), expected_info.get("final_info", expected_info))
         ends += got[2].sum()
     assert ends > 15
+
+
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+def test_info_has_the_same_keys_from_the_reset_on(make):
+    env = make("FBSDEPendulumGusts-v0", horizon=0.06, constraint=lambda x, t: x[..., 0])
+    infos = [env.reset(seed=0)[1], *(env.step(env.action_space.sample())[4] for _ in range(3))]
+    assert [sorted(key for key in info if key[0] != "_") for info in infos] == [
+        ["diverged", "is_success", "jumped", "violated"]
+    ] * 4
 
 
 def test_without_autoreset_the_caller_resets_by_mask():

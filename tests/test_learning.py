@@ -3,14 +3,13 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from models import IDS, SIGMA, linear_quadratic, riccati
+from models import BEST_KNOWN, IDS, SIGMA, linear_quadratic, riccati
 
-from fbsde_gym import DPAgent, FBSDEAgent, ILQRAgent, evaluate
+from fbsde_gym import DPAgent, FBSDEAgent, ILQRAgent, SB3Agent, evaluate
 from fbsde_gym.agents.base import FeedbackAgent
 from fbsde_gym.envs.sources import as_problem
 
-# From the task specification: the best known cost, IPOPT without noise, and a trajectory under LQR feedback.
-BEST_KNOWN = dict(zip(IDS, [10.703, 12.138, 13.04, 22.72, 3.110, 3.166], strict=True))
+# From the task specification: IPOPT without noise, and a trajectory under LQR feedback.
 NO_NOISE = dict(zip(IDS, [10.273, 11.675, 12.651, 21.904, 3.047, 3.103], strict=True))
 LQR = dict(zip(IDS, [10.705, 12.15, 13.039, 23.4, 3.110, 3.166], strict=True))
 
@@ -28,9 +27,10 @@ def excess_over_riccati(agent):
     return evaluate(agent, LQ, 2048).mean_cost / evaluate(Riccati(LQ), LQ, 2048).mean_cost - 1
 
 
+@pytest.mark.parametrize("warm_start", [True, False])
 @pytest.mark.parametrize("network", ["fc", "lstm", "mlp"])
-def test_cost_value_and_z_match_riccati(network):
-    agent = FBSDEAgent(LQ, network=network).learn(2000)
+def test_cost_value_and_z_match_riccati(network, warm_start):
+    agent = FBSDEAgent(LQ, network=network, warm_start=warm_start).learn(None if warm_start else 2000)
     assert abs(excess_over_riccati(agent)) < 0.003
     assert agent.value == pytest.approx(LQ_VALUE, rel=0.003)
     states, memory, found, expected = evaluate(agent, LQ, 64).states, None, [], []
@@ -50,7 +50,7 @@ def test_the_papers_objective_finds_the_value_of_an_easy_problem():
 
 
 def test_the_torch_engine_learns():
-    assert excess_over_riccati(FBSDEAgent(LQ, network="mlp", engine="torch").learn(150)) < 0.02
+    assert excess_over_riccati(FBSDEAgent(LQ, network="mlp", engine="torch", warm_start=False).learn(150)) < 0.02
 
 
 def test_one_policy_serves_a_box_of_starts_and_values_each():
@@ -68,9 +68,15 @@ def test_each_pretrained_agent_is_near_the_best_known_cost(env_id):
     assert agent.value == pytest.approx(result.mean_cost, rel=0.01)
 
 
-def test_default_training_solves_the_hard_task():
+def test_a_cold_start_solves_the_hard_task():
     task = "FBSDECartPoleConstrained-v0"
-    assert evaluate(FBSDEAgent(task, seed=11).learn(), task, 2048).mean_cost < 1.01 * BEST_KNOWN[task]
+    assert FBSDEAgent(task, seed=11, warm_start=False, tolerance=0.1).learn().value < 1.01 * BEST_KNOWN[task]
+
+
+@pytest.mark.parametrize("algorithm", ["ppo", "sac"])
+@pytest.mark.parametrize("env_id", IDS)
+def test_each_shipped_rl_agent_comes_near_the_best_known_cost(env_id, algorithm):
+    assert evaluate(SB3Agent.pretrained(env_id, algorithm), env_id, 128).mean_cost < 2.5 * BEST_KNOWN[env_id]
 
 
 def test_the_defaults_carry_over_to_another_pendulum():

@@ -5,10 +5,12 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from models import A, awkward, linear_quadratic, play
+from models import A, Law, awkward, linear_quadratic, play, riccati
+from scipy.optimize import minimize
 
 import fbsde_gym
 from fbsde_gym import FBSDEAgent, ILQRAgent, Problem, SDEEnv, evaluate, namespace
+from fbsde_gym.tracing.program import ON_NUMPY
 
 
 def in_place(x, t):
@@ -26,7 +28,12 @@ def in_place(x, t):
         ({"f": in_place}, "f changes x in place"),
         ({"G": np.ones(2)}, r"G must give shape \(\.\.\., 2, m\)"),
         ({"Sigma": lambda x, t: np.ones((3, 2))}, r"Sigma must give shape \(\.\.\., 2, v\)"),
-        ({"Sigma": [[0.0], [1.0]]}, r"Sigma cannot carry the control.*rows \[0\]"),
+        ({"u_bounds": (1, -1)}, "each low must be under its high"),
+        ({"u_bounds": 3}, r"u_bounds must be a pair"),
+        ({"u_bounds": (0, 1), "u_max": 1, "R": 1}, "u_max or u_bounds, not both"),
+        ({"start": lambda rng, count: rng.normal(size=count)}, r"start\(rng, 3\) must give shape \(3, 2\)"),
+        ({"state_limit": 1}, "within state_limit"),
+        ({"constraint": lambda x, t: x[..., None]}, r"constraint must give shape \(\.\.\.\) or"),
         ({"q": lambda x: (x**2).sum()}, "q must give shape.*mixes"),
         ({"g": lambda x: x**2}, r"g must give shape \(\.\.\.\)"),
         ({"g": lambda x: None}, r"g\(x\) must give shape \(\.\.\.\)"),
@@ -85,27 +92,92 @@ class Drift(torch.nn.Module):
 DRIFT = Drift()
 
 
+def branching(x, t):
+    return x @ A.T if (abs(x) < 1e6).all() else 0 * x
+
+
 @pytest.mark.parametrize(
-    ("f", "reason"),
-    [
-        (DRIFT, "f is a torch model"),
-        (lambda x, t: DRIFT(x, t), "f is a torch model"),
-        (lambda x, t: x @ A.T if t < 5 else x, "branches"),
-        (lambda x, t: x @ A.T + 0 * math.sin(t), "use xp, not math"),
-    ],
+    "f", [DRIFT, DRIFT.layer, lambda x, t: DRIFT(x, t), lambda x, t: x @ A.T + 0 * math.sin(t), branching]
 )
-def test_an_untraceable_model_gives_the_same_answers_on_torch(f, reason, capsys):
+def test_any_way_to_write_a_drift_gives_the_same_answers(f, capsys):
     plain, problem = linear_quadratic(), linear_quadratic(f=f)
-    with pytest.raises(ValueError, match=reason):
-        FBSDEAgent(problem, engine="compiled").learn(1)
     agent = FBSDEAgent(problem).learn(10)
-    (notice,) = capsys.readouterr().err.splitlines()
-    assert "torch engine" in notice
-    assert reason in notice
+    assert (
+        "torch engine, as the compiled one does not apply: f cannot be traced: it branches" in capsys.readouterr().err
+    ) == (f is branching)
     assert agent.value == pytest.approx(FBSDEAgent(plain).learn(10).value, rel=1e-3)
     assert play(SDEEnv(problem), agent.predict)[2] == pytest.approx(play(SDEEnv(plain), agent.predict)[2], rel=1e-4)
     assert ILQRAgent(problem).learn().nominal_cost == pytest.approx(ILQRAgent(plain).learn().nominal_cost, rel=1e-4)
     assert DRIFT.layer.weight.grad is None
+
+
+@pytest.mark.parametrize(
+    "kind", ["Tanh", "ReLU", "LeakyReLU", "ELU", "Softplus", "Sigmoid", "SiLU", "Mish", "GELU", "LayerNorm"]
+)
+def test_a_torch_network_is_traced_with_its_products_whole(kind):
+    nn, x = torch.nn, np.random.default_rng(0).normal(size=(2, 5))
+    layers = [
+        nn.Linear(2, 9),
+        getattr(nn, kind)(*[9] * (kind == "LayerNorm")),
+        nn.Linear(9, 9),
+        nn.Dropout(),
+        nn.Linear(9, 2),
+    ]
+    problem = linear_quadratic(f=nn.Sequential(*layers).eval())
+    program = problem.f.program(0.0)
+    np.testing.assert_allclose(program.run(x, [], ON_NUMPY), problem.f(x.T).T, atol=1e-6)
+    assert [matrix.shape for matrix in program.matrices] == [(9, 9)]
+
+
+@pytest.mark.parametrize(("length", "force", "money"), [(1e8, 1e-3, 1e12), (1e-8, 1e6, 1e-14)])
+@pytest.mark.parametrize("warm_start", [True, False])
+def test_units_do_not_matter(length, force, money, warm_start):
+    base, units = awkward(u_max=None, u_bounds=(-1, [2, 0.3])), np.array([length, 1, 1 / length])
+    problem = base.replace(
+        f=lambda x, t: base.f(x / units, t) * units,
+        G=lambda x, t: base.G(x / units, t) * units[:, None] / force,
+        Sigma=lambda x, t: base.Sigma(x / units, t) * units[:, None],
+        q=lambda x: money * base.q(x / units),
+        g=lambda x: money * base.g(x / units),
+        R=base.R * money / force**2,
+        x0=base.x0 * units,
+        u_bounds=base.u_bounds * force,
+    )
+    ours, expected = (evaluate(FBSDEAgent(p, warm_start=warm_start).learn(1000), p, 1024) for p in (problem, base))
+    assert ours.mean_cost == pytest.approx(money * expected.mean_cost, rel=0.005)
+
+
+def test_a_guessed_action_box_cuts_off_nothing():
+    problem = Problem(f=0, G=1, Sigma=0, q=lambda x: x[..., 0] ** 2, g=0, R=1e-7, x0=[1], horizon=1, dt=1e-3)
+    kick = problem.replace(f=lambda x, t: -300 * x, R=1e-6)
+    result = evaluate(FBSDEAgent(kick).learn(1), kick, 1)
+    assert np.abs(result.controls).max() > 1.3 * kick.action_limit[0]
+    assert result.mean_cost == pytest.approx(ILQRAgent(kick).learn().nominal_cost, rel=1e-4)
+
+
+def test_the_bounded_law_minimises_the_hamiltonian_under_a_full_r():
+    problem, price = linear_quadratic(u_bounds=([-1, -np.inf], [np.inf, 0.5])), np.array([2.0, -1.0])
+    best = minimize(lambda u: problem.control_cost(u) + price @ u, [0, 0], bounds=[(-1, None), (None, 0.5)], tol=1e-12)
+    np.testing.assert_allclose(problem.control_for_price(price), best.x, atol=1e-6)
+    np.testing.assert_allclose(problem.control_for_price([2.0, 0.5]), [-1, -0.75], atol=1e-9)
+
+
+def test_a_diverged_episode_is_charged_for_each_step_that_is_left_in_training_too():
+    problem = Problem(
+        f=[10], G=1, Sigma=0, q=lambda x, t: t * x[..., 0], g=1, R=1, x0=[0], horizon=1, dt=0.25, state_limit=4
+    )
+    expected = 0.25 * (0.25 * 2.5 + 0.5 * 4 + 0.75 * 4) + 1
+    assert evaluate(Law(lambda o: 0 * o[:, :1]), problem, 1).mean_cost == pytest.approx(expected)
+    assert FBSDEAgent(problem).value_at([0.0]) == pytest.approx(expected, rel=1e-3)
+
+
+def test_any_distribution_of_starts():
+    problem = linear_quadratic(start=lambda rng, count: rng.choice([-2.0, 3.0], (count, 2)))
+    P, offsets, _ = riccati()
+    assert set(evaluate(Law(lambda o: 0 * o[:, :2]), problem, 32).states[:, 0].ravel()) == {-2, 3}
+    assert FBSDEAgent(problem).learn().value == pytest.approx(
+        0.5 * (P[0] * [[6.5, 0.25], [0.25, 6.5]]).sum() + offsets[0], rel=0.01
+    )
 
 
 def test_a_model_in_plain_numpy_keeps_its_gradient_in_torch():

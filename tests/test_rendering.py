@@ -8,9 +8,12 @@ import imageio_ffmpeg
 import numpy as np
 import pytest
 from models import IDS, awkward, play
+from PIL import Image, ImageSequence
 
-from fbsde_gym import SDEEnv, SDEVectorEnv
-from fbsde_gym.envs.drawing.canvas import BLUE, GREEN, ORANGE, RED
+from fbsde_gym import Problem, SDEEnv, SDEVectorEnv, evaluate, plot_trajectories
+from fbsde_gym.agents.base import ZeroAgent
+from fbsde_gym.envs.drawing.canvas import BLUE, GREEN, ORANGE, PURPLE, RED
+from fbsde_gym.evaluation.video import write_video
 
 
 def where(frame, color, rows=slice(50, 410)):
@@ -68,9 +71,51 @@ human, array = (gym.make("FBSDECartPole-v0", render_mode=mode) for mode in ("hum
 for env in (human, array):
     env.reset(seed=0)
     env.step([5.0])
-shown = pygame.surfarray.array3d(pygame.display.get_surface()).swapaxes(0, 1)
+shown = pygame.surfarray.array3d(human.unwrapped._window.native.get_surface()).swapaxes(0, 1)
 print(pygame.display.get_driver(), (shown == array.render()).all())
 """
     environment = os.environ | {"SDL_VIDEODRIVER": "x11"}
     output = subprocess.check_output(["xvfb-run", "-a", sys.executable, "-c", code], text=True, env=environment)
     assert output.split()[-2:] == ["x11", "True"]
+
+
+def test_windows_close_one_at_a_time_and_leave_the_users_display_alone():
+    code = """
+import gymnasium as gym, fbsde_gym, pygame
+screen = pygame.display.set_mode((200, 100))
+first, second = (gym.make("FBSDEPendulum-v0", render_mode="human") for _ in range(2))
+first.reset(), second.reset(), first.close(), pygame.event.get(), second.step([0.0]), second.close()
+screen.fill("white"), pygame.display.flip()
+print(pygame.display.get_surface().get_size())
+"""
+    output = subprocess.check_output(
+        [sys.executable, "-c", code], text=True, env=os.environ | {"SDL_VIDEODRIVER": "dummy"}
+    )
+    assert output.endswith("(200, 100)\n")
+
+
+@pytest.mark.parametrize("env_id", ["FBSDEPendulumGusts-v0", "FBSDEQuadcopterGusts-v0"])
+def test_a_frame_shows_a_gust_when_it_strikes(env_id):
+    env = gym.make(env_id, render_mode="rgb_array")
+    env.reset(seed=0)
+    assert not len(where(env.render(), PURPLE))
+    while not env.step(0 * env.action_space.high)[4]["jumped"]:
+        pass
+    assert len(where(env.render(), PURPLE, slice(80, 410))) > 30
+
+
+def test_a_plot_marks_where_the_constraint_is_broken():
+    problem = awkward(constraint=lambda x, t: 0.9 - x[..., 0])
+    result = evaluate(ZeroAgent(problem), problem, 16)
+    (marks,) = [line for line in plot_trajectories(result).axes[0].lines if line.get_label() == "constraint broken"]
+    assert sorted(marks.get_ydata()) == sorted(x for x in result.states[..., 0].ravel() if x < 0.9) != []
+
+
+@pytest.mark.parametrize(
+    ("horizon", "dt", "seconds"), [(0.6, 0.015, 0.6), (0.6, 0.025, 0.6), (10_800, 3600, 5), (1e-3, 1e-4, 5)]
+)
+def test_a_gif_plays_in_real_time_where_that_can_be_watched(horizon, dt, seconds, tmp_path):
+    problem = Problem(f=0, G=1, Sigma=1, q=1, g=0, R=1, x0=[0], horizon=horizon, dt=dt)
+    write_video(tmp_path / "a.gif", {"idle": evaluate(ZeroAgent(problem), problem, 1)}, scale=0.25)
+    *durations, _ = (frame.info["duration"] for frame in ImageSequence.Iterator(Image.open(tmp_path / "a.gif")))
+    assert sum(durations) == pytest.approx(1000 * seconds, abs=15)

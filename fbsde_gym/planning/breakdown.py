@@ -47,14 +47,8 @@ def check_risk_aversion(planner: Planner, theta: float) -> None:
             low, high = (
                 (middle, high) if holds(far, middle) or (not bounded.any() and holds(near, middle)) else (low, middle)
             )
-    raise past_breakdown(
-        theta,
-        f"It breaks down near {high:.3g}" + ", as a bounded control cannot hold far-off paths" * bool(bounded.any()),
-    )
-
-
-def past_breakdown(theta: float, evidence: str) -> InputError:
-    return InputError(
-        f"risk_aversion={theta:g} is past breakdown: E exp(θJ) is infinite under every controller. {evidence}. "
-        "Use a smaller θ, or cvar."
+    reason = ", as a bounded control cannot hold far-off paths" * bool(bounded.any())
+    raise InputError(
+        f"risk_aversion={theta:g} is past breakdown: E exp(θJ) is infinite under every controller. It breaks down "
+        f"near {high:.3g}{reason}. Use a smaller θ, or cvar."
     )

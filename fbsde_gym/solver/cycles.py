@@ -18,6 +18,7 @@ from fbsde_gym.solver.settings import Settings
 _TUNED_WIDTH = 32
 _WARM_UP = 20
 _RISE, _BACK_OFF = 0.5, 0.3  # a loss this far above the cycle's first takes the weights back, and cuts the rate
+_ADVERSARYS_VARIANCE = 25.0  # times λ: under risk aversion, Var[Y] is what trains the adversary
 JUMP_BOOST = 2.0
 
 
@@ -54,7 +55,10 @@ class Descent:
             settings.objective == "robust",
             self.batch(candidate, cycle),
         )
-        knobs = self.knobs._replace(terminal_weight=cycle.terminal_weight if robust else 1.0, noise_scale=cycle.noise)
+        knobs = self.knobs._replace(
+            terminal_weight=cycle.terminal_weight if robust else 1.0,
+            noise_scale=1.0 if self.fbsde.theta else cycle.noise,
+        )
         trial = sampler.draw(max(batch, 128))
         totals = engine.forward(candidate.policy, trial.starts, trial.noise, knobs)
         following, candidate.settled = not candidate.settled, True
@@ -114,5 +118,10 @@ class Descent:
             return Paper(settings.weight_decay)
         paired = problem.several_starts or problem.jumps is not None
         return Robust(
-            settings.variance_weight * cycle.variance, size, paired, self.criterion, cycle.tail_share, candidate.chance
+            settings.variance_weight * (_ADVERSARYS_VARIANCE if self.fbsde.theta else cycle.variance),
+            size,
+            paired,
+            self.criterion,
+            cycle.tail_share,
+            candidate.chance,
         )

@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fbsde_gym.checks import InputError
 from fbsde_gym.evaluation.curves import CurvePoint
-from fbsde_gym.planning.breakdown import past_breakdown
 from fbsde_gym.solver import fidelity
 from fbsde_gym.solver.cycles import Candidate, Descent
 from fbsde_gym.solver.diagnosis import Evidence
@@ -128,7 +128,10 @@ class Trainer:
         evidence.mismatch = fidelity.mismatch(descent.fbsde, descent.engine, run.policy, paths.starts, paths.noise)
         if theta > 0 and not np.square(descent.criterion(totals, weights)[1]).sum() < 1 / _FEWEST_PATHS:
             run.value = math.nan
-            raise past_breakdown(theta, "Even under the adversary's push, a few paths make up the whole estimate")
+            raise InputError(
+                f"risk_aversion={theta:g} seems to be past breakdown: even under the adversary's push, a few paths "
+                "make up all of E exp(θJ), so no figure can be trusted. Use a smaller θ, or cvar."
+            )
         if self.settings.objective == "robust":
             run.value = value
         if run.history:

@@ -96,9 +96,8 @@ def measure_sizes(fbsde: FBSDE, carries: np.ndarray, outputs: np.ndarray) -> Siz
     )
     constraint = np.ones(1)
     if problem.constraint is not None:
-        values = np.array([problem.constraint(carries[k, :n].T, k * problem.dt) for k in steps]).reshape(
-            len(steps), len(u[0]), -1
-        )
+        values = np.array([problem.constraint(carries[k, :n].T, k * problem.dt) for k in [*steps, problem.steps]])
+        values = values.reshape(len(values), len(u[0]), -1)
         constraint = np.nan_to_num(values.std(axis=(0, 1)) + 1e-3 * np.abs(values).mean(axis=(0, 1)), posinf=0)
     z = float(np.median(np.sqrt(np.mean(outputs[:, : problem.noise_dim] ** 2, axis=(0, 1)))))
     visited = carries[steps, :n, 0]

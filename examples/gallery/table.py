@@ -1,0 +1,54 @@
+"""Train each of the gallery's problems with the default settings, and print its gap to an answer found another way.
+
+python examples/gallery/table.py [NAME ...] [--seeds 5]
+"""
+
+import argparse
+import time
+
+import linear
+import nonlinear
+import numpy as np
+
+from fbsde_gym import FBSDEAgent, evaluate
+
+GALLERY = {
+    build.__name__: build
+    for module, names in {
+        linear: "liquidation thermostat tracking balance heat",
+        nonlinear: "van_der_pol double_well acrobot neural_drift merton weak_brake vectored_thrust",
+    }.items()
+    for build in map(vars(module).get, names.split())
+}
+
+
+def main(names=(), seeds=1):
+    print("| problem | answer | `value`, by seed | measured in the environment ± 95% | training | warnings |")
+    print("|---|---:|---:|---:|---:|---:|")
+    gaps = {}
+    for name in names or GALLERY:
+        problem, reference = GALLERY[name]()
+        agents, seconds, answer = [], [], reference()
+        for seed in range(seeds):
+            began = time.perf_counter()
+            agents.append(FBSDEAgent(problem, seed=seed).learn())
+            seconds.append(time.perf_counter() - began)
+        episodes = min(8192, 2_000_000 // (problem.steps * problem.state_dim))
+        costs = np.concatenate([evaluate(agent, problem, episodes, agent.seed).costs for agent in agents]) / answer - 1
+        gaps[name] = np.array([agent.value for agent in agents]) / answer - 1
+        cells = [
+            f"{answer:,.5g}" if answer < 1e4 else f"{answer:,.0f}",
+            f"{gaps[name].min():+z.2%} to {gaps[name].max():+z.2%}",
+            f"{costs.mean():+z.2%} ± {1.96 * costs.std() / len(costs) ** 0.5:.2%}",
+            f"{np.median(seconds):.1f} s",
+            sum(not agent.diagnosis.ok for agent in agents),
+        ]
+        print(f"| {name} | {' | '.join(map(str, cells))} |", flush=True)
+    return gaps
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=", ".join(GALLERY))
+    parser.add_argument("--seeds", type=int, default=1)
+    main(**vars(parser.parse_args()))
