@@ -1,11 +1,11 @@
-"""Train the six shipped agents with the default settings: python agents/make_pretrained.py"""
+"""Train the shipped FBSDE agents with the default settings: python agents/make_pretrained.py"""
 
 from pathlib import Path
 
 from fbsde_gym import FBSDEAgent, evaluate
-from fbsde_gym.envs.registration import BUILT_IN_TASKS
+from fbsde_gym.envs.registration import ALL_TASKS
 
-for env_id in BUILT_IN_TASKS:
+for env_id in ALL_TASKS:
     agent = FBSDEAgent(env_id, seed=0).learn(progress=True)
     if agent.interrupted:
         break

@@ -9,16 +9,16 @@ from matplotlib.figure import Figure
 from fbsde_gym import FBSDEAgent, evaluate
 
 TASK = "FBSDECartPole-v0"
-THETAS = (0.0, 1.0, 2.0, 3.0)
-PUSHES, MASSES = np.linspace(-3, 3, 13), np.linspace(0.7, 1.5, 9)
+THETAS = (0.0, 1.0, 2.0, 2.5)  # it breaks down near 3.3
+PUSHES, MASSES = np.linspace(-4, 4, 9), np.linspace(0.7, 1.4, 8)
 
 
-def pushed(force):
+def pushed(acceleration):
     problem = gym.make(TASK).unwrapped.problem
-    return problem.replace(f=lambda x, t: problem.f(x, t) + force * problem.G(x, t)[..., 0])
+    return problem.replace(f=lambda x, t: problem.f(x, t) + np.array([0, 0, 0, acceleration]))
 
 
-def main(iterations=None, thetas=THETAS, episodes=1024, out=Path("out")):
+def main(iterations=None, thetas=THETAS, episodes=512, out=Path("out")):
     figure, costs = Figure(figsize=(10, 4), layout="constrained"), {}
     left, right = figure.subplots(1, 2)
     for theta in thetas:
@@ -33,7 +33,7 @@ def main(iterations=None, thetas=THETAS, episodes=1024, out=Path("out")):
                 theta, *costs[theta]
             )
         )
-    left.set(xlabel="steady push on the cart (N)", ylabel="mean cost")
+    left.set(xlabel="steady push on the pole (rad/s²)", ylabel="mean cost")
     right.set(xlabel="the cart's true mass (kg; the model says 1)")
     left.legend()
     out.mkdir(exist_ok=True)

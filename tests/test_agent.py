@@ -50,6 +50,13 @@ def test_rows_at_different_times_act_as_they_would_alone(agents, network):
     np.testing.assert_allclose(together, alone, rtol=1e-6)
 
 
+def test_episode_start_wipes_the_memory_even_mid_episode(agents):
+    agent, observations = agents["lstm"], np.array([[0.5, 1, 0.4]] * 2)
+    state = agent.predict(np.array([[1, 1, 0]] * 2))[1]
+    (kept, wiped), _ = agent.predict(observations, state, np.array([False, True]))
+    assert kept != wiped == agent.predict(observations, tuple(0 * part for part in state))[0][0]
+
+
 def test_evaluate_repeats_the_environments_own_episodes(agents):
     result = evaluate(agents["lstm"], TASK, 40, seed=3)
     observations, actions, rewards, _ = play(gym.make(TASK), agents["lstm"].predict, result.seeds[7])
@@ -109,7 +116,7 @@ def test_bad_checkpoints_are_named(agents, tmp_path, monkeypatch):
     path = tmp_path / "agent.safetensors"
     agents["fc"].save(path)
     whole = path.read_bytes()
-    for other in ("FBSDEPendulum-v0", "FBSDECartPole-v0", gym.make(TASK, mass=2.1)):
+    for other in ("FBSDEPendulum-v0", "FBSDECartPole-v0", gym.make(TASK, mass=2.1), "FBSDEPendulumGusts-v0"):
         with pytest.raises(ValueError, match="from another task"):
             FBSDEAgent.load(path, other)
     with pytest.raises(ValueError, match=r"FBSDEAgent\.load"):

@@ -22,30 +22,30 @@ def example(monkeypatch, tmp_path):
 
 
 def test_every_example_has_a_test():
-    assert all(f"def test_{path.stem}(" in Path(__file__).read_text() for path in ROOT.glob("examples/*.*"))
+    assert all(f"def test_{path.stem}(" in Path(__file__).read_text() for path in ROOT.glob("examples/[!_]*"))
 
 
 def test_linear_quadratic(example):
     script = example("linear_quadratic")
     assert script["riccati_value"](10**6) == pytest.approx(9.6493, abs=2e-4)
-    assert script["main"](1500, 8192).mean_cost == pytest.approx(script["riccati_value"](100), rel=0.01)
+    assert script["main"](None, 8192).mean_cost == pytest.approx(script["riccati_value"](100), rel=0.01)
 
 
 def test_hjb_100d(example):
     script = example("hjb_100d")
     assert [script["exact_value"](strength) for strength in (1, 10)] == pytest.approx([4.5902, 4.4929], abs=1e-4)
-    assert script["main"](1200, 4096).mean_cost == pytest.approx(4.4929, rel=0.005)
+    assert script["main"](50, 4096).mean_cost == pytest.approx(4.4929, rel=0.005)
 
 
 def test_two_link_arm(example):
-    results = example("two_link_arm")["main"](2500)
+    results = example("two_link_arm")["main"]()
     assert results["FBSDE"].mean_cost < 1.02 * results["iLQR"].mean_cost
     assert results["FBSDE"].success_rate > 0.9
 
 
 def test_many_starts(example):
-    results = example("many_starts")["main"](600, 61, 2048)
-    assert results["FBSDE"].mean_cost < 1.3 * results["grid DP"].mean_cost < 21
+    results = example("many_starts")["main"](None, 81, 8192)
+    assert results["FBSDE"].mean_cost < 1.015 * results["grid DP"].mean_cost < 16
     assert Image.open("out/many_starts.png").width > 500
 
 
@@ -55,17 +55,74 @@ def test_own_agent(example):
     assert 0 < ours.gap < 1
 
 
+# Found by Riccati's recursion, grid DP and quadrature, independently of the gallery's own references.
+ANSWERS = {"liquidation": 1.55528e6, "thermostat": 207_607, "tracking": 2.8231, "balance": 0.94230, "heat": 0.146859}
+ANSWERS |= {
+    "van_der_pol": 3.1096,
+    "double_well": 9.025,
+    "merton": 0.9584,
+    "weak_brake": 11.424,
+    "vectored_thrust": 11.248,
+}
+
+
+@pytest.fixture
+def gallery(example, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples/gallery")
+    return example("gallery/table")
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+def test_gallery(gallery, name):
+    problem, reference = gallery["GALLERY"][name]()
+    agent = FBSDEAgent(problem, seed=7).learn()
+    assert agent.value == pytest.approx(ANSWERS[name], rel=0.01)
+    assert agent.diagnosis.ok
+    if problem.state_dim != 2 or name in ("liquidation", "thermostat", "tracking"):  # the other grids are slow
+        assert reference() == pytest.approx(ANSWERS[name], rel=5e-4)
+    if name == "merton":
+        assert agent.control([[0.9], [1.0], [1.2]], 0.5) == pytest.approx(0.75, rel=0.05)
+
+
+def test_the_gallerys_table_and_its_acrobot(gallery, capsys):
+    assert abs(gallery["main"](["acrobot"])["acrobot"]) < 0.01
+    assert re.search(r"\| acrobot \| 3[0-7]\.", capsys.readouterr().out)
+
+
+def test_any_goal(example):
+    assert max(example("any_goal")["main"](600, goals=2)) < 0.1
+    assert Image.open("out/any_goal.gif").n_frames > 20
+
+
+def test_figure_of_eight(example):
+    assert example("figure_of_eight")["main"](20) < 0.1
+
+
+def test_robustness(example):
+    neutral, averse = example("robustness")["main"](200, thetas=(0, 2), episodes=64).values()
+    assert averse[0] > neutral[0]
+    assert averse[1] < neutral[1]
+
+
+@pytest.mark.filterwarnings("ignore:The constraint looks infeasible")
+def test_state_constraints(example):
+    (result,) = example("state_constraints")["main"](["speed_limit"], 2000, episodes=2048).values()
+    assert result.violation_rate <= 0.01
+    assert result.mean_cost < 13.6
+
+
 def test_heavy_pendulum():
     path = ROOT / "examples/heavy_pendulum.toml"
-    assert evaluate(FBSDEAgent(path).learn(1500), path).success_rate > 0.85
+    assert evaluate(FBSDEAgent(path).learn(700), path).success_rate > 0.85
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_the_manuals_code_runs(page, monkeypatch, tmp_path, capsys):
     monkeypatch.chdir(tmp_path)
     learn = FBSDEAgent.learn
     monkeypatch.setattr(
-        FBSDEAgent, "learn", lambda agent, iterations=600, **options: learn(agent, iterations, **options)
+        FBSDEAgent, "learn", lambda agent, iterations=200, **options: learn(agent, iterations, **options)
     )
     exec(
         "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)),

@@ -28,6 +28,7 @@ class Plan:
     costate: np.ndarray  # (N, n): ∇V at the mean of the next state, so that z = Σᵀ costate
     costate_gain: np.ndarray
     cost: float  # J without noise
+    theta: float  # the risk aversion that its gains are for
 
     def control(self, problem: Problem, x: np.ndarray, step: int) -> np.ndarray:
         return np.asarray(problem.clip_control(self.u[step] + (x - self.x[step]) @ self.u_gain[step].T))
@@ -78,7 +79,7 @@ class Planner:
             costate[..., n],
             costate[..., :n],
         )
-        return Plan(path.x[0], *parts, float(path.cost[0]))
+        return Plan(path.x[0], *parts, float(path.cost[0]), theta)
 
     def quadratic(self, valley: int = 0) -> Quadratic:
         """About that trajectory, without the penalty's walls, which would make the gains needlessly stiff."""

@@ -27,7 +27,7 @@ _GUESSES = 4
 _ROUGH = 0.1  # above this roughness, a plan no longer explains the paths
 _NEAR = 0.1  # of a cost
 _OVERWHELMED = 0.5  # the share of the cost that is the noise's
-_OPENING_SHARE = 0.1  # of the budget, after which no further guess begins
+_OPENING_SHARE = 0.15  # of the budget, after which no further guess begins
 
 
 class Opening:

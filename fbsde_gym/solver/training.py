@@ -27,7 +27,7 @@ Report = Callable[[float, float, str], None]
 
 # Work is counted, not timed, so that a seed gives the same run on a busy machine. A unit is about a core-second.
 _VALIDATE_EVERY = {"compiled": 3.0, "torch": 0.03}  # bounds the work that Ctrl-C can lose
-_BUDGET = {"compiled": 40.0, "torch": 0.3}
+_BUDGET = {"compiled": 25.0, "torch": 0.3}
 _HOPELESS = 1.0  # a cycle that ends this many times the best cost behind it is undone
 _FEWEST_PATHS = 20  # that the entropic risk may rest on, in effect
 _TRAINING = 1  # random stream

@@ -54,7 +54,7 @@ def _outputs(problem: Problem, head: str, plan: Plan, k: int, offsets: np.ndarra
         return np.hstack([z, raw if head == "control" else -raw @ problem.R])
     # iLQR leaves out how G varies, so z gets the least change that gives the plan's own price.
     Gamma = problem.model.gamma(x, t)
-    if Gamma.ndim > 2 and np.ptp(Gamma, axis=0).any():
+    if Gamma.ndim > 2 and np.ptp(Gamma, axis=0).any() and not plan.theta:  # an adversary needs all of z
         z = z[-1:].repeat(len(z), axis=0)  # or the change of Γ times the change of z would add to the control
     gram = np.nan_to_num(Gamma.mT @ Gamma)
     ridge = np.eye(problem.control_dim) * (1e-10 * gram + 1e-300)
