@@ -244,7 +244,7 @@ def test_a_folder_of_the_first_release_opens_whole_and_is_never_taken_for_todays
         )
 
     assert figures(open_benchmark(folder).rows) == figures(stored)
-    again = run_benchmark(task, ["zero", "ilqr", "fbsde"], 2, out=folder, episodes=8, workers=1)
+    again = run_benchmark(task, ["zero", "ilqr", "fbsde"], 2, out=folder, episodes=8, workers=2)
     assert not set(figures(again.rows)) & set(figures(row for row in stored if row["agent"] != "zero"))
     with open(folder / "superseded.csv") as file:
         assert figures(csv.DictReader(file)) == figures(stored)

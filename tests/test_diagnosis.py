@@ -63,10 +63,10 @@ def test_skipped_steps_are_reported(monkeypatch):
 
 def test_guesses_that_end_in_different_valleys_are_reported():
     def ripples(x):
-        return 9 + square(x - 1) / 10 + namespace(x).cos(9 * x).sum(-1)
+        return 30 + square(x - 1) + namespace(x).cos(9 * x).sum(-1)
 
     problem = Problem(
-        f=0, G=np.eye(4), Sigma=0.01 * np.eye(4), q=0, g=ripples, R=0.1, x0=np.zeros(4), horizon=1, dt=0.25
+        f=0, G=np.eye(8), Sigma=0.01 * np.eye(8), q=0, g=ripples, R=0.1, x0=np.zeros(8), horizon=1, dt=0.25
     )
     with pytest.warns(UserWarning, match="different valleys"):
         FBSDEAgent(problem).learn(10)

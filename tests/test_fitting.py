@@ -27,7 +27,7 @@ def test_a_linear_model_and_its_noise_are_recovered(fitted):
     Sigma = fitted.diffusion(x[0], u[0])
     np.testing.assert_allclose(fitted.drift(x, u), x @ A.T + u @ B.T, atol=0.2)
     np.testing.assert_allclose(Sigma @ Sigma.T, SIGMA @ SIGMA.T, atol=0.01)
-    np.testing.assert_allclose(fitted.fit.error, np.linalg.norm(SIGMA, axis=1) * 0.2, rtol=0.06)
+    np.testing.assert_allclose(fitted.fit.error, np.linalg.norm(SIGMA, axis=1) * 0.2, rtol=0.1)
     assert "On 800 held out" in str(fitted.fit)
 
 

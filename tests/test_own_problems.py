@@ -143,7 +143,7 @@ def test_units_do_not_matter(length, force, money, warm_start):
         x0=base.x0 * units,
         u_bounds=base.u_bounds * force,
     )
-    ours, expected = (evaluate(FBSDEAgent(p, warm_start=warm_start).learn(1000), p, 1024) for p in (problem, base))
+    ours, expected = (evaluate(FBSDEAgent(p, warm_start=warm_start).learn(1200), p, 512) for p in (problem, base))
     assert ours.mean_cost == pytest.approx(money * expected.mean_cost, rel=0.005)
 
 

@@ -8,6 +8,7 @@ import logging
 import operator
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,15 +22,13 @@ from fbsde_gym.tracing.graph import NUMPY_OPERATIONS, UntraceableError
 from fbsde_gym.tracing.straightline import trace
 
 
-def _product(matrix: np.ndarray, vector: list[torch.Tensor]) -> Any:
-    return (torch.stack(torch.broadcast_tensors(*vector), dim=1) @ torch.tensor(matrix.T, dtype=torch.float32)).unbind(
-        1
-    )
+def _product(matrix: torch.Tensor, vector: list[torch.Tensor]) -> Any:
+    return (torch.stack(torch.broadcast_tensors(*vector), dim=1) @ matrix.T).unbind(1)
 
 
 _ON_TENSORS: dict[str, Callable[..., Any]] = {name: getattr(torch, name, None) for name in NUMPY_OPERATIONS}  # type: ignore[misc]
 _ON_TENSORS |= {
-    "const": lambda value: torch.tensor(float(value)),
+    "const": lambda value: value if torch.is_tensor(value) else torch.full((), value),
     "product": _product,
     "less": lambda a, b: (a < b).float(),
     "less_equal": lambda a, b: (a <= b).float(),
@@ -52,6 +51,12 @@ class _Module(torch.nn.Module):
                 self._law, [problem.state_dim, controller.policy.architecture.outputs], problem.times
             )
             self.timetable = torch.tensor(self.program.timetable(problem.steps), dtype=torch.float32)
+            # The exporter wants its tensors made beforehand.
+            tensors: Any = {
+                name: [torch.tensor(a, dtype=torch.float32) for a in getattr(self.program, name)]
+                for name in ("constants", "matrices")
+            }
+            self.program = replace(self.program, **tensors)
         except UntraceableError:
             self.program = None
 

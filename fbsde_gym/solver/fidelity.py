@@ -23,18 +23,17 @@ def mismatch(fbsde: FBSDE, engine: Engine, policy: Policy, starts: np.ndarray, n
         )
         found, before = carries[steps + 1], carries[steps]
         final = fbsde.finish(carries[-1].T, knobs).T
-        typical = np.sqrt(np.median(np.mean((expected - before) ** 2, axis=0), axis=-1))
+        whole = np.median(np.abs(np.nan_to_num(final[0])))
+        typical = np.sqrt(np.median(np.mean(np.nan_to_num(expected - before) ** 2, axis=0), axis=-1))
         # A state that never moves shows only the rounding of its terms, and a cost is judged by its whole.
         typical[:n] = np.maximum(typical[:n], 1e-5 * np.median(typical[:n]) * (typical[:n] < 1e-12 * typical[:n].max()))
-        typical[n] = max(typical[n], np.median(np.abs(final[0])) / problem.steps)
+        typical[n] = max(typical[n], whole / problem.steps)
         names = [*problem.state_names, "the running cost"]
         checks = [
             (name, found[:, i], expected[:, i], np.abs(expected - before)[:, i] + typical[i])
             for i, name in enumerate(names)
         ]
-        checks.append(
-            ("the terminal cost", totals.J, final[0], 0.1 * np.abs(final[0]) + 0.1 * np.median(np.abs(final[0])))
-        )
+        checks.append(("the terminal cost", totals.J, final[0], 0.1 * np.abs(final[0]) + 0.1 * whole))
         checks.append(("the constraint", totals.peak, final[2], np.abs(final[2]) + final[2].std()))
         for name, ours, theirs, size in checks:
             comparable = np.abs(theirs) < np.finfo(np.float32).max

@@ -50,7 +50,8 @@ class Opening:
             return (
                 self._search(cold, warm) if searching and route != "paper" else trainer.candidate(cold, settled=False)
             )
-        if self.settings.cvar or self.problem.constraint is not None:  # the plan knows neither tails nor chances
+        # The plan knows neither tails nor chances. And a run of set length cannot wait to see if polishing will do.
+        if self.settings.cvar or self.problem.constraint is not None or (not searching and planned.roughness > _ROUGH):
             self._take("search", len(OPENING))
             candidate = trainer.candidate(_bolder(warm, cold))
         else:

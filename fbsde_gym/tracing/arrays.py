@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,22 @@ def is_tensor(x: object) -> bool:
     return "torch" in sys.modules and isinstance(x, sys.modules["torch"].Tensor)
 
 
+def _forgiving(function: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
+    """A singular matrix in a batch gives NaN for its own path, and raises nothing."""
+
+    def apply(a: Any, *b: Any) -> np.ndarray:
+        try:
+            return function(a, *b)
+        except np.linalg.LinAlgError:
+            return function(np.where((np.linalg.slogdet(a).sign == 0)[..., None, None], np.nan, a), *b)
+
+    return apply
+
+
 class _NumpyNamespace:
+    linalg = SimpleNamespace(**{name: getattr(np.linalg, name) for name in np.linalg.__all__})
+    linalg.solve, linalg.inv = _forgiving(np.linalg.solve), _forgiving(np.linalg.inv)
+
     def __getattr__(self, name: str) -> Any:
         setattr(self, name, getattr(np, name))  # found directly from now on
         return getattr(np, name)

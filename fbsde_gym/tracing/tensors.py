@@ -139,7 +139,7 @@ class TorchNamespace:
         if self._class is MixingTensor and name in _STEEP.split():
             operands = [guarded(operand) for operand in operands]
         with torch._C.DisableTorchFunctionSubclass():
-            plain = [operand.as_subclass(torch.Tensor) for operand in operands]
+            plain = [a.as_subclass(torch.Tensor) if isinstance(a, MixingTensor) else a for a in operands]
             result = (_ELEMENTWISE.get(name) or getattr(torch, _TORCH_NAMES.get(name, name)))(*plain)
         return self._remembering_type(self.asarray(result))
 
