@@ -19,8 +19,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: FBSDEAgent.pretrained("FBSDEQuadcopterConstrained-v0"),
-        lambda: FBSDEAgent("FBSDECartPole-v0", network="lstm", objective="paper").learn(30),
+        lambda: FBSDEAgent.pretrained("FBSDECartPoleConstrained-v0"),
+        lambda: FBSDEAgent("FBSDEPendulum-v0", network="lstm", objective="paper").learn(30),
         lambda: FBSDEAgent(awkward(), network="mlp").learn(30),
         lambda: FBSDEAgent(awkward(Sigma=0, u_max=None, u_bounds=(-0.4, 1), dt=0.004)).learn(30),
         lambda: FBSDEAgent(Problem.general(**GENERAL), cvar=0.5).learn(100),

@@ -128,7 +128,7 @@ class Opening:
         """Learn from a grid where there are few states. Otherwise race guesses through the opening."""
         trainer, settings = self.trainer, self.settings
         self.validate.sharpen()
-        plain_mean = not (settings.cvar or settings.risk_aversion)
+        plain_mean = not (settings.cvar or settings.risk_aversion) and self.descent.engine.name == "compiled"
         if warm is not None and plain_mean and settings.guesses == "auto" and imitation.grid_points(self.problem):
             taught = self._imitate(cold)
             if self.validate(taught).merit < self.validate.best.merit + _NEAR * self.validate.best.size:
@@ -175,7 +175,8 @@ class Opening:
             descent = Descent(task, self.settings, engine, self.rng, partial(trainer.after_iteration, validating=False))
             descent.knobs = self.descent.knobs
             for cycle in LESSONS:
-                descent.run(pupil, cycle, lessons)
+                affordable = min(1.0, 0.25 / trainer.share_of_budget(pupil, cycle))
+                descent.run(pupil, cycle._replace(iterations=math.ceil(affordable * cycle.iterations)), lessons)
         self.descent.simulated_steps += lessons.simulated_steps
         return pupil.policy
 

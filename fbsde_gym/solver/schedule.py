@@ -34,7 +34,7 @@ ROUTES = {
     # From a plan that already explains the paths.
     "polish": _closing((200, 128, 0.5), (500, 128, 0.8), (800, 256, 0.5), (1500, 512, 0.25), (1500, 1024, 0.1)),
     # From the grid's lessons: gently, as a gradient can wear down the borders that they set.
-    "taught": _closing((400, 1024, 0.015), (800, 1024, 0.05), (1200, 1024, 0.04)),
+    "taught": _closing((300, 1024, 0.02), (800, 1024, 0.08), (1200, 1024, 0.05)),
     # From a cold start, or from a plan that the noise overwhelms.
     "search": [
         *OPENING,

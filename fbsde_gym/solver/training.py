@@ -60,7 +60,7 @@ class Trainer:
         earlier = run.history[-1].seconds if run.history else 0.0
         self.validate = Validator(self.descent, run, seed, evidence.began - earlier)
         self.budget, self.work, self._validated_at = _BUDGET[engine.name], 0.0, 0.0
-        self.label, self.converged = "", False
+        self.label, self.converged, self._gained = "", False, True
 
     def candidate(self, policy: Policy, settled: bool = True) -> Candidate:
         chance = None if self.problem.constraint is None else Chance(self.settings.violation_rate)
@@ -78,7 +78,9 @@ class Trainer:
         """Run until converged, or for exactly `iterations`."""
         may_end = self.converged
         for cycle in remaining(self.progress.route, self.progress.cycles_done, iterations):
-            too_dear = may_end and self.work + cycle.iterations * self.work_of(candidate, cycle) > self.budget
+            while iterations is None and cycle.batch > 128 and self.share_of_budget(candidate, cycle) > 0.4:
+                cycle = cycle._replace(batch=cycle.batch // 2)
+            too_dear = may_end and self.work / self.budget + self.share_of_budget(candidate, cycle) > 1.2
             if iterations is None and (self.converged or too_dear):
                 break
             self.run_cycle(candidate, cycle)
@@ -103,7 +105,14 @@ class Trainer:
             candidate.policy, candidate.caution = self.run.policy, candidate.caution / 2
         progress.cycles_done, progress.caution = progress.cycles_done + 1, candidate.caution
         progress.price = candidate.chance.price if candidate.chance else None
-        self.evidence.last_gain, self.converged = gain, cycle.may_end and max(gain, loss) < tolerance
+        stalled, self._gained = (
+            gain < tolerance and (loss < tolerance or not self._gained),
+            gain >= tolerance or not cycle.may_end,
+        )
+        self.evidence.last_gain, self.converged = gain, cycle.may_end and stalled
+
+    def share_of_budget(self, candidate: Candidate, cycle: Cycle) -> float:
+        return cycle.iterations * self.work_of(candidate, cycle) / self.budget
 
     def work_of(self, candidate: Candidate, cycle: Cycle) -> float:
         """Of one iteration."""
