@@ -33,11 +33,9 @@ def compare(name, setup, episodes=16_384, seeds=SEEDS, iterations=600):
     sizes = {"setup": setup, "episodes": episodes, "iterations": iterations}
     before, old_costs, old_steps = run(MEASURE.format(seeds=min(seeds, 2), cold={}, **sizes), released=True)
     now, costs, steps = run(MEASURE.format(seeds=seeds, cold={"warm_start": False}, **sizes), released=False)
-    gain, kernels, excess = (
-        np.median(before) / np.median(now),
-        old_steps / steps,
-        np.array(costs) / np.mean(old_costs) - 1,
-    )
+    gain = np.median(before) / np.median(now)
+    kernels = old_steps / steps
+    excess = np.array(costs) / np.mean(old_costs) - 1
     times = f"{np.median(before):.1f} s", f"{np.median(now):.2f} s ({max(now):.2f})"
     print_row(
         name,

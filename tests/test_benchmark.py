@@ -182,10 +182,8 @@ def test_intervals_and_gaps():
 
 
 def test_a_gaps_interval_is_from_paired_episodes():
-    rng, rest = (
-        np.random.default_rng(0),
-        {"task": "t", "standard_error": 1, "training_seconds": 99, "curve": [[5, 0, 70], [20, 0, 60], [40, 0, 50]]},
-    )
+    rng = np.random.default_rng(0)
+    rest = {"task": "t", "standard_error": 1, "training_seconds": 99, "curve": [[5, 0, 70], [20, 0, 60], [40, 0, 50]]}
     luck, extra = rng.normal(100, 30, (2, 500)), rng.normal(1, 2, (2, 400))
     costs = {"dp": luck, "mpc": luck[:, :400] + extra}
     rows = [

@@ -55,10 +55,8 @@ def learning_curves(outcomes: Sequence[Outcome], against: str) -> Figure:
     Lines are dashed out of step and marks are hollow, so that one on top of another stays visible.
     """
     column, index, axis_label = _AXES[against]
-    tasks, colors = (
-        list(dict.fromkeys(outcome.row["task"] for outcome in outcomes)),
-        colors_by_label(outcomes),
-    )
+    tasks = list(dict.fromkeys(outcome.row["task"] for outcome in outcomes))
+    colors = colors_by_label(outcomes)
     columns = min(len(tasks), 2)
     rows = -(-len(tasks) // columns)
     figure = Figure(figsize=(12 if columns > 1 else 8, 0.8 + 3 * rows), layout="constrained")

@@ -19,11 +19,9 @@ _FAR = 30.0  # ranges of the plan
 
 def check_risk_aversion(planner: Planner, theta: float) -> None:
     problem, path = planner.problem, planner.found.take([0])
-    noise, damping, bounded = (
-        planner.noise_along(),
-        damping_matrices(planner.model, path),
-        np.isfinite(problem.model.bounds).any(axis=0),
-    )
+    noise = planner.noise_along()
+    damping = damping_matrices(planner.model, path)
+    bounded = np.isfinite(problem.model.bounds).any(axis=0)
 
     def holds(model: Quadratic, theta: float) -> bool:
         try:
@@ -44,9 +42,8 @@ def check_risk_aversion(planner: Planner, theta: float) -> None:
         low, high = theta * 1e-12, theta
         for _ in range(14):
             middle = (low * high) ** 0.5
-            low, high = (
-                (middle, high) if holds(far, middle) or (not bounded.any() and holds(near, middle)) else (low, middle)
-            )
+            finite = holds(far, middle) or (not bounded.any() and holds(near, middle))
+            low, high = (middle, high) if finite else (low, middle)
     reason = ", as a bounded control cannot hold far-off paths" * bool(bounded.any())
     raise InputError(
         f"risk_aversion={theta:g} is past breakdown: E exp(θJ) is infinite under every controller. It breaks down "

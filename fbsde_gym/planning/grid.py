@@ -161,10 +161,8 @@ def _bounds_around(problem: Problem, states: np.ndarray) -> np.ndarray:
     """Twice the range that `states` (episodes, N + 1, n) cover, but not across a zero at which the model has a pole."""
     states = states[tame] if (tame := (np.abs(states) < problem.state_limit).all(axis=(1, 2))).any() else states[:, :1]
     low, high = np.quantile(states.reshape(-1, problem.state_dim), [0.002, 0.998], axis=0)
-    low, high = (
-        np.minimum(low, np.quantile(states.min(axis=1), 0.1, 0)),
-        np.maximum(high, np.quantile(states.max(axis=1), 0.9, 0)),
-    )
+    low = np.minimum(low, np.quantile(states.min(axis=1), 0.1, 0))
+    high = np.maximum(high, np.quantile(states.max(axis=1), 0.9, 0))
     margin = np.where(high > low, high - low, np.where(high != 0, np.abs(high), 1.0)) / 2
     axes = problem.x0 * (1 - np.eye(problem.state_dim))
     with np.errstate(all="ignore"):

@@ -1,6 +1,6 @@
-"""Plans for a problem: its best noise-free trajectories, each with the linear feedback and the z about it.
+"""Plans for a problem: its best noise-free trajectories, each with the linear feedback and the value's slope about it.
 
-x: (N + 1, n)    raw, u: (N, m)    z: (N, v)    A `gain` is the derivative in x of the array before it.
+x: (N + 1, n)    raw, u: (N, m)    costate: (N, n)    A `gain` is the derivative in x of the array before it.
 """
 
 from dataclasses import dataclass
@@ -71,15 +71,8 @@ class Planner:
         raw = raw / quadratic.slopes[:, 0, :, None]
         if not theta:  # a converged plan has no shift left, and an unconverged one's is not to be trusted
             gain[..., n], raw[..., n] = 0, raw[..., n] * (quadratic.sides[:, 0] * raw[..., n] > 0)
-        parts = (
-            u + gain[..., n],
-            gain[..., :n],
-            path.raw[0] + raw[..., n],
-            raw[..., :n],
-            costate[..., n],
-            costate[..., :n],
-        )
-        return Plan(path.x[0], *parts, float(path.cost[0]), theta)
+        control = u + gain[..., n], gain[..., :n], path.raw[0] + raw[..., n], raw[..., :n]
+        return Plan(path.x[0], *control, costate[..., n], costate[..., :n], float(path.cost[0]), theta)
 
     def quadratic(self, valley: int = 0) -> Quadratic:
         """About that trajectory, without the penalty's walls, which would make the gains needlessly stiff."""
@@ -96,10 +89,9 @@ class Planner:
 
     def _search(self, seed: int, guesses: int) -> Trajectories:
         model, problem = self.model, self.problem
-        held, is_convex = self._holding_the_start()
-        self.is_convex = is_convex
+        held, self.is_convex = self._holding_the_start()
         affordable = _MOST_BYTES // (40 * problem.steps * (model.n + model.m) ** 2)
-        count, rng = 0 if is_convex else min(guesses, max(1, affordable)), np.random.default_rng(seed)
+        count, rng = 0 if self.is_convex else min(guesses, max(1, affordable)), np.random.default_rng(seed)
         paths = improve(model, _joined(held, self._waves(rng, count, held, problem.u_scale)), *self._budget)[0]
         for _ in range(_MORE_ROUNDS * bool(count)):  # where guesses disagree, there are likely better valleys
             times_found, rivals = self._agreement(paths)
@@ -113,13 +105,10 @@ class Planner:
             paths = self._repriced(self._with_price_of_noise(paths.take([0])))
         if model.constraints:
             paths = self._within_constraints(paths)
-        prices = np.zeros_like(paths.prices)
-        cost = (
-            simulate(model, paths._replace(prices=prices), newton_gains(model, paths)).cost
-            if prices.size
-            else paths.cost
-        )
-        return paths._replace(cost=cost, damping=np.zeros_like(cost))
+        if model.price_count:  # J itself, without the extra costs
+            free = paths._replace(prices=np.zeros_like(paths.prices))
+            paths = paths._replace(cost=simulate(model, free, newton_gains(model, paths)).cost)
+        return paths._replace(damping=np.zeros_like(paths.cost))
 
     def _holding_the_start(self) -> tuple[Trajectories, bool]:
         """A first guess under the Riccati feedback of the linearisation at x0, which an unstable plant needs.
@@ -152,9 +141,8 @@ class Planner:
     def _agreement(self, paths: Trajectories) -> tuple[int, int]:
         """How many guesses found the best valley, and how many other valleys come near it."""
         best, others = paths.cost.min(), self._valleys(paths).cost[1:]
-        return int((paths.cost <= best + _SAME_VALLEY * abs(best)).sum()), int(
-            (others < best + _RIVAL * abs(best)).sum()
-        )
+        same, near = paths.cost <= best + _SAME_VALLEY * abs(best), others < best + _RIVAL * abs(best)
+        return int(same.sum()), int(near.sum())
 
     def _valleys(self, paths: Trajectories) -> Trajectories:
         order = np.argsort(paths.cost)
@@ -168,10 +156,8 @@ class Planner:
     def _with_price_of_noise(self, path: Trajectories) -> Trajectories:
         """Noise costs ½ tr(ΣᵀVₓₓΣ), as in iLQG. Without that, a control that only adds risk would look free."""
         model, n, prices = self.model, self.model.n, path.prices.copy()
-        for stage in sweep(
-            approximate(model, path.x, path.raw, path.prices),
-            damping_matrices(model, path._replace(damping=np.full(1, 1e6))),
-        ):
+        unchanging = damping_matrices(model, path._replace(damping=np.full(1, 1e6)))  # V of these very controls
+        for stage in sweep(approximate(model, path.x, path.raw, path.prices), unchanging):
             prices[:, stage.step, model.constraints :] = stage.following[:, :n, :n].reshape(1, -1)
         return path._replace(prices=prices)
 
@@ -181,10 +167,9 @@ class Planner:
         assert problem.constraint is not None
         values = np.array([problem.constraint(x, k * problem.dt) for k, x in enumerate(paths.x[0])]).reshape(-1, count)
         size = np.where(values.max(axis=0) > 0, values.max(axis=0), np.abs(values).max(axis=0))
+        price = (abs(paths.cost[0]) or 1) / problem.steps / np.where(size > 0, size, 1) ** 2
         for stage in range(_PENALTY_STAGES):
-            paths.prices[..., :count] = (
-                10.0**stage * (abs(paths.cost[0]) or 1) / problem.steps / np.where(size > 0, size, 1) ** 2
-            )
+            paths.prices[..., :count] = 10.0**stage * price
             paths = self._repriced(paths)
         return paths
 
@@ -193,11 +178,8 @@ class Planner:
         model, path = self.model, self.found.take(0)
         steps, u = np.unique(np.linspace(0, len(path.raw) - 1, 12).astype(int)), model.control(path.raw)
         expected = [model.advance(path.x[k], u[k], path.prices[k], k * self.problem.dt)[0] for k in steps.tolist()]
-        slack = (
-            1e-4 * np.abs(np.diff(path.x, axis=0)).max(axis=0)
-            + 1e-9 * np.abs(path.x).max(axis=0)
-            + 1e-12 * np.ptp(path.x)
-        )
+        rounding = 1e-9 * np.abs(path.x).max(axis=0) + 1e-12 * np.ptp(path.x)
+        slack = 1e-4 * np.abs(np.diff(path.x, axis=0)).max(axis=0) + rounding
         return not np.isfinite(path.cost) or bool((np.abs(expected - path.x[steps + 1]) <= slack).all())
 
 

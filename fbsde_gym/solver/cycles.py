@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from fbsde_gym.solver.adam import Adam
 from fbsde_gym.solver.fbsde import FBSDE, Engine, Knobs
 from fbsde_gym.solver.networks import Policy
 from fbsde_gym.solver.objectives import Chance, Criterion, Paper, Robust, cost_size, loss_and_gradient
-from fbsde_gym.solver.sampling import Sampler, largest_batch
+from fbsde_gym.solver.sampling import Paths, Sampler, largest_batch
 from fbsde_gym.solver.schedule import Cycle
 from fbsde_gym.solver.settings import Settings
 
@@ -32,6 +32,21 @@ class Candidate:
     settled: bool = True  # whether its input scales fit its paths yet
 
 
+class _Watch:
+    """Tells when the smoothed loss has risen well above the cycle's first."""
+
+    def __init__(self, first: float, spread: float) -> None:
+        self._first, self._recent = first, first
+        self._ceiling = first + _RISE * max(1.0, abs(first), spread)
+
+    def has_risen(self, loss: float) -> bool:
+        one_batch = min(loss, 2 * self._ceiling - self._first + 1)  # a single wild one is no trend
+        self._recent += 0.05 * (one_batch - self._recent)
+        if risen := self._recent > self._ceiling:
+            self._recent = self._first
+        return risen
+
+
 class Descent:
     """Runs cycles, and calls `after(candidate, done, cycle)` after each iteration."""
 
@@ -49,60 +64,45 @@ class Descent:
         self.simulated_steps = self.skipped = 0
 
     def run(self, candidate: Candidate, cycle: Cycle, sampler: Sampler | None = None) -> None:
-        problem, settings, engine = self.fbsde.problem, self.settings, self.engine
-        sampler, robust, batch = (
-            sampler or Sampler(self.fbsde, self.rng),
-            settings.objective == "robust",
-            self.batch(candidate, cycle),
-        )
-        knobs = self.knobs._replace(
-            terminal_weight=cycle.terminal_weight if robust else 1.0,
-            noise_scale=1.0 if self.fbsde.theta else cycle.noise,
-        )
-        trial = sampler.draw(max(batch, 128))
-        totals = engine.forward(candidate.policy, trial.starts, trial.noise, knobs)
-        following, candidate.settled = not candidate.settled, True
-        policy = candidate.policy.copy()
-        inputs = self.inputs(policy)
-        policy = scales.follow(problem, policy, inputs, 1.0) if following else scales.focus(problem, policy, inputs)
-        size, spread = cost_size(totals.J), scales.whole_episode(problem, policy, inputs)[1]
-        knobs = knobs._replace(cost_size=size, flatness=spread[: problem.state_dim] / size / cycle.steepest)
-        objective = self.objective(candidate, knobs.cost_size, cycle)
-        first = recent = (
-            replace(objective, chance=None)(policy, totals).value if isinstance(objective, Robust) else math.inf
-        )
-        ceiling = (
-            first + _RISE * max(1.0, abs(first), totals.J.std() / knobs.cost_size)
-            if cycle.watched and not candidate.chance
-            else math.inf
-        )
-        optimiser, began, start = Adam(engine, policy.weights.size, cycle.clip), 0, policy.copy()
+        problem, engine, batch = self.fbsde.problem, self.engine, self.batch(candidate, cycle)
+        sampler, following = sampler or Sampler(self.fbsde, self.rng), not candidate.settled
+        start, knobs, objective, watch = self._begin(candidate, cycle, sampler.draw(max(batch, 128)))
+        policy, optimiser, began = start.copy(), Adam(engine, start.weights.size, cycle.clip), 0
         # Adam moves every weight alike, so a wider layer's output moves further.
-        peak = settings.learning_rate * cycle.rate * min(1, _TUNED_WIDTH / max(policy.architecture.hidden))
+        peak = self.settings.learning_rate * cycle.rate * min(1, _TUNED_WIDTH / max(policy.architecture.hidden))
         for done in range(cycle.iterations):
             loss, gradient = loss_and_gradient(engine, objective, policy, sampler.draw(batch, JUMP_BOOST), knobs)
-            phase = done / cycle.iterations
-            rate = (
-                candidate.caution * peak * min(1, (done - began + 1) / _WARM_UP) * (1 + math.cos(math.pi * phase)) / 2
-            )
+            phase, warmth = done / cycle.iterations, min(1, (done - began + 1) / _WARM_UP)
+            rate = candidate.caution * peak * warmth * (1 + math.cos(math.pi * phase)) / 2
             if not (math.isfinite(loss) and optimiser.step(policy.weights, gradient, rate)):
                 self.skipped += 1
-            elif (
-                ceiling < math.inf
-                and (recent := recent + 0.05 * (min(loss, 2 * ceiling - first + 1) - recent)) > ceiling
-            ):
-                policy, optimiser, began, recent = (
-                    start.copy(),
-                    Adam(engine, policy.weights.size, cycle.clip),
-                    done,
-                    first,
-                )
+            elif watch and watch.has_risen(loss):
+                policy, optimiser, began = start.copy(), Adam(engine, start.weights.size, cycle.clip), done
                 candidate.caution *= _BACK_OFF
             if following and done % 10 == 0 and phase < 0.6:
                 policy = scales.follow(problem, policy, self.inputs(policy), 0.2)
             candidate.policy = policy
             self.simulated_steps += batch * problem.steps
             self.after(candidate, done + 1, cycle)
+
+    def _begin(
+        self, candidate: Candidate, cycle: Cycle, trial: Paths
+    ) -> tuple[Policy, Knobs, Robust | Paper, _Watch | None]:
+        """Fit the scales of the inputs and of the cost to a trial batch."""
+        problem, policy = self.fbsde.problem, candidate.policy.copy()
+        knobs = self.knobs._replace(
+            terminal_weight=cycle.terminal_weight, noise_scale=1.0 if self.fbsde.theta else cycle.noise
+        )
+        totals = self.engine.forward(policy, trial.starts, trial.noise, knobs)
+        inputs, size = self.inputs(policy), cost_size(totals.J)
+        policy = (
+            scales.focus(problem, policy, inputs) if candidate.settled else scales.follow(problem, policy, inputs, 1.0)
+        )
+        spread, candidate.settled = scales.whole_episode(problem, policy, inputs)[1][: problem.state_dim], True
+        objective, watch = self.objective(candidate, size, cycle), None
+        if isinstance(objective, Robust) and cycle.watched and not candidate.chance:
+            watch = _Watch(objective(policy, totals).value, totals.J.std() / size)
+        return policy, knobs._replace(cost_size=size, flatness=spread / size / cycle.steepest), objective, watch
 
     def batch(self, candidate: Candidate, cycle: Cycle) -> int:
         if self.settings.batch_size != "auto":
@@ -117,11 +117,5 @@ class Descent:
         if settings.objective == "paper":
             return Paper(settings.weight_decay)
         paired = problem.several_starts or problem.jumps is not None
-        return Robust(
-            settings.variance_weight * (_ADVERSARYS_VARIANCE if self.fbsde.theta else cycle.variance),
-            size,
-            paired,
-            self.criterion,
-            cycle.tail_share,
-            candidate.chance,
-        )
+        weight = settings.variance_weight * (_ADVERSARYS_VARIANCE if self.fbsde.theta else cycle.variance)
+        return Robust(weight, size, paired, self.criterion, cycle.tail_share, candidate.chance)

@@ -23,7 +23,7 @@ from fbsde_gym.solver.validation import Score
 
 OpenEngine = Callable[[FBSDE, Policy], AbstractContextManager[Engine]]
 
-_GUESSES = 4
+_GUESSES = {"compiled": 4, "torch": 1}
 _ROUGH = 0.1  # above this roughness, a plan no longer explains the paths
 _NEAR = 0.1  # of a cost
 _OVERWHELMED = 0.5  # the share of the cost that is the noise's
@@ -46,10 +46,9 @@ class Opening:
                 "can take the state, or set a state_limit."
             )
         if warm is None or not planned.merit <= idle.merit + _NEAR * planned.size:
-            self._take(route := "paper" if self.settings.objective == "paper" else "search", 0)
-            return (
-                self._search(cold, warm) if searching and route != "paper" else trainer.candidate(cold, settled=False)
-            )
+            paper = self.settings.objective == "paper"
+            self._take("paper" if paper else "search", 0)
+            return self._search(cold, warm) if searching and not paper else trainer.candidate(cold, settled=False)
         # The plan knows neither tails nor chances. And a run of set length cannot wait to see if polishing will do.
         if self.settings.cvar or self.problem.constraint is not None or (not searching and planned.roughness > _ROUGH):
             self._take("search", len(OPENING))
@@ -62,11 +61,8 @@ class Opening:
         return self._search(cold, candidate.policy) if searching and self._is_in_doubt(planned, idle) else candidate
 
     def _take(self, route: str, cycles_done: int) -> None:
-        self.trainer.progress.route, self.trainer.progress.cycles_done, self.trainer.converged = (
-            route,
-            cycles_done,
-            False,
-        )
+        self.trainer.progress.route, self.trainer.progress.cycles_done = route, cycles_done
+        self.trainer.converged = False
 
     def _first_policies(self, guided: list[Policy]) -> tuple[Policy | None, Policy]:
         """The plan that does best under noise, if there is one, and a policy that does nothing, in the plan's units."""
@@ -110,19 +106,14 @@ class Opening:
         settings, best, plan = self.settings, self.validate.best, self.evidence.plan
         if settings.guesses != "auto" or self.descent.engine.name != "compiled" or settings.risk_aversion:
             return settings.guesses not in ("auto", 1)
-        if self.evidence.is_convex or plan is None:
+        if plan is None or (self.evidence.is_convex and self.evidence.last_gain < _NEAR / 20):
             return False
         # Under a convex value, noise only ever adds to the cost. And a plan that hardly beats idling may be idling.
-        noise_helps = best.cost < plan.cost - 1e-3 * best.size and not (
-            self.problem.several_starts or self.problem.constraint
-        )
+        comparable = not (self.problem.several_starts or self.problem.constraint)
+        noise_helps = comparable and best.cost < plan.cost - 1e-3 * best.size
         may_be_idling = idle.merit < planned.merit + _NEAR * planned.size and best.roughness > _ROUGH / 10
-        return bool(
-            settings.cvar
-            or best.roughness > _ROUGH
-            or noise_helps
-            or (may_be_idling and imitation.grid_points(self.problem))
-        )
+        cheap_to_check = imitation.grid_points(self.problem) > 0
+        return bool(settings.cvar or best.roughness > _ROUGH or noise_helps or (may_be_idling and cheap_to_check))
 
     def _search(self, cold: Policy, warm: Policy | None) -> Candidate:
         """Learn from a grid where there are few states. Otherwise race guesses through the opening."""
@@ -135,25 +126,17 @@ class Opening:
                 self.evidence.valleys = []
                 self._take("taught", 0)
                 return trainer.candidate(taught)
-        count = (
-            settings.guesses
-            if settings.guesses != "auto"
-            else _GUESSES
-            if self.descent.engine.name == "compiled"
-            else 1
-        )
-        rivals = [
-            trainer.candidate(scales.with_first_guess(self.problem, cold, self.rng, i), settled=False)
-            for i in range(count)
-        ]
+        return self._race(cold, warm)
+
+    def _race(self, cold: Policy, warm: Policy | None) -> Candidate:
+        trainer, chosen = self.trainer, self.settings.guesses != "auto"
+        count = self.settings.guesses if chosen else _GUESSES[self.descent.engine.name]
+        guesses = [scales.with_first_guess(self.problem, cold, self.rng, number) for number in range(count)]
+        rivals = [trainer.candidate(guess, settled=False) for guess in guesses]
         rivals[1:1] = [] if warm is None else [trainer.candidate(_bolder(warm, cold))]
         finals = []
         for number, rival in enumerate(rivals):
-            if (
-                number > (warm is not None)
-                and settings.guesses == "auto"
-                and trainer.work > _OPENING_SHARE * trainer.budget
-            ):
+            if not chosen and number > (warm is not None) and trainer.work > _OPENING_SHARE * trainer.budget:
                 break
             trainer.label = f"guess {number + 1} of {len(rivals)}"
             for cycle in OPENING if rival.policy.guide is None else OPENING[-1:]:

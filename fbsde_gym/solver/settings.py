@@ -61,10 +61,8 @@ class Settings:
         self.learning_rate = as_number("learning_rate", self.learning_rate, "positive")
         for name in ("variance_weight", "weight_decay", "tolerance"):
             setattr(self, name, as_number(name, getattr(self, name), "non-negative"))
-        self.warm_start, self.risk_aversion = (
-            as_flag("warm_start", self.warm_start),
-            as_number("risk_aversion", self.risk_aversion),
-        )
+        self.warm_start = as_flag("warm_start", self.warm_start)
+        self.risk_aversion = as_number("risk_aversion", self.risk_aversion)
         self.cvar = None if self.cvar is None else as_share("cvar", self.cvar)
         self.violation_rate = as_share("violation_rate", self.violation_rate)
 

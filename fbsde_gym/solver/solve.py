@@ -57,8 +57,6 @@ def _best_plans(planner: Planner, theta: float, evidence: Evidence) -> list[Plan
             plans.append(planner.plan(valley))
     evidence.planning_steps, evidence.is_convex = planner.model.simulated_steps, planner.is_convex
     if plans:
-        evidence.plan, evidence.valleys = (
-            plans[0],
-            costs.tolist() if planner.rivals and planner.times_found == 1 else [],
-        )
+        evidence.plan = plans[0]
+        evidence.valleys = costs.tolist() if planner.rivals and planner.times_found == 1 else []
     return plans

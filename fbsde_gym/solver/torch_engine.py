@@ -26,10 +26,8 @@ class TorchEngine:
     ) -> Totals:
         fbsde, tensor = self._fbsde, self._like.new_tensor
         with torch.set_grad_enabled(record):
-            weights, settings = (
-                tensor(policy.weights, requires_grad=record),
-                fbsde.unpacked(tensor(fbsde.packed(knobs))),
-            )
+            weights = tensor(policy.weights, requires_grad=record)
+            settings = fbsde.unpacked(tensor(fbsde.packed(knobs)))
             network = Network(policy, weights)
             carry = tensor(np.column_stack([starts.T, np.tile(fbsde.first_totals, (starts.shape[1], 1))]))
             memory, carries, outputs = network.blank_memory(len(carry)), [carry], []

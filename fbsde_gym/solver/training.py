@@ -44,13 +44,11 @@ class Trainer:
         evidence: Evidence,
         report: Report | None,
     ) -> None:
-        self.problem, self.settings, self.run, self.evidence, self.report = (
-            fbsde.problem,
-            settings,
-            run,
-            evidence,
-            report,
-        )
+        self.problem = fbsde.problem
+        self.settings = settings
+        self.run = run
+        self.evidence = evidence
+        self.report = report
         self.progress, self.rng = run.progress, stream(seed, _TRAINING, run.progress.iterations)
         self.descent = Descent(fbsde, settings, engine, self.rng, self.after_iteration)
         self.descent.knobs = self.descent.knobs._replace(
@@ -95,20 +93,16 @@ class Trainer:
         self.descent.run(candidate, cycle)
         score, best = validate(candidate.policy), validate.best
         unit = before.merit if progress.route == "paper" else best.size
-        gain, loss, tolerance = (
-            (before.merit - best.merit) / unit,
-            (score.merit - best.merit) / unit,
-            self.settings.tolerance,
-        )
+        gain = (before.merit - best.merit) / unit
+        loss = (score.merit - best.merit) / unit
+        tolerance = self.settings.tolerance
         # A cycle under extra noise, or while a constraint's price settles, is not meant to score best.
         if not loss <= (math.inf if candidate.chance else tolerance if cycle.may_end else _HOPELESS):
             candidate.policy, candidate.caution = self.run.policy, candidate.caution / 2
         progress.cycles_done, progress.caution = progress.cycles_done + 1, candidate.caution
         progress.price = candidate.chance.price if candidate.chance else None
-        stalled, self._gained = (
-            gain < tolerance and (loss < tolerance or not self._gained),
-            gain >= tolerance or not cycle.may_end,
-        )
+        stalled = gain < tolerance and (loss < tolerance or not self._gained)
+        self._gained = gain >= tolerance or not cycle.may_end
         self.evidence.last_gain, self.converged = gain, cycle.may_end and stalled
 
     def share_of_budget(self, candidate: Candidate, cycle: Cycle) -> float:

@@ -59,7 +59,8 @@ class Validator:
         paths = min(wanted, self._most_paths(self.run.policy))
         if paths > 2 * self._paths:
             self._paths = _FEWEST * int(paths / _FEWEST)
-            self.best = self._score(self.run.policy)
+            again = self._score(self.run.policy)
+            self.best = again if math.isfinite(again.merit) else self.best._replace(merit=math.inf)
 
     def fresh_estimate(self) -> tuple[float, Totals, np.ndarray | None]:
         """The best policy's criterion on new noise, as the best of many validations is a lucky one. To 0.05%."""

@@ -35,10 +35,8 @@ def guided_policy(problem: Problem, head: str, shape: Architecture, plan: Plan) 
             [_outputs(problem, head, plan, k, offsets) for k in range(problem.steps)], posinf=0, neginf=0
         )
     slopes = np.pad((outputs[:, :-1] - outputs[:, -1:]) / _NUDGE, [(0, 0), (0, extra), (0, 0)])
-    center, spread = (
-        np.pad(plan.x[:-1], [(0, 0), (0, extra)]),
-        np.tile(np.append(span, [1.0] * extra), (problem.steps, 1)),
-    )
+    center = np.pad(plan.x[:-1], [(0, 0), (0, extra)])
+    spread = np.tile(np.append(span, [1.0] * extra), (problem.steps, 1))
     guide = np.concatenate([slopes, outputs[:, -1:]], axis=1)
     size = np.abs(guide).max(axis=(0, 1))
     size = np.where(size > 0, size, 1.0)

@@ -3,6 +3,7 @@
 A batch's shares depend on its size alone, and are summed in order. So the number of threads changes no result.
 """
 
+import ctypes
 from functools import lru_cache, partial
 from typing import Any
 
@@ -23,7 +24,12 @@ _TILES_A_SHARE, _SLICES = 4, 4
 
 
 def _address(array: np.ndarray) -> int:
-    return array.__array_interface__["data"][0]
+    """Several times quicker than `array.ctypes.data`, which matters at ten calls an iteration."""
+    return (
+        ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+        if array.size and array.flags.writeable
+        else array.ctypes.data
+    )
 
 
 class _Workspace:
@@ -75,10 +81,8 @@ class CompiledEngine:
             ["gather", "update"], write_updates, dtype, identity=(ADAM.formulas, dtype)
         )
         self._numbers = np.concatenate([program.numbers for program in self._model]).astype(dtype)
-        self._adam_numbers, self._adam_arguments = (
-            np.append([0, 0], ADAM.numbers).astype(np.float32),
-            np.zeros(7, np.int64),
-        )
+        self._adam_numbers = np.append([0, 0], ADAM.numbers).astype(np.float32)
+        self._adam_arguments = np.zeros(7, np.int64)
         adjoint = self._model.step_adjoint
         self.model_size = len(adjoint.instructions) + sum(matrix.size for matrix in adjoint.matrices) // 2
         self._team = Team(threads)
@@ -140,10 +144,8 @@ class CompiledEngine:
         self._team.close()
 
     def _schedule(self, policy: Policy, knobs: Knobs) -> None:
-        shared, guide = (
-            np.append(self._fbsde.packed(knobs), policy.z_scale),
-            np.zeros(1) if policy.guide is None else policy.guide,
-        )
+        shared = np.append(self._fbsde.packed(knobs), policy.z_scale)
+        guide = np.zeros(1) if policy.guide is None else policy.guide
         tables = guide, shared, self._numbers, layout.schedule(policy, self._model)
         self._tables = [np.ascontiguousarray(table, self.dtype) for table in tables]
         self._policy, self._knobs, self._table_addresses = policy, knobs, [*map(_address, self._tables)]
