@@ -34,7 +34,7 @@ class HoldsProblem:
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "problem":
-            self._begin_with(self._fitting(name, as_problem(value)))
+            self._begin_with(self._fitting(name, as_problem(value)) if "_problem" in vars(self) else value)
         elif name[0] == "_" or "_problem" not in vars(self):
             super().__setattr__(name, value)
         elif name in self._keywords():

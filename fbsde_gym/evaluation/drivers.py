@@ -32,7 +32,12 @@ class Single:
         return self._as_batch(observation), *(np.reshape(flag, 1) for flag in flags)  # type: ignore[return-value]
 
     def trajectory(self, copy: int) -> Trajectory:
-        return self.env.unwrapped.trajectory()
+        core = self.env.unwrapped
+        if hasattr(core, "trajectory"):
+            return core.trajectory()
+        # A user's own class: its costs count, but its states are unknown.
+        n, m = core.problem.state_dim, core.problem.control_dim
+        return Trajectory(np.full((1, n), np.nan), np.zeros((0, m)), np.zeros(0, dtype=bool))
 
     def _as_batch(self, observation: Any) -> Any:
         if isinstance(observation, dict | tuple):

@@ -18,6 +18,7 @@ from fbsde_gym.solver.settings import Settings
 _TUNED_WIDTH = 32
 _WARM_UP = 20
 _RISE, _BACK_OFF = 0.5, 0.3  # a loss this far above the cycle's first takes the weights back, and cuts the rate
+_LEAST_CAUTION = 1e-3  # a loss that still rises at this share of the rate rises by chance
 _ADVERSARYS_VARIANCE = 25.0  # times λ: under risk aversion, Var[Y] is what trains the adversary
 JUMP_BOOST = 2.0
 
@@ -76,7 +77,7 @@ class Descent:
             rate = candidate.caution * peak * warmth * (1 + math.cos(math.pi * phase)) / 2
             if not (math.isfinite(loss) and optimiser.step(policy.weights, gradient, rate)):
                 self.skipped += 1
-            elif watch and watch.has_risen(loss):
+            elif watch and candidate.caution > _LEAST_CAUTION and watch.has_risen(loss):
                 policy, optimiser, began = start.copy(), Adam(engine, start.weights.size, cycle.clip), done
                 candidate.caution *= _BACK_OFF
             if following and done % 10 == 0 and phase < 0.6:
@@ -100,7 +101,8 @@ class Descent:
         )
         spread, candidate.settled = scales.whole_episode(problem, policy, inputs)[1][: problem.state_dim], True
         objective, watch = self.objective(candidate, size, cycle), None
-        if isinstance(objective, Robust) and cycle.watched and not candidate.chance:
+        # A tail's estimate is too noisy to show a trend, and a constraint's price raises the loss on purpose.
+        if isinstance(objective, Robust) and cycle.watched and not (candidate.chance or self.settings.cvar):
             watch = _Watch(objective(policy, totals).value, totals.J.std() / size)
         return policy, knobs._replace(cost_size=size, flatness=spread / size / cycle.steepest), objective, watch
 

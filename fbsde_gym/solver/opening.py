@@ -27,6 +27,7 @@ _GUESSES = {"compiled": 4, "torch": 1}
 _ROUGH = 0.1  # above this roughness, a plan no longer explains the paths
 _NEAR = 0.1  # of a cost
 _OVERWHELMED = 0.5  # the share of the cost that is the noise's
+_CHECKING = 20  # iterations
 _OPENING_SHARE = 0.15  # of the budget, after which no further guess begins
 
 
@@ -57,8 +58,18 @@ class Opening:
             self._take("polish", 0)
             candidate = trainer.candidate(warm)
             if searching:
-                trainer.run_cycle(candidate, ROUTES["polish"][0])
+                first = ROUTES["polish"][0]
+                trainer.run_cycle(
+                    candidate, first._replace(iterations=_CHECKING) if self._plan_is_exact(planned) else first
+                )
         return self._search(cold, candidate.policy) if searching and self._is_in_doubt(planned, idle) else candidate
+
+    def _plan_is_exact(self, planned: Score) -> bool:
+        """Linear dynamics, quadratic costs, constant noise and no limits. A few iterations then confirm it."""
+        problem = self.problem
+        plain_noise = problem.is_affine and problem.Sigma.constant is not None
+        unlimited = bool(np.isinf(problem.model.bounds).all())
+        return self.evidence.is_convex and plain_noise and unlimited and planned.roughness < _ROUGH / 10
 
     def _take(self, route: str, cycles_done: int) -> None:
         self.trainer.progress.route, self.trainer.progress.cycles_done = route, cycles_done
