@@ -54,6 +54,12 @@ def test_a_policy_worse_than_its_baselines_is_reported():
     assert found.costs["plan"] == pytest.approx(1.63, rel=0.05)
 
 
+def test_an_entropic_risk_that_rests_on_a_few_paths_is_reported():
+    agent = FBSDEAgent(linear_quadratic(start_spread=3.0), risk_aversion=-30.0)
+    with pytest.warns(UserWarning, match=r"rests on \d\.\d% of the sampled paths"):
+        agent.learn(20)
+
+
 def test_skipped_steps_are_reported(monkeypatch):
     real = cycles.loss_and_gradient
     monkeypatch.setattr(cycles, "loss_and_gradient", lambda *arguments: (np.nan, real(*arguments)[1]))

@@ -59,7 +59,7 @@ def test_own_agent(example):
 ANSWERS = {"liquidation": 1.55528e6, "thermostat": 207_607, "tracking": 2.8231, "balance": 0.94230, "heat": 0.146859}
 ANSWERS |= {
     "van_der_pol": 3.1096,
-    "double_well": 9.025,
+    "double_well": 9.035,
     "merton": 0.9584,
     "weak_brake": 11.424,
     "vectored_thrust": 11.248,
@@ -99,7 +99,7 @@ def test_figure_of_eight(example):
 
 
 def test_robustness(example):
-    neutral, averse = example("robustness")["main"](200, thetas=(0, 2), episodes=64).values()
+    neutral, averse = example("robustness")["main"](thetas=(0, 0.2), episodes=512).values()
     assert averse[0] > neutral[0]
     assert averse[1] < neutral[1]
 

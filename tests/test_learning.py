@@ -8,6 +8,7 @@ from models import BEST_KNOWN, IDS, SIGMA, linear_quadratic, riccati
 from fbsde_gym import DPAgent, FBSDEAgent, ILQRAgent, SB3Agent, evaluate
 from fbsde_gym.agents.base import FeedbackAgent
 from fbsde_gym.envs.sources import as_problem
+from fbsde_gym.evaluation.episodes import run_feedback
 
 # From the task specification: IPOPT without noise, and a trajectory under LQR feedback.
 NO_NOISE = dict(zip(IDS, [10.273, 11.675, 12.651, 21.904, 3.047, 3.103], strict=True))
@@ -114,3 +115,14 @@ def test_dynamic_programming_matches_riccati_with_two_controls():
 def test_dynamic_programming_finds_no_false_hollows_beside_a_cliff():
     problem = as_problem(IDS[1], start_spread=(np.pi / 2, 2))
     assert DPAgent(problem, points=61).learn().value == pytest.approx(15.2, rel=0.1)
+
+
+def test_dynamic_programming_commits_to_one_of_two_tied_strategies():
+    """Under gusts, swinging back first ties with swinging straight up. A blend of the two costs 24.5."""
+    agent = DPAgent("FBSDEPendulumGusts-v0", bounds=[[-2.315, 5.102], [-8.811, 11.684]]).learn()
+    assert run_feedback(agent.feedback, agent.problem, 100_000).mean_cost == pytest.approx(23.2, rel=0.015)
+
+
+def test_dynamic_programming_warns_of_a_grid_that_is_too_small():
+    with pytest.warns(UserWarning, match="leave its grid"):
+        DPAgent(IDS[0], points=21, bounds=[[-1, 2], [-5, 5]]).learn()

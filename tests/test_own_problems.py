@@ -143,7 +143,8 @@ def test_units_do_not_matter(length, force, money, warm_start):
         x0=base.x0 * units,
         u_bounds=base.u_bounds * force,
     )
-    ours, expected = (evaluate(FBSDEAgent(p, warm_start=warm_start).learn(1200), p, 512) for p in (problem, base))
+    agents = [FBSDEAgent(p, warm_start=warm_start).learn(None if warm_start else 1200) for p in (problem, base)]
+    ours, expected = (evaluate(agent, agent.problem, 512) for agent in agents)
     assert ours.mean_cost == pytest.approx(money * expected.mean_cost, rel=0.005)
 
 

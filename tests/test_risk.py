@@ -128,9 +128,11 @@ def test_a_theta_past_breakdown_is_an_error(problem, theta, warm_start):
     assert np.isnan(agent.value)
 
 
-def test_a_bounded_cost_never_breaks_down():
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_bounded_cost_never_breaks_down(seed):
     problem = scalar(f=0, q=0, g=lambda x: 1 - namespace(x).exp(-(x[..., 0] ** 2)), x0=[0.3], dt=0.05)
-    agent = FBSDEAgent(problem, risk_aversion=3.0).learn(600)
+    agent = FBSDEAgent(problem, risk_aversion=3.0, seed=seed).learn(1500)
+    assert agent.value < 0.58
     assert agent.value == pytest.approx(evaluate(agent, problem, 8192).entropic_risk(3.0), rel=0.02)
 
 

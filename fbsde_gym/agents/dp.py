@@ -13,11 +13,11 @@ from fbsde_gym.agents.ilqr import ILQRAgent
 from fbsde_gym.checks import MAX_GRID_POINTS, InputError, as_count, as_floats, check_memory, warn
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.evaluation.episodes import run_feedback
-from fbsde_gym.planning.grid import Grid, obstacle, solve
+from fbsde_gym.planning.grid import OFF_THE_GRID, Grid, obstacle, solve
 from fbsde_gym.problems.functions import as_batch
 
 _POINTS = {1: 801, 2: 121}
-_EPISODES = 512
+_EPISODE_STEPS = 300_000  # enough to see rare falls
 
 
 class DPAgent(FeedbackAgent):
@@ -46,12 +46,14 @@ class DPAgent(FeedbackAgent):
 
     def learn(self) -> DPAgent:
         problem, began = self.problem, time.perf_counter()
-        first = run_feedback(ILQRAgent(problem).learn().feedback, problem, _EPISODES)
+        first = run_feedback(ILQRAgent(problem).learn().feedback, problem, max(512, _EPISODE_STEPS // problem.steps))
         self._grid, attempts = solve(problem, self.points, first, self.bounds)
         self.bounds, check = self._grid.bounds, attempts[-1]
         steps = len(attempts) * len(self._grid.states) * problem.steps
         self.history = [CurvePoint(time.perf_counter() - began, steps, self.value)]
-        if not abs(check.mean_cost - self.value) <= 4 * check.standard_error + 0.02 * abs(check.mean_cost):
+        if (outside := self._grid.share_outside(check)) > 5 * OFF_THE_GRID:
+            warn(f"{outside:.0%} of DP's episodes leave its grid, so its value is not the optimum. Give wider bounds.")
+        elif not abs(check.mean_cost - self.value) <= 4 * check.standard_error + 0.02 * abs(check.mean_cost):
             warn(f"DP's value is {self.value:.4g}, but its policy costs {check.mean_cost:.4g}. Raise points.")
         return self
 

@@ -23,7 +23,9 @@ Field = Callable[[np.ndarray], np.ndarray]
 Rule = list[tuple[float, np.ndarray]]  # weights and offsets
 _GOLDEN = (5**0.5 - 1) / 2
 _RARE = 1e-6  # more kicks in a step than have this chance are left out
-_OFF_THE_GRID, _ATTEMPTS = 0.01, 3  # the share of its own episodes that may lie outside a grid that was guessed
+OFF_THE_GRID = 0.01  # the share of its own episodes, or of their cost, that may lie outside a grid
+_BORDER = 0.5  # of a control's range, across one cell
+_ATTEMPTS = {1: 8, 2: 3}  # by the number of states
 
 
 def obstacle(problem: Problem) -> str:
@@ -51,10 +53,20 @@ class Grid:
         self.controls, self.start_value = tables[::-1], self._spline(value)
 
     def control(self, x: np.ndarray, step: int) -> np.ndarray:
-        where = self._coordinates(x)
-        return np.stack(
-            [ndimage.map_coordinates(table, where, order=1, mode="nearest") for table in self.controls[step]], -1
-        )
+        """A blend of the cell's corners. On a border between two strategies that would be neither, so it picks one."""
+        where, table = np.nan_to_num(self._coordinates(x)), self.controls[step]
+        first = np.minimum(where.astype(int), self.shape[0] - 2)
+        offsets = np.array(list(product((0, 1), repeat=len(where))))[..., None]
+        corners = np.array([table[:, *(first + offset)] for offset in offsets])  # (corner, m, batch)
+        weights = (1 - np.abs(where - first - offsets)).prod(axis=1)[:, None]
+        nearest = np.take_along_axis(corners, weights.argmax(axis=0)[None], axis=0)[0]
+        border = (np.ptp(corners, axis=0) > _BORDER * np.ptp(table.reshape(len(table), -1), axis=1)[:, None]).any(0)
+        return np.where(border, nearest, (weights * corners).sum(axis=0)).T
+
+    def share_outside(self, episodes: Evaluation) -> float:
+        """Beyond the grid the value is held level, which makes even a rare fall look cheap. So costs count too."""
+        left, costs = (episodes.states != episodes.states.clip(*self.bounds.T)).any(axis=(1, 2)), abs(episodes.costs)
+        return float(max(left.mean(), costs[left].sum() / (costs.sum() or 1)))
 
     def _coordinates(self, x: np.ndarray) -> np.ndarray:
         (low, high), last = self.bounds.T, self.shape[0] - 1
@@ -144,30 +156,35 @@ def solve(
 ) -> tuple[Grid, list[Evaluation]]:
     """On a grid about the `first` episodes, widened while its own leave it. Also gives those of each attempt."""
     seen = [first]
-    for _ in range(_ATTEMPTS):
+    for _ in range(_ATTEMPTS[problem.state_dim]):
         states, controls = (np.concatenate([getattr(each, name) for each in seen]) for name in ("states", "controls"))
         reach = _reach_around(problem, controls)
+        box = _bounds_around(problem, states, retry=len(seen) > 1) if bounds is None else bounds
         with np.errstate(all="ignore"):
-            grid = Grid(problem, _bounds_around(problem, states) if bounds is None else bounds, points, reach)
+            grid = Grid(problem, box, points, reach)
         seen.append(own := run_feedback(grid.control, problem, len(first.costs)))
-        outside = ((own.states < grid.bounds[:, 0]) | (own.states > grid.bounds[:, 1])).any(axis=(1, 2)).mean()
+        outside = grid.share_outside(own) if bounds is None else 0
         pinned = (np.abs(own.controls - reach[:, None, None]) < 0.005 * np.ptp(reach, axis=0)).any(axis=2).mean(axis=1)
-        if max(outside * (bounds is None), (pinned * np.isinf(problem.control_bounds)).max()) < _OFF_THE_GRID:
+        if max(outside, (pinned * np.isinf(problem.control_bounds)).max()) < OFF_THE_GRID:
             break
     return grid, seen[1:]
 
 
-def _bounds_around(problem: Problem, states: np.ndarray) -> np.ndarray:
+def _bounds_around(problem: Problem, states: np.ndarray, retry: bool) -> np.ndarray:
     """Twice the range that `states` (episodes, N + 1, n) cover, but not across a zero at which the model has a pole."""
     states = states[tame] if (tame := (np.abs(states) < problem.state_limit).all(axis=(1, 2))).any() else states[:, :1]
     low, high = np.quantile(states.reshape(-1, problem.state_dim), [0.002, 0.998], axis=0)
     low = np.minimum(low, np.quantile(states.min(axis=1), 0.1, 0))
     high = np.maximum(high, np.quantile(states.max(axis=1), 0.9, 0))
     margin = np.where(high > low, high - low, np.where(high != 0, np.abs(high), 1.0)) / 2
+    below, above = low - margin, high + margin
+    if retry:  # stretch to the rare episodes as well, but not so far that the grid grows coarse
+        below = np.clip(states.min(axis=(0, 1)) - margin / 4, below - margin, below)
+        above = np.clip(states.max(axis=(0, 1)) + margin / 4, above, above + margin)
     axes = problem.x0 * (1 - np.eye(problem.state_dim))
     with np.errstate(all="ignore"):
         pole = ~np.isfinite(problem.g(axes) + problem.cost(axes, problem.idle_control))
-    return np.column_stack([np.where(pole & (low > 0), np.maximum(low - margin, low / 3), low - margin), high + margin])
+    return np.column_stack([np.where(pole & (low > 0), np.maximum(below, low / 3), below), above])
 
 
 def _reach_around(problem: Problem, controls: np.ndarray) -> np.ndarray:

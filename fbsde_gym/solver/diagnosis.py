@@ -16,7 +16,7 @@ from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.settings import Settings
 
 _EPISODES, _MOST_NUMBERS = 192, 10**6  # fewer episodes where each is large
-_STILL_GAINING, _MANY_SKIPPED, _LONG_ON_THE_BOX, _UNCOVERED = 0.01, 0.05, 0.01, 0.03
+_STILL_GAINING, _MANY_SKIPPED, _LONG_ON_THE_BOX, _UNCOVERED, _FEW_PATHS = 0.01, 0.05, 0.01, 0.03, 0.05
 
 
 @dataclass
@@ -33,6 +33,7 @@ class Evidence:
     violation_rate: float = 0.0
     mean_cost: float = math.nan  # as the engine has it
     mismatch: str = ""
+    effective_share: float = 1.0  # of the paths, that the entropic risk rests on
 
 
 @dataclass(frozen=True)
@@ -157,6 +158,11 @@ def _of_the_run(problem: Problem, settings: Settings, evidence: Evidence, iterat
     if evidence.last_gain > _STILL_GAINING:
         warnings.append(
             f"Training has not converged: its last cycle gained {evidence.last_gain:.1%}. Call learn() again."
+        )
+    if evidence.effective_share < _FEW_PATHS:
+        warnings.append(
+            f"The value rests on {evidence.effective_share:.1%} of the sampled paths, so rarer ones may rule the true "
+            "figure. Use a risk_aversion nearer to 0, or cvar."
         )
     if evidence.valleys:
         warnings.append(

@@ -14,6 +14,7 @@ from fbsde_gym.solver.networks import Policy
 from fbsde_gym.solver.sampling import Paths
 
 _RUNAWAY = 1e3  # sizes of the cost, beyond which a path counts by its logarithm
+_TRUSTED_SPREAD = 1.0  # of θY
 _LEAST_MEAN_SHARE = 0.03  # under CVaR, so that the paths outside the tail still have something to learn from
 
 
@@ -61,6 +62,14 @@ class Criterion:
         top = Y.max() if self.theta > 0 else Y.min()
         excess = np.expm1(self.theta * (Y - top))
         return float(top + np.log1p(shares @ excess) / self.theta), shares * (1 + excess) / (1 + shares @ excess)
+
+    def doubt(self, variance: float) -> tuple[float, float]:
+        """A charge on Var[Y], and its slope. Where θY varies much, a sample misses the paths that make up E exp(θY).
+
+        The estimate is then too low by up to θ Var[Y] / 2, and training could lower it without end by a wild push.
+        """
+        excess = variance - (_TRUSTED_SPREAD / self.theta) ** 2 if self.theta > 0 else 0.0
+        return (self.theta * excess, self.theta) if excess > 0 else (0.0, 0.0)
 
 
 @dataclass
@@ -110,10 +119,12 @@ class Robust:
             (tail, d_tail), share = self.criterion(totals, weights), min(self.tail_share, 1 - _LEAST_MEAN_SHARE)
             value, dJ = value + share * (tail - value), dJ + share * (d_tail - dJ)
         deviations = (Y - Y.reshape(-1, 2)[:, ::-1].ravel()) / 2 if self.paired else Y - shares @ Y
-        dY = (2 * self.weight) * shares * deviations
+        variance = float(shares @ deviations**2)
+        charge, slope = self.criterion.doubt(variance * self.size**2)
+        dY = 2 * (self.weight + slope * self.size) * shares * deviations
         d_peak = self.chance.cotangent(np.nan_to_num(totals.peak), shares) if self.chance else np.zeros(len(Y))
         cotangents = Totals((dJ + dY) * (slopes / self.size), (dM - dY) * (slopes / self.size), d_peak)
-        return Loss(float(value / self.size + dY @ deviations / 2), cotangents)
+        return Loss(float((value + charge) / self.size + self.weight * variance), cotangents)
 
     def _tamed(self, totals: Totals) -> tuple[Totals, np.ndarray]:
         """A path that blows up must neither end the run nor drown the others."""

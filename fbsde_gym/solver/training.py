@@ -129,7 +129,9 @@ class Trainer:
         evidence.mean_cost = math.nan if theta else float(np.average(totals.Y, weights=weights))
         paths = Sampler(descent.fbsde, self.rng).draw(fidelity.PATHS)
         evidence.mismatch = fidelity.mismatch(descent.fbsde, descent.engine, run.policy, paths.starts, paths.noise)
-        if theta > 0 and not np.square(descent.criterion(totals, weights)[1]).sum() < 1 / _FEWEST_PATHS:
+        counting = 1 / np.square(descent.criterion(totals, weights)[1]).sum() if theta else len(totals.J)
+        evidence.effective_share = counting / len(totals.J)
+        if theta > 0 and not counting > _FEWEST_PATHS:
             run.value = math.nan
             raise InputError(
                 f"risk_aversion={theta:g} seems to be past breakdown: even under the adversary's push, a few paths "

@@ -100,5 +100,6 @@ class Validator:
             merit += size * Chance(settings.violation_rate).penalty(totals.peak, weights)
         # Between different starts Y differs for good reason, so only a pair's two paths are compared.
         spread = np.diff(Y.reshape(-1, 2)).std() / 2 if problem.several_starts else Y.std()
+        merit += self.descent.criterion.doubt(spread**2)[0]
         sound = math.isfinite(merit) and np.abs(policy.weights).max() < _LARGEST_WEIGHT
         return Score(merit if sound else math.nan, cost, size, float(np.nan_to_num(spread / size, nan=np.inf)))

@@ -26,9 +26,7 @@ class Sizes(NamedTuple):
 def guided_policy(problem: Problem, head: str, shape: Architecture, plan: Plan) -> Policy:
     """The plan's law, to first order, under a network of zero weights."""
     n, extra = problem.state_dim, shape.inputs - problem.state_dim
-    span, size = np.ptp(plan.x, axis=0), np.abs(plan.x).max(axis=0)
-    span = np.where(span > 1e-3 * size, span, size)
-    span = np.where(span > 1e-9 * span.max(), span, np.where(span > 0, span.max() * 1e-9, 1.0))  # rounding is no range
+    span = _ranges(plan)
     offsets = np.vstack([np.diag(_NUDGE * span), np.zeros(n)])
     with np.errstate(all="ignore"):
         outputs = np.nan_to_num(
@@ -41,6 +39,15 @@ def guided_policy(problem: Problem, head: str, shape: Architecture, plan: Plan) 
     size = np.abs(guide).max(axis=(0, 1))
     size = np.where(size > 0, size, 1.0)
     return Policy(shape, np.zeros(shape.size, np.float32), center, spread, size, guide / size)
+
+
+def _ranges(plan: Plan) -> np.ndarray:
+    """Of each state. One that is tiny both beside the others and in its effect on the cost is rounding."""
+    span, size = np.ptp(plan.x, axis=0), np.abs(plan.x).max(axis=0)
+    span = np.where(span > 1e-3 * size, span, size)
+    with np.errstate(all="ignore"):
+        felt = np.sqrt(abs(plan.cost) / np.abs(np.diagonal(plan.costate_gain, axis1=1, axis2=2)).max(axis=0))
+    return np.where(span > 0, np.maximum(span, np.fmin(1e-9 * span.max(), 1e-6 * felt)), 1.0)
 
 
 def _outputs(problem: Problem, head: str, plan: Plan, k: int, offsets: np.ndarray) -> np.ndarray:
