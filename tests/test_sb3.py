@@ -58,16 +58,6 @@ def test_the_ramps_raise_the_costs_to_their_weights():
     assert env.get_original_reward()[0] == pytest.approx(-RUNNING - 0.1**0.5 * 5 * 0.02)
 
 
-def test_a_held_action_earns_the_rewards_of_its_steps_and_stops_with_the_episode():
-    env, rewards = make_sb3_env(STILL, 1, hold=4), play(STILL, lambda *_: ([5.0], None))[2]
-    env.reset()
-    run(env, 0.5, 2)
-    assert env.get_original_reward()[0] == pytest.approx(rewards[4:8].sum())
-    ended, (info,) = run(env, 0.5, 17)
-    assert env.get_original_reward()[0] == pytest.approx(rewards[72:].sum())
-    assert (ended[0], info["episode"]["l"]) == (True, 75)
-
-
 def test_giving_up_is_charged_as_if_the_state_lasted():
     env = make_sb3_env(STILL, 1, give_up=1.0, gamma=0.9)
     env.reset()

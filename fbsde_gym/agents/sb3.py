@@ -77,7 +77,7 @@ class SB3Agent:
             checked = Distribution._validate_args
             try:
                 Distribution.set_default_validate_args(False)  # these checks take a tenth of the time
-                self.model.learn(-(-total // self._inner.aids.hold), callback=selection)
+                self.model.learn(total, callback=selection)
             finally:
                 Distribution.set_default_validate_args(checked)
                 if selection.best is not None:
@@ -146,13 +146,8 @@ class _Selection(BaseCallback):
         self._before = agent.history[-1] if agent.history else CurvePoint(0.0, 0, np.inf)
         self._began, self._scored, self._lowest = time.perf_counter(), 0, np.inf
 
-    @property
-    def _steps(self) -> int:
-        """Of the environment. SB3 counts decisions."""
-        return int(self.num_timesteps * self._agent.recipe["hold"])
-
     def _on_step(self) -> bool:
-        if self._steps >= self._scored * self._total / _SELECTIONS and self._scored < _SELECTIONS:
+        if self.num_timesteps >= self._scored * self._total / _SELECTIONS and self._scored < _SELECTIONS:
             self._score()
         return True
 
@@ -165,7 +160,7 @@ class _Selection(BaseCallback):
         if cost < self._lowest:
             self._lowest, self.best = cost, agent._snapshot()
         self._scored += 1
-        steps = self._steps + self._scored * _SELECTION_EPISODES * agent.problem.steps
+        steps = self.num_timesteps + self._scored * _SELECTION_EPISODES * agent.problem.steps
         seconds = time.perf_counter() - self._began
         agent.history.append(CurvePoint(self._before.seconds + seconds, self._before.simulated_steps + steps, cost))
-        self._update(min(self._steps, self._total), self._total, f"cost {self._lowest:.3f}")
+        self._update(min(self.num_timesteps, self._total), self._total, f"cost {self._lowest:.3f}")

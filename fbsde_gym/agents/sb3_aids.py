@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fbsde_gym.checks import InputError, as_count, as_flag, as_number, as_vector
+from fbsde_gym.checks import InputError, as_flag, as_number, as_vector
 from fbsde_gym.envs.vector import SDEVectorEnv
 from fbsde_gym.problems.problem import Problem
 
@@ -29,7 +29,6 @@ class Aids:
     clock: bool = False
     zoom: float = 0.0
     forget: float = np.inf
-    hold: int = 1
 
     def check(self, problem: Problem) -> None:
         """Also turns "auto" into numbers."""
@@ -38,12 +37,11 @@ class Aids:
         if isinstance(self.soften, str) and self.soften == "auto":
             self.soften = _early_cost(problem, 0.0) or np.inf
         self.unit = as_vector("unit", self.unit, problem.control_dim, "positive", repeat=True).tolist()
-        for name, default in ((field.name, field.default) for field in fields(self)[1:-1]):
+        for name, default in ((field.name, field.default) for field in fields(self)[1:]):
             if default is False:
                 setattr(self, name, as_flag(name, getattr(self, name)))
             elif not (default == np.inf and getattr(self, name) == np.inf):
                 setattr(self, name, as_number(name, getattr(self, name), "positive" if default else "non-negative"))
-        self.hold = as_count("hold", self.hold, problem.steps)
         if (self.near_target or self.zoom) and problem.target is None:
             raise InputError("near_target and zoom need a problem with a target.")
 
@@ -78,11 +76,8 @@ class Aids:
 
 def _early_cost(problem: Problem, unit: float) -> float:
     """The typical running cost of the first steps under random actions of that size, by sampling alone."""
-    env, rng, (offset, size) = (
-        SDEVectorEnv(problem, _TRIAL_EPISODES),
-        np.random.default_rng(0),
-        Aids().action_map(problem),
-    )
+    env, rng = SDEVectorEnv(problem, _TRIAL_EPISODES), np.random.default_rng(0)
+    offset, size = Aids().action_map(problem)
     env.reset(seed=0)
     actions = rng.normal(size=(min(_TRIAL_STEPS, problem.steps - 1), _TRIAL_EPISODES, problem.control_dim))
     return float(np.median(np.abs(sum(env.step(offset + unit * size * action)[1] for action in actions))))

@@ -64,17 +64,14 @@ class ScaledVecEnv(VecEnv):
 
     def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
         problem, aids = self.problem, self.aids if self.training else Aids()
-        rewards = np.zeros(self.num_envs)
-        for _ in range(aids.hold - self._steps // self.num_envs % aids.hold):
-            observations, raw, terminated, truncated, info = self.env.step(self._controls)
-            self._returns += raw
-            self._lengths += 1
-            self._steps += self.num_envs * self.training
-            lost = ~terminated & ~truncated & (-raw > aids.give_up * problem.dt)
-            rewards += self._aided(aids, raw, observations[:, :-1].astype(float), terminated, lost)
-            if (done := terminated | truncated | lost).any():
-                break
+        observations, rewards, terminated, truncated, info = self.env.step(self._controls)
+        self._returns += rewards
+        self._lengths += 1
+        self._steps += self.num_envs * self.training
+        lost = ~terminated & ~truncated & (-rewards > aids.give_up * problem.dt)
+        done = terminated | truncated | lost
         infos, features = self._by_copy(info), self.aids.features(problem, observations)
+        rewards = self._aided(aids, rewards, observations[:, :-1].astype(float), terminated, lost)
         for row in np.flatnonzero(done):
             summary = {
                 "r": float(self._returns[row]),
@@ -95,7 +92,7 @@ class ScaledVecEnv(VecEnv):
             rewards[ended] += (1 - terminal_weight) * problem.g(x[ended])
         rewards = aids.softened(rewards)
         if lost.any():  # the discounted return if this reward and this state lasted, so that giving up never pays
-            left, discounts = problem.steps - self._lengths[lost], self._gamma ** (np.arange(problem.steps) / aids.hold)
+            left, discounts = problem.steps - self._lengths[lost], self._gamma ** np.arange(problem.steps)
             terminal = aids.softened(-terminal_weight * problem.g(x[lost]))
             rewards[lost] = rewards[lost] * np.cumsum(discounts)[left] + terminal * discounts[left]
         return rewards
@@ -217,7 +214,6 @@ def make_sb3_env(env: Any, n_envs: int = 16, seed: int = 0, *, gamma: float = 1.
     |---|---|
     | `unit` | multiplies the control that an action of 1 means. "auto" shrinks it until random actions are bearable. |
     | `reach` | narrows the action box to ±reach |
-    | `hold` | applies each action for up to this many steps, in training only |
     | `soften` | maps a cost c to soften · ln(1 + c/soften). "auto" is the cost of 25 idle steps. |
     | `give_up` | ends an episode, at a charge, once the running cost exceeds it |
     | `terminal_weight` | multiplies the terminal cost |
@@ -229,10 +225,8 @@ def make_sb3_env(env: Any, n_envs: int = 16, seed: int = 0, *, gamma: float = 1.
     """
     check_keywords(aids, vars(Aids()), "training aid")
     source, n_envs, chosen = open_source(env), as_count("n_envs", n_envs, MAX_BATCH), Aids(**aids)
-    gamma, changing = (
-        as_number("gamma", gamma, "non-negative"),
-        [] if isinstance(source, Problem) else changing_layers(source),
-    )
+    gamma = as_number("gamma", gamma, "non-negative")
+    changing = [] if isinstance(source, Problem) else changing_layers(source)
     refuse_other_units(source)
     if not changing:
         mode = "rgb_array" if getattr(core_of(source), "render_mode", None) else None
