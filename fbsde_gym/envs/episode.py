@@ -29,7 +29,8 @@ def spaces(problem: Problem) -> tuple[Box, Box]:
 
 def stepper(problem: Problem) -> StraightLine:
     """Maps the components of (x, u, dw) at a step to those of (next x, cost)."""
-    return StraightLine(problem.step, [problem.state_dim, problem.control_dim, problem.noise_dim], problem.times)
+    sizes = [problem.state_dim, problem.control_dim, problem.noise_dim]
+    return StraightLine(problem.step, sizes, problem.times, pure=problem.settings is not None)
 
 
 def check_render_mode(mode: str | None, modes: list[str]) -> None:

@@ -43,6 +43,8 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         # Python floats throughout: for one state they are several times quicker than arrays.
         self._bounds: list[list[float]] = problem.control_bounds.T.tolist()
         self._state_limit: list[float] = problem.state_limit.tolist()
+        self._free_reach = float(np.min(problem.control_bounds * [[-1], [1]]))
+        self._least_limit = min(self._state_limit)
         self._quiet = dict.fromkeys(episode.info_keys(problem), False)
         self._states: list[list[float]] = []
         self._controls: list[list[float]] = []
@@ -92,7 +94,8 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         if jumped := any(noise[v:]):
             x = [*map(operator.add, x, noise[v:])]
         ending = {"jumped": True} if jumped else {}
-        if k + 1 == problem.steps or not all(map(operator.le, map(abs, x), self._state_limit)):
+        inside = math.hypot(*x) <= self._least_limit or all(map(operator.le, map(abs, x), self._state_limit))
+        if k + 1 == problem.steps or not inside:
             final, cost_due, flags = episode.finish(problem, np.array([x]), np.array([k + 1]))
             x, cost, self._running = final[0].tolist(), cost + cost_due.item(), False
             ending |= {name: flag.item() for name, flag in flags.items()}
@@ -127,6 +130,8 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         u = action.tolist() if usual else None
         if u is None or not math.isfinite(sum(u)):
             u = as_vector("action", action, len(self._bounds)).tolist()
+        if math.hypot(*u) <= self._free_reach:  # a quick test that nothing needs clipping
+            return u
         return [min(max(value, low), high) for value, (low, high) in zip(u, self._bounds, strict=True)]
 
     def _observe(self) -> np.ndarray:

@@ -63,18 +63,20 @@ def trace(
 class StraightLine:
     """`function(*arrays, t)`, with arrays of the given `sizes`, as a map from components to components.
 
-    The traced formulas are compared with the function at step 0, at the first calls, and ever more rarely after.
-    A model that differs from its trace, or that cannot be traced, runs as written.
+    The traced formulas are compared with the function at the first calls, ever more rarely after, and at every step 0
+    unless it is known to be `pure`. A model that differs from its trace, or that cannot be traced, runs as written.
     """
 
-    def __init__(self, function: Callable[..., Any], sizes: Sequence[int], times: np.ndarray) -> None:
-        self._function, self._sizes, self._times = function, list(sizes), times
+    def __init__(
+        self, function: Callable[..., Any], sizes: Sequence[int], times: np.ndarray, pure: bool = False
+    ) -> None:
+        self._function, self._sizes, self._times, self._pure = function, list(sizes), times, pure
         self._calls, self._next_check, self._largest = 0, 0, np.zeros(1)
         self._for_floats: Any = None
         self._for_columns: Any = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StraightLine, (self._function, self._sizes, self._times)
+        return StraightLine, (self._function, self._sizes, self._times, self._pure)
 
     def on_floats(self, inputs: list[float], step: int) -> list[float]:
         due = self._check_is_due(step == 0)
@@ -104,7 +106,7 @@ class StraightLine:
     def _check_is_due(self, beginning: bool) -> bool:
         self._calls += 1
         if self._calls < self._next_check:
-            return beginning
+            return beginning and not self._pure
         if self._calls == 1:
             self._translate()
         self._next_check = 0 if self._calls < _ALWAYS_CHECKED else round(1.5 * self._calls)
