@@ -13,7 +13,7 @@ from fbsde_gym.checks import FBSDEWarning, as_count, as_seed
 from fbsde_gym.envs.sources import as_problem
 from fbsde_gym.envs.vector import SDEVectorEnv
 from fbsde_gym.evaluation.curves import CurvePoint
-from fbsde_gym.evaluation.episodes import TRAINING_STREAM, episode_seeds
+from fbsde_gym.evaluation.episodes import TRAINING_STREAM, episode_seeds, evaluate
 from fbsde_gym.problems.fitted import known_parts
 from fbsde_gym.problems.problem import Problem
 
@@ -21,7 +21,8 @@ _SHARES = (0.1, 0.1, 0.15, 0.25, 0.4)  # of the steps, by round
 _DITHER = 0.25  # of the controls' own size
 _SMOOTHING = 0.8  # of random actions from step to step, so that they move the state
 _QUICK_ITERATIONS = 600  # before the last round
-_FAR_OFF = 3.0  # an episode is cut from the data once its running cost is this many times the start's or the best's
+_FAR_OFF = 3.0  # times the running cost at the start, or that of the cheapest steps
+_LEAST_KEPT = 0.15  # of a round's steps
 
 
 class LearntAgent:
@@ -43,10 +44,7 @@ class LearntAgent:
             x, u, x_next, costs = self._collect(episodes, size, rng)
             spent += episodes * problem.steps
             self.history.append(CurvePoint(time.perf_counter() - began, spent, float(np.median(costs.sum(axis=0)))))
-            ceiling = _FAR_OFF * max(np.median(costs[0]), np.quantile(costs[:-1].max(axis=0), 0.05))
-            kept = np.cumprod(np.vstack([costs[:1], costs[:-1]]) <= ceiling, axis=0).astype(bool) & np.isfinite(
-                x_next
-            ).all(axis=-1)
+            kept = _before_straying(costs) & np.isfinite(x_next).all(axis=-1)
             data.append((x[kept], u[kept], x_next[kept]))
             model = Problem.from_data(
                 *map(np.concatenate, zip(*data, strict=True)), seed=self.seed, **known_parts(problem)
@@ -56,11 +54,17 @@ class LearntAgent:
                 self.agent = FBSDEAgent(model, seed=self.seed).learn(None if last else _QUICK_ITERATIONS)
             if self.agent.interrupted:
                 raise KeyboardInterrupt
-            size = np.array(self.agent._run.progress.sizes.get("control_size", size))
+            size = self._control_size(model, size)
         return self
 
     def predict(self, *arguments: Any, **options: Any) -> tuple[np.ndarray, Any]:
         return self.agent.predict(*arguments, **options)
+
+    def _control_size(self, model: Problem, before: np.ndarray) -> np.ndarray:
+        """Twice the rms of what the policy does in its own model. A control that it leaves idle gets a share too."""
+        controls = evaluate(self.agent, model, 32).controls - model.idle_control
+        share = np.nan_to_num(2 * np.median(np.sqrt(np.mean(controls**2, axis=1)), axis=0) / model.u_scale, posinf=0)
+        return model.u_scale * share.clip(0.2 * share.max()) if share.any() else before
 
     def _collect(self, episodes: int, size: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         """x, u, next x and the cost, each by step and episode. Each episode has its own amount of dither."""
@@ -79,3 +83,9 @@ class LearntAgent:
             over |= info["diverged"]
             steps.append((x, u, np.where(over[:, None], np.nan, observations[:, :-1]), -rewards))
         return tuple(np.array(part, dtype=float) for part in zip(*steps, strict=True))
+
+
+def _before_straying(costs: np.ndarray) -> np.ndarray:
+    """The steps before an episode strays far off. Fitting a tumble would cost precision where it matters."""
+    worst_so_far = np.maximum.accumulate(np.vstack([costs[:1], costs[:-1]]), axis=0)
+    return np.asarray(worst_so_far <= _FAR_OFF * max(np.median(costs[0]), np.quantile(worst_so_far, _LEAST_KEPT)))
