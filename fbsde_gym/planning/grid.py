@@ -24,7 +24,7 @@ Rule = list[tuple[float, np.ndarray]]  # weights and offsets
 _GOLDEN = (5**0.5 - 1) / 2
 _RARE = 1e-6  # more kicks in a step than have this chance are left out
 OFF_THE_GRID = 0.01  # the share of its own episodes, or of their cost, that may lie outside a grid
-_BORDER = 0.5  # of a control's range, across one cell
+_BORDER = 0.85  # of a control's range, across one cell. Less can be mere steep feedback.
 _ATTEMPTS = {1: 8, 2: 3}  # by the number of states
 
 
