@@ -77,7 +77,8 @@ def test_a_cold_start_solves_the_hard_task():
 @pytest.mark.parametrize("algorithm", ["ppo", "sac"])
 @pytest.mark.parametrize("env_id", IDS)
 def test_each_shipped_rl_agent_comes_near_the_best_known_cost(env_id, algorithm):
-    assert evaluate(SB3Agent.pretrained(env_id, algorithm), env_id, 128).mean_cost < 2.5 * BEST_KNOWN[env_id]
+    cost = evaluate(SB3Agent.pretrained(env_id, algorithm), env_id, 128).mean_cost
+    assert cost < (1.05 if "Pendulum" in env_id else 2.5) * BEST_KNOWN[env_id]
 
 
 def test_the_defaults_carry_over_to_another_pendulum():
@@ -126,3 +127,11 @@ def test_dynamic_programming_commits_to_one_of_two_tied_strategies():
 def test_dynamic_programming_warns_of_a_grid_that_is_too_small():
     with pytest.warns(UserWarning, match="leave its grid"):
         DPAgent(IDS[0], points=21, bounds=[[-1, 2], [-5, 5]]).learn()
+
+
+@pytest.mark.parametrize(("env_id", "ceiling"), [("FBSDEPendulumGusts-v0", 24.5), ("FBSDEQuadcopterGusts-v0", 5.0)])
+def test_the_shipped_agents_ride_out_gusts(env_id, ceiling):
+    agents = FBSDEAgent.pretrained(env_id), SB3Agent.pretrained(env_id, "ppo"), SB3Agent.pretrained(env_id, "sac")
+    ours, *rivals = (evaluate(agent, env_id, 4096).mean_cost for agent in agents)
+    assert ours < ceiling
+    assert max(rivals) < 5 * ceiling
