@@ -32,11 +32,8 @@ def set_up(problem, network="fc"):
 
 
 def make_iteration(engine, problem, policy, batch=BATCH):
-    policy, sampler, optimiser = (
-        policy.copy(),
-        Sampler(FBSDE(problem), RNG),
-        Adam(engine, policy.weights.size, clip=4.0),
-    )
+    policy, sampler = policy.copy(), Sampler(FBSDE(problem), RNG)
+    optimiser = Adam(engine, policy.weights.size, clip=4.0)
 
     def iteration():
         _, gradient = loss_and_gradient(engine, OBJECTIVE, policy, sampler.draw(batch), KNOBS)
