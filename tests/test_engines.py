@@ -147,6 +147,16 @@ def test_the_gradient_matches_finite_differences(options):
     assert gradient @ direction == pytest.approx((up - down) / 2e-6, rel=1e-3)
 
 
+def test_a_wild_gradient_counts_as_one_at_the_clip():
+    engine, results = TorchEngine(random_case(linear_quadratic())[0]), []
+    for size in (4.0, 1e6):
+        weights, optimiser = np.zeros(2, np.float32), Adam(engine, 2, clip=4)
+        for gradient in ([0.6, 0.8], [-size, 0], [0.6, 0.8]):
+            optimiser.step(weights, np.float32(gradient), 0.1)
+        results.append(weights)
+    np.testing.assert_allclose(*results, rtol=1e-5)
+
+
 def test_both_engines_take_torchs_adam_step():
     fbsde, _, policy, _ = random_case(linear_quadratic())
     gradients = np.random.default_rng(0).normal(size=(5, 37)).astype(np.float32)

@@ -75,13 +75,14 @@ def test_starts_fill_their_box_and_a_given_start_can_succeed():
     assert env.step([0])[4]["is_success"] is True
 
 
-def test_diverging_is_clipped_and_charged_for_the_remaining_time():
+@pytest.mark.parametrize("side", [1, -1])
+def test_diverging_is_clipped_and_charged_for_the_remaining_time(side):
     env = gym.make(PENDULUM, noise_scale=0)
-    p, start = env.unwrapped.problem, np.array([9999.0, 5000.0])
+    p, start = env.unwrapped.problem, side * np.array([9999.0, 5000.0])
     env.reset(options={"state": start})
     observation, reward, terminated, _, info = env.step(0)
     x = env.unwrapped.state
-    assert (observation[0], terminated, info) == (1e4, True, {"diverged": True, "is_success": False})
+    assert (observation[0], terminated, info) == (side * 1e4, True, {"diverged": True, "is_success": False})
     assert -reward == pytest.approx(p.q(start) * 0.02 + p.g(x) + p.q(x) * 1.48)
 
 

@@ -119,6 +119,14 @@ def test_each_function_has_numpys_value_and_gradient(expression):
     assert_all_kinds_agree(as_function(expression), compiled=True)
 
 
+@pytest.mark.parametrize("sign", ["<", "<=", ">", ">=", "==", "!="])
+def test_operators_settle_ties_as_numpy_does(sign):
+    assert_all_kinds_agree(as_function(f"x * (xp.floor(x) {sign} 0) + 2.0 * (-1 {sign} xp.floor(x))"), compiled=True)
+    x, values = symbols(1, 1), np.array([0.0, 1.0, 2.0])
+    one_by_one = flatten(flat(x), [eval(f"node {sign} 1.0", {"node": flat(x)[0]})])
+    assert one_by_one.run([values], [], ON_NUMPY)[0].tolist() == eval(f"values {sign} 1.0").tolist()
+
+
 def test_the_manual_lists_just_the_functions_that_are_tested():
     table = (ROOT / "docs/models.md").read_text("utf-8").split("## The functions of `namespace`")[1].split("\n\n")[2]
     listed, tested = set(re.findall(r"`([\w.]+)`", table)), set(re.findall(r"xp\.([\w.]+)", " ".join(EXPRESSIONS)))

@@ -33,6 +33,7 @@ def test_actions_are_scaled_and_raw_returns_reported():
     env.reset()
     (ended, infos), expected = run(env, 0.5), play(STILL, lambda *_: ([5.0], None))[2]
     assert ended.all()
+    assert not infos[1]["TimeLimit.truncated"]  # or SB3 would add a value beyond the horizon
     assert (infos[1]["episode"]["r"], infos[1]["episode"]["l"]) == (pytest.approx(expected.sum()), 75)
     assert env.get_original_reward()[0] == pytest.approx(-5 * np.log1p(-expected[-1] / 5))
 
