@@ -148,6 +148,25 @@ def test_units_do_not_matter(length, force, money, warm_start):
     assert ours.mean_cost == pytest.approx(money * expected.mean_cost, rel=0.005)
 
 
+def test_a_plan_that_rides_its_bounds_is_matched_at_once_and_then_beaten():
+    A = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [0, 0, 0, 0], [0, -3.3, 0, 0]])
+    crane = Problem(
+        f=lambda x, t: x @ A.T,
+        G=[[0], [0], [1], [-1 / 3]],
+        Sigma=[[0], [0], [0], [0.04]],
+        q=lambda x: x**2 @ np.array([1, 30, 0, 0]),
+        g=lambda x: x**2 @ np.array([20, 600, 20, 180]),
+        R=0.5,
+        u_bounds=(-1, 1),
+        x0=[-5, 0, 0, 0],
+        horizon=7.0,
+        dt=0.05,
+    )
+    first, last = (FBSDEAgent(crane).learn(iterations).diagnosis.costs for iterations in (1, None))
+    assert first["policy"] < 1.0001 * first["plan"]
+    assert last["policy"] < 0.998 * last["plan"]
+
+
 def test_a_guessed_action_box_cuts_off_nothing():
     problem = Problem(f=0, G=1, Sigma=0, q=lambda x: x[..., 0] ** 2, g=0, R=1e-7, x0=[1], horizon=1, dt=1e-3)
     kick = problem.replace(f=lambda x, t: -300 * x, R=1e-6)

@@ -36,7 +36,8 @@ def solve(
     if plans and (head := choose_head(problem, plans[0].x)) != run.head:
         shape, run.head = settings.architecture(problem, head), head
         run.policy = scales.initial_policy(problem, head, shape, np.random.default_rng(seed))
-    guided = [warm_start.guided_policy(problem, run.head, run.policy.architecture, plan) for plan in plans]
+    laws = [law for plan in plans for law in warm_start.laws_of(problem, plan)]
+    guided = [warm_start.guided_policy(problem, run.head, run.policy.architecture, law) for law in laws]
     fbsde = settings.fbsde(problem, run.head)
     with open_engine(fbsde, guided[0] if guided else run.policy) as engine:
         trainer = Trainer(fbsde, settings, seed, engine, run, evidence, report)

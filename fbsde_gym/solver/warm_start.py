@@ -23,6 +23,14 @@ class Sizes(NamedTuple):
     constraint: np.ndarray  # (c,)
 
 
+def laws_of(problem: Problem, plan: Plan) -> list[Plan]:
+    """Where the plan presses on a hard bound, feedback that pulls it off may help or overreact. So both are tried."""
+    pressed = plan.raw != plan.raw.clip(*problem.model.bounds)
+    if problem.u_bounds is None or not pressed.any():
+        return [plan]
+    return [plan, replace(plan, raw_gain=plan.raw_gain * ~pressed[..., None])]
+
+
 def guided_policy(problem: Problem, head: str, shape: Architecture, plan: Plan) -> Policy:
     """The plan's law, to first order, under a network of zero weights."""
     n, extra = problem.state_dim, shape.inputs - problem.state_dim
