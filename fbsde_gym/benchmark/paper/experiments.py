@@ -1,5 +1,6 @@
 """The experiments of Pereira, Wang, Exarchos and Theodorou (RSS 2019)."""
 
+import warnings
 from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 
 from fbsde_gym.agents.fbsde import FBSDEAgent
 from fbsde_gym.benchmark.report import write_csv
-from fbsde_gym.checks import check_choice
+from fbsde_gym.checks import FBSDEWarning, check_choice
 from fbsde_gym.evaluation.episodes import Evaluation, evaluate
 from fbsde_gym.evaluation.plots import plot_trajectories
 from fbsde_gym.files import check_writable, write_atomically
@@ -73,8 +74,9 @@ def _run_case(task: str, network: str, iterations: int, seed: int) -> tuple[Eval
     agents, results = {}, {}
     for objective in ("robust", "paper"):
         agent = agents[objective] = FBSDEAgent(task, seed=seed, network=network, objective=objective, batch_size=_BATCH)
-        if agent.learn(iterations).interrupted:
-            raise KeyboardInterrupt
+        with warnings.catch_warnings(action="ignore", category=FBSDEWarning):  # the budget is fixed on purpose
+            if agent.learn(iterations).interrupted:
+                raise KeyboardInterrupt
         result = results[objective] = evaluate(agent, task, _TRIALS, seed)
         figures |= {f"cost, {objective}": result.mean_cost, f"success, {objective}": result.success_rate}
     agent, result = agents["robust"], results["robust"]
