@@ -106,6 +106,8 @@ def export_onnx(controller: Controller, path: PathLike) -> None:
                 dynamo=True,
                 verbose=False,
             )
+    except ImportError as error:
+        raise InputError(f"This torch needs a newer onnxscript ({error}). Run pip install -U onnxscript.") from error
     except Exception as error:
         raise InputError(
             f"G or Sigma cannot be exported ({str(error.__cause__ or error).splitlines()[0]}). Write them with "
