@@ -247,3 +247,15 @@ def test_a_folder_of_the_first_release_opens_whole_and_is_never_taken_for_todays
     with open(folder / "superseded.csv") as file:
         assert figures(csv.DictReader(file)) == figures(stored)
     assert jobs == {path: path.read_bytes() for path in jobs}
+
+
+@pytest.mark.parametrize(("seeds", "on_variations"), [(None, {0}), (3, {0, 1, 2})])
+def test_the_default_run_covers_every_task_and_agent(monkeypatch, tmp_path, seeds, on_variations):
+    planned = []
+    monkeypatch.setattr(
+        "fbsde_gym.benchmark.run._run_missing", lambda folder, jobs, *_: planned.extend(jobs) or {"all": "skipped"}
+    )
+    run_benchmark(seeds=seeds, out=tmp_path)
+    assert (len({job.problem.name for job in planned}), len({job.agent for job in planned})) == (10, 11)
+    assert {job.seed for job in planned if job.problem.name == "FBSDECartPole-v0"} == {0, 1, 2}
+    assert {job.seed for job in planned if "Gusts" in job.problem.name} == on_variations

@@ -17,7 +17,7 @@ from fbsde_gym.benchmark.jobs import Job, Outcome
 from fbsde_gym.benchmark.report import write_csv, write_report
 from fbsde_gym.benchmark.summary import COLUMNS, Summary, summarise
 from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_seed, plain
-from fbsde_gym.envs.registration import ALL_TASKS
+from fbsde_gym.envs.registration import ALL_TASKS, BUILT_IN_TASKS
 from fbsde_gym.envs.sources import as_problem, open_source
 from fbsde_gym.envs.wrappers import changing_layers
 from fbsde_gym.files import PathLike
@@ -27,9 +27,10 @@ from fbsde_gym.solver.engines import thread_limit
 
 _NOISY_TASKS = ("FBSDEPendulumConstrained-v0", "FBSDECartPoleConstrained-v0")
 _QUICK_AGENTS = ("fbsde-fc", "ilqr", "ppo", "sac")
-# The default run keeps the slow variants to a few tasks.
-_ONLY_ON = dict.fromkeys(("fbsde-lstm", "fbsde-mlp"), (f"{_NOISY_TASKS[0]} (noise_scale=4)",))
-_ONLY_ON |= {"fbsde-learnt": ("FBSDEPendulum-v0", "FBSDECartPole-v0", "FBSDEQuadcopter-v0")}  # type: ignore[dict-item]
+_ONLY_ON = {
+    **{name: [f"{_NOISY_TASKS[0]} (noise_scale=4)"] for name in ("fbsde-lstm", "fbsde-mlp")},
+    "fbsde-learnt": ["FBSDEPendulum-v0", "FBSDECartPole-v0", "FBSDEQuadcopter-v0"],
+}
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def run_benchmark(
     Args:
         envs: IDs, problems or files. By default the built-in tasks, and both constrained swing-ups at noise_scale=4.
         agents: built-in names (by default all), and dicts from your own name to `train(problem, seed) -> agent`.
-        seeds: how many (by default 3), or which.
+        seeds: how many, or which. By default 3, but 1 on the gusty and noisy tasks if no task or agent is named.
         out: the folder for the results and the report.
         episodes: test episodes for each run. MPC, which is slow to run, takes only the first of them.
         quick: one seed of FBSDE, iLQR, PPO and SAC on the pendulum, with 80% of the steps for the last two.
@@ -79,19 +80,18 @@ def run_benchmark(
         fbsde_settings: keywords for the built-in FBSDE agents, such as `cvar`.
     """
     folder, problems = Path(out), _problems(envs, quick)
+    by_default, seeds_given = not (_as_list(envs) or _as_list(agents)), seeds is not None
     seeds = (1 if quick else 3) if seeds is None else plain(seeds)
     seeds = [
         *dict.fromkeys(map(as_seed, seeds if isinstance(seeds, Sequence) else range(as_count("seeds", seeds, 1000))))
     ]
     episodes = as_count("episodes", episodes, MAX_BATCH)
     workers = thread_limit() if workers is None else as_count("workers", workers, 1024)
-    only_on = {} if _as_list(envs) or _as_list(agents) else _ONLY_ON
     agents = _as_list(agents) or list(_QUICK_AGENTS if quick else entrants.LABELS)
     jobs = [
         Job(problem, name, entrant, seed, episodes)
         for problem in problems
         for name, entrant in _entrants(agents, problem, quick, plain(dict(fbsde_settings or {}))).items()
-        if problem.name in only_on.get(name, [problem.name])
         for seed in seeds
     ]
     if not jobs:
@@ -101,6 +101,7 @@ def run_benchmark(
 
     with store.claimed(folder):
         finished, superseded = store.load_finished(folder, jobs)
+        jobs = [job for job in jobs if not by_default or job.key in finished or _in_default_run(job, seeds_given)]
         if superseded:
             write_csv(folder / "superseded.csv", [outcome.row for outcome in superseded])
             notify(f"{len(superseded)} results are from other code or recipes, and are not reused: see superseded.csv")
@@ -110,6 +111,12 @@ def run_benchmark(
         if outcomes:
             write_csv(folder / "results.csv", [outcome.row for outcome in outcomes])
         return _report(folder, problems, outcomes, failures, quick)
+
+
+def _in_default_run(job: Job, seeds_given: bool) -> bool:
+    """To last hours and not a day, it keeps slow agents to a few tasks, and the harder variations to one seed."""
+    task = job.problem.name
+    return task in _ONLY_ON.get(job.agent, [task]) and (seeds_given or job.seed == 0 or task in BUILT_IN_TASKS)
 
 
 def open_benchmark(folder: PathLike) -> BenchmarkResult:

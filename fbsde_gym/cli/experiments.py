@@ -53,7 +53,7 @@ def benchmark(
             help="fbsde-fc, -lstm, -mlp, -cold or -learnt; ilqr, mpc, dp, ppo, sac, zero; or file.py:train. Repeatable."
         ),
     ] = None,
-    seeds: Annotated[int | None, Option(help="How many seeds. Default: 3, or 1 with --quick.")] = None,
+    seeds: Annotated[int | None, Option(help="How many. Default: 3, or 1 for --quick and the harder tasks.")] = None,
     episodes: Annotated[int, Option(help="Test episodes for each run.")] = 4096,
     changes: Changes = None,
     settings: Settings = None,
