@@ -4,6 +4,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
+extra_css: [tables.css]
 markdown_extensions: [tables, pymdownx.superfences, pymdownx.highlight]
 plugins:
   - search
