@@ -22,8 +22,11 @@ def demo(
     seed: Seed = 0,
 ) -> None:
     """Race FBSDE against a briefly trained PPO on the pendulum, and write a GIF and a plot."""
+    import torch
+
     from fbsde_gym.evaluation.video import write_video
 
+    torch.set_num_threads(1)  # PPO's networks are too small to share, and on a busy machine its threads fight
     task, results, lines = "FBSDEPendulum-v0", {}, []
     check_writable(out / "rollout.gif")
     agents: dict[str, Any] = {
@@ -36,7 +39,7 @@ def demo(
             raise typer.Exit(INTERRUPTED)
         seconds = time.perf_counter() - began
         results[name] = fbsde_gym.evaluate(agent, task, 1024, seed)
-        lines.append(f"{name:6}{results[name]}, trained in {seconds:.0f} s")
+        lines.append(f"{name:6}{results[name]}, trained in {seconds:.1f} s")
     print(f"\n{task}, both agents on the same noise (lower cost is better):", *lines, sep="\n  ")
     print(f"FBSDE uses the model. PPO does not, and had only {ppo_steps:,} steps: see `fbsde-gym benchmark`.")
     write_video(out / "rollout.gif", results, fps=25)
