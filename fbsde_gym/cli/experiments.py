@@ -14,6 +14,7 @@ from fbsde_gym.files import check_writable
 from fbsde_gym.scripts import run_file
 
 Folder = Annotated[Path, Option(help="The folder for the outputs.")]
+_BRIEF_PPO = {"n_envs": 32, "batch_size": 400, "learning_rate": 2e-3, "ramp_share": 0.3}  # suits a short run
 
 
 def demo(
@@ -31,7 +32,7 @@ def demo(
     check_writable(out / "rollout.gif")
     agents: dict[str, Any] = {
         "FBSDE": lambda: fbsde_gym.FBSDEAgent(task, seed=seed),
-        "PPO": lambda: fbsde_gym.SB3Agent(task, "ppo", seed=seed, total_steps=ppo_steps),
+        "PPO": lambda: fbsde_gym.SB3Agent(task, "ppo", seed=seed, total_steps=ppo_steps, **_BRIEF_PPO),
     }
     for name, make in agents.items():
         agent, began = make(), time.perf_counter()
