@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from fbsde_gym import Problem, namespace
+from fbsde_gym.systems.catalog import build_system, load_toml
 
 ROOT = Path(__file__).parent.parent
 RELEASED = ROOT / "tests/data/released"
@@ -77,6 +78,44 @@ def awkward(**changes):
         "name": "awkward",
     }
     return Problem(**arguments | changes)
+
+
+def steered(**changes):
+    """Non-affine, with a dense product, noise that the control causes, and a switch in time."""
+    weights = np.random.default_rng(0).normal(0, 0.3, (3, 30))
+
+    def drift(x, u, t):
+        xp = namespace(x)
+        return xp.tanh(x @ weights) @ weights.T + xp.sin(u[..., :1] + x) * (1 if t < 0.25 else u[..., 1:])
+
+    arguments = {"drift": drift, "diffusion": lambda x, u, t: 0.2 * (x * u[..., :1])[..., None], "control_dim": 2}
+    arguments |= {"cost": lambda x, u, t: (u**2).sum(-1) + t * x[..., 0], "g": lambda x: (x**2).sum(-1)}
+    return Problem.general(**arguments, x0=[1, 0, -1], horizon=0.5, dt=0.05, **changes)
+
+
+def fitted_spring():
+    """A nonlinear drift fitted to data, under a cost that depends on the time, and a constraint."""
+    x, u, noise = np.random.RandomState(0).uniform(-2, 2, (3, 1000, 1))
+    known = {"cost": lambda x, u, t: (1 + t) * x[..., 0] ** 2 + u[..., 0] ** 2, "g": lambda x: x[..., 0] ** 2}
+    known |= {"constraint": lambda x, t: x - 1.5, "x0": [1.0], "horizon": 1.0, "dt": 0.1}
+    return Problem.from_data(x, u, x + 0.1 * (u - np.sin(2 * x)) + 0.01 * noise, **known)
+
+
+# The problem and the settings of each FBSDE agent in data/released/0.2.
+STORED_BY_0_2 = {
+    "fc": (lambda: build_system("cartpole", horizon=0.2), {}),
+    "lstm": (awkward, {"network": "lstm"}),
+    "mlp_cold": (linear_quadratic, {"network": "mlp", "warm_start": False}),
+    "paper": (linear_quadratic, {"objective": "paper"}),
+    "general": (steered, {}),
+    "bounded": (lambda: awkward(Sigma=0, u_max=None, u_bounds=(-0.4, 1)), {}),
+    "jumps": (lambda: load_toml(RELEASED / "0.2/task.toml"), {}),
+    "risk": (linear_quadratic, {"risk_aversion": 0.5}),
+    "cvar": (linear_quadratic, {"cvar": 0.1}),
+    "constraint": (lambda: linear_quadratic(constraint=lambda x, t: -1.3 - x[..., 1]), {}),
+    "start": (lambda: linear_quadratic(start=lambda rng, count: rng.normal(1, 0.5, (count, 2))), {}),
+    "fitted": (fitted_spring, {}),
+}
 
 
 def play(env, policy, seed=0):

@@ -231,8 +231,10 @@ def test_any_edit_to_a_users_code_changes_its_identity(edit, tmp_path, monkeypat
     assert digest(1) == digest(1) != digest(2)
 
 
-def test_a_folder_of_the_first_release_opens_whole_and_is_never_taken_for_todays_code(tmp_path):
-    folder, task = shutil.copytree(RELEASED / "benchmark", tmp_path / "old"), RELEASED / "task.toml"
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_a_released_folder_opens_whole_and_is_never_taken_for_todays_code(tmp_path, release):
+    folder = shutil.copytree(RELEASED / release / "benchmark", tmp_path / "old")
+    task = RELEASED / release / "task.toml"
     stored, jobs = read_rows(folder), {path: path.read_bytes() for path in folder.glob("jobs/*")}
 
     def figures(rows):

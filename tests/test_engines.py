@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from llvmlite import ir
-from models import awkward, linear_quadratic
+from models import awkward, linear_quadratic, steered
 
 from fbsde_gym import FBSDEAgent, ILQRAgent, Jumps, Problem, namespace
 from fbsde_gym.envs.sources import as_problem
@@ -82,19 +82,6 @@ def test_the_engines_agree(network, objective, constrained):
 )
 def test_the_engines_agree_on_odd_models_and_sizes(problem, network, hidden):
     assert_engines_agree(*random_case(problem, network, hidden=hidden), terminal_weight=0.3)
-
-
-def steered(**changes):
-    """Non-affine, with a dense product, noise that the control causes, and a switch in time."""
-    weights = np.random.default_rng(0).normal(0, 0.3, (3, 30))
-
-    def drift(x, u, t):
-        xp = namespace(x)
-        return xp.tanh(x @ weights) @ weights.T + xp.sin(u[..., :1] + x) * (1 if t < 0.25 else u[..., 1:])
-
-    arguments = {"drift": drift, "diffusion": lambda x, u, t: 0.2 * (x * u[..., :1])[..., None], "control_dim": 2}
-    arguments |= {"cost": lambda x, u, t: (u**2).sum(-1) + t * x[..., 0], "g": lambda x: (x**2).sum(-1)}
-    return Problem.general(**arguments, x0=[1, 0, -1], horizon=0.5, dt=0.05, **changes)
 
 
 @pytest.mark.parametrize(

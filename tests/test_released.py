@@ -1,25 +1,54 @@
-"""What users stored with the first release, and the programs that they wrote against it."""
+"""What users stored with each release, and the programs that they wrote against it."""
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from models import RELEASED, awkward, linear_quadratic
+from models import RELEASED, STORED_BY_0_2, awkward, linear_quadratic
 
 from fbsde_gym import FBSDEAgent, SB3Agent, SDEEnv, evaluate
 
-EPISODES = np.load(RELEASED / "episodes.npz")
-PROBLEMS = {"built_in": lambda: RELEASED / "task.toml", "own": linear_quadratic, "awkward": awkward}
+FIRST, SECOND = RELEASED / "0.1", RELEASED / "0.2"
+EPISODES, LATER_EPISODES = (np.load(folder / "episodes.npz") for folder in (FIRST, SECOND))
+PROBLEMS = {"built_in": lambda: FIRST / "task.toml", "own": linear_quadratic, "awkward": awkward}
 
 
 @pytest.mark.parametrize("kind", ["fc", "lstm", "mlp", "ppo", "sac"])
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_checkpoint_gives_the_same_actions_and_costs(name, kind):
     loader, problem = SB3Agent if kind in ("ppo", "sac") else FBSDEAgent, PROBLEMS[name]()
-    agent = loader.load(RELEASED / f"{name}_{kind}.safetensors", None if name == "built_in" else problem)
+    agent = loader.load(FIRST / f"{name}_{kind}.safetensors", None if name == "built_in" else problem)
     result = evaluate(agent, problem, 3)
     np.testing.assert_allclose(result.controls, EPISODES[f"{name}_{kind}_controls"], rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(result.costs, EPISODES[f"{name}_{kind}_costs"], rtol=1e-6)
     assert agent.history[-1].simulated_steps > 0
+
+
+def assert_acts_as_stored(agent, name):
+    result = evaluate(agent, agent.problem, 3)
+    np.testing.assert_allclose(result.controls, LATER_EPISODES[f"{name}_controls"], rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(result.costs, LATER_EPISODES[f"{name}_costs"], rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", STORED_BY_0_2)
+def test_a_checkpoint_of_format_2_acts_the_same_is_saved_again_and_trains_on(name, tmp_path):
+    problem = None if name in ("fc", "jumps", "fitted") else STORED_BY_0_2[name][0]()
+    FBSDEAgent.load(SECOND / f"{name}.safetensors", problem).save(tmp_path / "again")
+    agent = FBSDEAgent.load(tmp_path / "again", problem)
+    assert_acts_as_stored(agent, name)
+    assert (agent.value, agent.iterations, agent.diagnosis.episodes) == (LATER_EPISODES[f"{name}_value"], 300, 192)
+    assert agent.learn(5).iterations == 305
+
+
+@pytest.mark.parametrize("name", ["ppo", "sac"])
+def test_an_rl_checkpoint_of_format_2_acts_the_same(name):
+    assert_acts_as_stored(SB3Agent.load(SECOND / f"{name}.safetensors", SECOND / "task.toml"), name)
+
+
+def test_an_untrained_checkpoint_of_format_2_trains_as_a_new_agent_does():
+    agent = FBSDEAgent.load(SECOND / "untrained.safetensors", linear_quadratic())
+    assert_acts_as_stored(agent, "untrained")
+    assert agent.learn().value == FBSDEAgent(linear_quadratic(), hidden=4).learn().value
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

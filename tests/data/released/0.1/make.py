@@ -1,4 +1,4 @@
-"""How the files here were made: run this in its own folder, with the release that is to be kept readable."""
+"""How the files here were made: run this in its own folder, under commit bd05059."""
 
 import sys
 from pathlib import Path
@@ -7,7 +7,7 @@ import numpy as np
 
 from fbsde_gym import FBSDEAgent, SB3Agent, SDEEnv, evaluate, run_benchmark
 
-sys.path.insert(0, str(Path(__file__).parents[2]))
+sys.path.insert(0, str(Path(__file__).parents[3]))
 from models import awkward, linear_quadratic
 
 Path("task.toml").write_text(

@@ -1,0 +1,77 @@
+"""The problems on which a change to the solver is measured. It uses the public interface alone, so any release runs it.
+
+python perf/suite.py [--seeds 0 1 …] [NAME …] prints one line of JSON for each run.
+"""
+
+import argparse
+import json
+import sys
+import time
+import warnings
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+sys.path.append(str(Path(__file__).parent.parent / "examples/gallery"))
+from table import GALLERY
+
+from fbsde_gym import FBSDEAgent, SDEEnv, evaluate
+
+PENDULUM = "FBSDEPendulumConstrained-v0"
+TASKS = [f"FBSDE{system}{kind}-v0" for system in ("Pendulum", "CartPole", "Quadcopter") for kind in ("", "Constrained")]
+VARIATIONS = {  # the task, its changes, and the agent's settings
+    "noisy": (PENDULUM, {"noise_scale": 4}, {}),
+    "noisy-lstm": (PENDULUM, {"noise_scale": 4}, {"network": "lstm"}),
+    "noisy-mlp": (PENDULUM, {"noise_scale": 4}, {"network": "mlp"}),
+    "many-starts": (PENDULUM, {"start_spread": (np.pi / 2, 2)}, {}),
+    "gusts": ("FBSDEPendulumGusts-v0", {}, {}),
+    "cvar": (PENDULUM, {"noise_scale": 4}, {"cvar": 0.05}),
+    "speed-limit": (PENDULUM, {"constraint": lambda x, t: abs(x[..., 1]) - 4}, {}),
+    "noisy-cartpole": ("FBSDECartPoleConstrained-v0", {"noise_scale": 4}, {}),
+    "gusty-quadcopter": ("FBSDEQuadcopterGusts-v0", {}, {}),
+    "cold-cartpole": ("FBSDECartPoleConstrained-v0", {}, {"warm_start": False}),
+}
+NAMES = [*TASKS, *GALLERY, *VARIATIONS]
+
+
+@cache
+def case(name):
+    """The problem, and the agent's settings."""
+    if name in GALLERY:
+        return GALLERY[name]()[0], {}
+    task, changes, settings = VARIATIONS.get(name, (name, {}, {}))
+    return SDEEnv(task, **changes).problem, settings
+
+
+def measure(name, seed, make=FBSDEAgent):
+    """Train with kernels already compiled, and score on episodes that are the same for every seed and release."""
+    problem, settings = case(name)
+    make = partial(make, problem, seed=seed, threads=1, **settings)
+    with warnings.catch_warnings(action="ignore"):
+        make().learn(1)
+        began = time.process_time()
+        agent = make().learn()
+    seconds = time.process_time() - began
+    result = evaluate(agent, problem, min(32_768, 6_000_000 // (problem.steps * problem.state_dim)))
+    return {
+        "name": name,
+        "seed": seed,
+        "cost": result.tail_cost if "cvar" in settings else result.mean_cost,
+        "standard_error": result.standard_error,
+        "violation_rate": result.violation_rate,
+        "seconds": seconds,
+        "iterations": agent.iterations,
+        "ok": agent.diagnosis.ok,
+        "route": getattr(agent.diagnosis, "route", ""),
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=", ".join(NAMES))
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(5))
+    arguments = parser.parse_args()
+    for seed in arguments.seeds:
+        for name in arguments.names or NAMES:
+            print(json.dumps(measure(name, seed)), flush=True)
