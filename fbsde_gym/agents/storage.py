@@ -66,6 +66,8 @@ def load(path: PathLike, kind: str, env: Any) -> tuple[Problem, dict[str, Any], 
             f"{path} was trained on your own problem {header['task']!r}, and a checkpoint holds no code. "
             "Pass the problem in again: load(path, problem), or name it on the command line."
         )
+    if env is None and not isinstance(header["system"], dict):
+        raise InputError(f"{path} is damaged: its system is not a table of a built-in system's settings.")
     problem = as_problem(header["system"] if env is None else env)
     saved = {name.removeprefix(_TASK): arrays.pop(name) for name in list(arrays) if name.startswith(_TASK)}
     if differing := differences(saved, problem.fingerprint()):
