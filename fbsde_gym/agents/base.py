@@ -1,35 +1,39 @@
-"""What the controllers share: SB3's `predict` protocol, and reading observations."""
+"""What the controllers share: SB3's `predict` protocol."""
 
 from typing import Any
 
 import numpy as np
 
-from fbsde_gym.checks import InputError, as_floats
 from fbsde_gym.envs.sources import as_problem
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.evaluation.episodes import Agent as Agent
+from fbsde_gym.problems.observation import read as read_observations
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.tracing.arrays import at_times
 
 
-def read_observations(problem: Problem, observation: Any) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The states (batch, n), their step numbers (batch,), and whether the observation was a single one."""
-    rows, size = as_floats("observation", observation), problem.state_dim + 1
-    if rows.ndim not in (1, 2) or rows.shape[-1] != size or not rows.size:
-        raise InputError(
-            f"observation must be [x, t/T] of shape ({size},) or (batch, {size}), but has shape {rows.shape}. "
-            f"This agent is for {problem.name}."
-        )
-    single, rows = rows.ndim == 1, rows.reshape(-1, size)
-    return rows[:, :-1], np.rint(rows[:, -1] * problem.steps).clip(0, problem.steps - 1).astype(int), single
-
-
-class FeedbackAgent:
-    """A controller without memory, defined by its control for a batch of states at one step."""
+class ModelBasedAgent:
+    """Given another `problem`, it forgets what it found for the last one."""
 
     def __init__(self, env: Any) -> None:
-        self.problem = as_problem(env)
+        self._problem = as_problem(env)
         self.history: list[CurvePoint] = []
+
+    @property
+    def problem(self) -> Problem:
+        return self._problem
+
+    @problem.setter
+    def problem(self, env: Any) -> None:
+        self._problem, self.history = as_problem(env), []
+        self._forget()
+
+    def _forget(self) -> None:
+        pass
+
+
+class FeedbackAgent(ModelBasedAgent):
+    """A controller without memory, defined by its control for a batch of states at one step."""
 
     def feedback(self, x: np.ndarray, step: int) -> np.ndarray:
         raise NotImplementedError

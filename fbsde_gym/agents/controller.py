@@ -1,12 +1,12 @@
 """A trained policy as a function: from states, steps and memory to the network's outputs and the control."""
 
-import math
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fbsde_gym.checks import InputError
+from fbsde_gym.problems.observation import read_one
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver import heads
 from fbsde_gym.solver.networks import Memory, Network, Policy
@@ -50,14 +50,9 @@ class Controller:
 
     def act_on_one(self, observation: Any) -> np.ndarray | None:
         """The common case, one well-formed observation and no memory, without the batch's bookkeeping."""
-        problem = self.problem
-        usual = type(observation) is np.ndarray and observation.shape == (problem.state_dim + 1,)
-        if not usual or observation.dtype.kind != "f" or self.has_memory:
+        if self.has_memory or (seen := read_one(self.problem, observation)) is None:
             return None
-        *x, phase = observation.tolist()
-        if not math.isfinite(sum(x)) or not 0 <= phase <= 1:
-            return None
-        step = min(round(phase * problem.steps), problem.steps - 1)
+        x, step = seen
         outputs, _ = self.network(np.array(x), step)
         return np.array(self._traced_law.on_floats([*x, *outputs.tolist()], step), dtype=np.float32)
 

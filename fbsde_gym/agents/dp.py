@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import time
+from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from fbsde_gym.agents.base import FeedbackAgent
-from fbsde_gym.agents.ilqr import ILQRAgent
 from fbsde_gym.checks import MAX_GRID_POINTS, InputError, as_count, as_floats, check_memory, warn
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.evaluation.episodes import run_feedback
 from fbsde_gym.planning.grid import OFF_THE_GRID, Grid, obstacle, solve
+from fbsde_gym.planning.plans import Planner
 from fbsde_gym.problems.functions import as_batch
 
 _POINTS = {1: 801, 2: 121}
@@ -31,7 +32,11 @@ class DPAgent(FeedbackAgent):
 
     def __init__(self, env: Any, *, points: int | None = None, bounds: Any = None) -> None:
         super().__init__(env)
-        problem, n = self.problem, self.problem.state_dim
+        self._given = points, bounds
+        self._forget()
+
+    def _forget(self) -> None:
+        problem, n, (points, bounds) = self.problem, self.problem.state_dim, self._given
         if reason := obstacle(problem):
             raise InputError(reason)
         self.points = as_count(
@@ -46,7 +51,8 @@ class DPAgent(FeedbackAgent):
 
     def learn(self) -> DPAgent:
         problem, began = self.problem, time.perf_counter()
-        first = run_feedback(ILQRAgent(problem).learn().feedback, problem, max(512, _EPISODE_STEPS // problem.steps))
+        law = partial(Planner(problem, seed=0).plan().control, problem)
+        first = run_feedback(law, problem, max(512, _EPISODE_STEPS // problem.steps))
         self._grid, attempts = solve(problem, self.points, first, self.bounds)
         self.bounds, check = self._grid.bounds, attempts[-1]
         steps = len(attempts) * len(self._grid.states) * problem.steps

@@ -22,6 +22,9 @@ class ILQRAgent(FeedbackAgent):
     def __init__(self, env: Any, *, seed: int = 0, guesses: int = 8) -> None:
         super().__init__(env)
         self.seed, self.guesses = as_seed(seed), as_count("guesses", guesses, 1000)
+        self._forget()
+
+    def _forget(self) -> None:
         self.nominal_cost = float("nan")  # J of the trajectory, without noise
         self._plan: Plan | None = None
 
@@ -31,8 +34,8 @@ class ILQRAgent(FeedbackAgent):
         self._plan = planner.plan()
         self.nominal_cost = self._plan.cost
         self.history = [CurvePoint(time.perf_counter() - began, planner.model.simulated_steps, self.nominal_cost)]
-        if not np.isfinite(self.nominal_cost):
-            warn("iLQR found no trajectory that stays within state_limit. Try a smaller dt, or wider control limits.")
+        for warning in planner.warnings():
+            warn(warning)
         return self
 
     def feedback(self, x: np.ndarray, step: int) -> np.ndarray:

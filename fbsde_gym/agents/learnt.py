@@ -14,6 +14,7 @@ from fbsde_gym.envs.sources import as_problem
 from fbsde_gym.envs.vector import SDEVectorEnv
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.evaluation.episodes import TRAINING_STREAM, episode_seeds, evaluate
+from fbsde_gym.problems import observation
 from fbsde_gym.problems.fitted import known_parts
 from fbsde_gym.problems.problem import Problem
 
@@ -79,9 +80,9 @@ class LearntAgent:
             u = problem.clip_control(
                 (self.predict(observations)[0] if self.agent else problem.idle_control) + loudness * dither
             )
-            x, (observations, rewards, _, _, info) = observations[:, :-1], env.step(u)
+            x, (observations, rewards, _, _, info) = observation.state(observations), env.step(u)
             over |= info["diverged"]
-            steps.append((x, u, np.where(over[:, None], np.nan, observations[:, :-1]), -rewards))
+            steps.append((x, u, np.where(over[:, None], np.nan, observation.state(observations)), -rewards))
         return tuple(np.array(part, dtype=float) for part in zip(*steps, strict=True))
 
 

@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from fbsde_gym.agents.base import read_observations
-from fbsde_gym.checks import InputError, as_count, as_seed
-from fbsde_gym.envs.sources import as_problem
+from fbsde_gym.agents.base import ModelBasedAgent, read_observations
+from fbsde_gym.checks import InputError, as_count, as_seed, warn
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.planning.plans import Planner
 from fbsde_gym.planning.receding import Memory, Replanner
 
 
-class MPCAgent:
+class MPCAgent(ModelBasedAgent):
     """Plans without noise from the current state, within the control's bounds, and applies the first control.
 
     Each episode's plan is warm-started from its last one, which `predict` keeps in its state. Without that state,
@@ -29,17 +28,22 @@ class MPCAgent:
     """
 
     def __init__(self, env: Any, *, seed: int = 0, guesses: int = 8, iterations: int = 10) -> None:
-        self.problem, self.seed, self.guesses = as_problem(env), as_seed(seed), as_count("guesses", guesses, 1000)
+        super().__init__(env)
+        self.seed, self.guesses = as_seed(seed), as_count("guesses", guesses, 1000)
         self.iterations = as_count("iterations", iterations, 10**6)
-        self.history: list[CurvePoint] = []
+        self._forget()
+
+    def _forget(self) -> None:
         self._replanner: Replanner | None = None
 
     def learn(self) -> MPCAgent:
         """Make the plan for x0. `predict` does so itself if need be."""
         began = time.perf_counter()
         planner = Planner(self.problem, self.seed, self.guesses)
-        self._replanner = Replanner(planner, self.iterations)
+        self._replanner = Replanner(planner)
         self.history = [CurvePoint(time.perf_counter() - began, planner.model.simulated_steps, planner.found.cost[0])]
+        for warning in planner.warnings():
+            warn(warning)
         return self
 
     def predict(
@@ -53,7 +57,7 @@ class MPCAgent:
         fresh = (
             (steps == 0) | (state is None) | np.ravel(False if episode_start is None else episode_start).astype(bool)
         )
-        actions, state = replanner.act(x, steps, state, fresh)
+        actions, state = replanner.act(x, steps, state, fresh, self.iterations)
         return (actions[0] if single else actions).astype(np.float32), state
 
     def __getstate__(self) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from fbsde_gym.checks import InputError, as_flag, as_number, as_vector
 from fbsde_gym.envs.vector import SDEVectorEnv
+from fbsde_gym.problems import observation
 from fbsde_gym.problems.problem import Problem
 
 _TRIAL_STEPS, _TRIAL_EPISODES = 25, 32
@@ -48,14 +49,17 @@ class Aids:
     def action_map(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         """The control is the first plus the second times the action."""
         (low, high), bounded = problem.action_box, np.isfinite(problem.model.bounds).all(axis=0)
-        size = np.where(bounded, (high - low) / 2, problem.u_scale)
+        size = np.where(bounded & (high > low), (high - low) / 2, problem.u_scale)
         return np.where(bounded, (low + high) / 2, problem.idle_control), size * self.unit
 
     def features(self, problem: Problem, observations: np.ndarray) -> np.ndarray:
         if not (self.clock or self.zoom):
             return observations
-        ending = 4 / (problem.steps * (1 - observations[..., -1:]) + 4)  # gains change fastest just before the end
-        close_up = [np.tanh((observations[..., :-1] - problem.target) / self.zoom) * ending**0.5] if self.zoom else []
+        # Gains change fastest just before the end.
+        ending = 4 / (problem.steps * (1 - observation.clock(observations)[..., None]) + 4)
+        close_up = (
+            [np.tanh((observation.state(observations) - problem.target) / self.zoom) * ending**0.5] if self.zoom else []
+        )
         return np.concatenate([observations, *[ending] * self.clock, *close_up], axis=-1, dtype=np.float32)
 
     def terminal_weight_at(self, steps: int) -> float:

@@ -21,6 +21,7 @@ from fbsde_gym.envs.sources import as_problem, open_source, problem_of, refuse_o
 from fbsde_gym.envs.vector import SDEVectorEnv
 from fbsde_gym.envs.wrappers import changing_layers, core_of
 from fbsde_gym.evaluation.episodes import TRAINING_STREAM, episode_seeds
+from fbsde_gym.problems import observation
 from fbsde_gym.problems.problem import Problem
 
 
@@ -32,6 +33,7 @@ class ScaledVecEnv(VecEnv):
         self._batched, self._rng = isinstance(env, SDEVectorEnv), np.random.default_rng(seed)
         self.offset, self.size = aids.action_map(self.problem)
         box = np.clip((self.problem.action_box - self.offset) / self.size, -aids.reach, aids.reach).astype(np.float32)
+        box = np.where(box[0] < box[1], box, np.float32([[-1], [1]]))  # SB3 divides by the width of a locked control
         space = env.single_observation_space
         extra = np.ones(len(aids.features(self.problem, space.high)) - len(space.high), np.float32)
         super().__init__(env.num_envs, Box(np.append(space.low, -extra), np.append(space.high, extra)), Box(*box))
@@ -71,7 +73,7 @@ class ScaledVecEnv(VecEnv):
         lost = ~terminated & ~truncated & (-rewards > aids.give_up * problem.dt)
         done = terminated | truncated | lost
         infos, features = self._by_copy(info), self.aids.features(problem, observations)
-        rewards = self._aided(aids, rewards, observations[:, :-1].astype(float), terminated, lost)
+        rewards = self._aided(aids, rewards, observation.state(observations).astype(float), terminated, lost)
         for row in np.flatnonzero(done):
             summary = {
                 "r": float(self._returns[row]),
@@ -106,7 +108,7 @@ class ScaledVecEnv(VecEnv):
         if aids.near_target:
             near = np.flatnonzero(done & (self._rng.random(self.num_envs) < aids.near_target))
             share = aids.nearness * self._rng.random((len(near), 1))
-            observations[near, :-1] = starts = problem.target + share * (problem.x0 - problem.target)
+            observation.state(observations)[near] = starts = problem.target + share * (problem.x0 - problem.target)
             self._set_states(near.tolist(), starts)
         return np.asarray(observations)
 

@@ -17,6 +17,7 @@ from fbsde_gym.agents.base import Agent
 from fbsde_gym.benchmark import identity
 from fbsde_gym.benchmark.entrants import LABELS, Entrant
 from fbsde_gym.evaluation.episodes import Evaluation, evaluate
+from fbsde_gym.problems import observation
 from fbsde_gym.problems.problem import Problem
 
 KEPT_EPISODES = 128  # whose trajectories are saved for the plots
@@ -120,13 +121,13 @@ def _digest(value: Any) -> str:
 def _latency(agent: Agent, result: Evaluation) -> float:
     """The median time of `predict` on one observation, along an episode."""
     steps, seconds, memory = result.problem.steps, [], None
-    observations = np.column_stack([result.states[0, :-1], np.arange(steps) / steps]).astype(np.float32)
+    observations = observation.build(result.problem, result.states[0, :-1], np.arange(steps))
     try:
         agent.predict(observations[0], state=None, episode_start=np.array([True]), deterministic=True)
     except (IndexError, ValueError):  # a user's agent that takes batches only
         observations = observations[:, None]
-    for k, observation in enumerate(observations):
+    for k, seen in enumerate(observations):
         starting, began = np.array([k == 0]), time.perf_counter()
-        _, memory = agent.predict(observation, state=memory, episode_start=starting, deterministic=True)
+        _, memory = agent.predict(seen, state=memory, episode_start=starting, deterministic=True)
         seconds.append(time.perf_counter() - began)
     return float(np.median(seconds))

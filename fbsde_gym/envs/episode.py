@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from fbsde_gym.checks import InputError, as_floats, check_choice
+from fbsde_gym.problems import observation
 from fbsde_gym.problems.limits import within
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.tracing.straightline import StraightLine
@@ -22,9 +23,7 @@ class Trajectory(NamedTuple):
 
 def spaces(problem: Problem) -> tuple[Box, Box]:
     """The observation space and the action space."""
-    limit = problem.state_limit.clip(max=np.finfo(np.float32).max)
-    low, high = np.append(-limit, 0).astype(np.float32), np.append(limit, 1).astype(np.float32)
-    return Box(low, high), Box(*problem.action_box.astype(np.float32))
+    return Box(*observation.bounds(problem)), Box(*problem.action_box.astype(np.float32))
 
 
 def stepper(problem: Problem) -> StraightLine:

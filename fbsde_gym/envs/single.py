@@ -12,6 +12,7 @@ from fbsde_gym.checks import InputError, as_vector, check_keywords, plain
 from fbsde_gym.envs import episode
 from fbsde_gym.envs.settings import HoldsProblem
 from fbsde_gym.envs.sources import as_problem
+from fbsde_gym.problems import observation
 
 
 class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
@@ -137,12 +138,12 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
     def _observe(self) -> np.ndarray:
         if self.render_mode == "human":
             self.render()
-        return np.array([*self._states[-1], len(self._controls) / self._problem.steps], dtype=np.float32)
+        return observation.build_one(self._problem, self._states[-1], len(self._controls))
 
     def _info(self, x: list[float], step: int) -> dict[str, Any]:
         if self._problem.constraint is None:
             return self._quiet.copy()
-        return self._quiet | {"violated": bool(self._problem.violation(np.array(x), step * self._problem.dt) > 0)}
+        return self._quiet | {"violated": bool(self._problem.is_violated(np.array(x), step))}
 
     @property
     def _record(self) -> tuple[Any, Any, Any]:

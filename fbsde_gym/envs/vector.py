@@ -13,6 +13,7 @@ from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_floats, check_k
 from fbsde_gym.envs import episode
 from fbsde_gym.envs.settings import HoldsProblem
 from fbsde_gym.envs.sources import as_problem
+from fbsde_gym.problems import observation
 from fbsde_gym.tracing.arrays import at_times
 
 
@@ -148,7 +149,7 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         p, info = self.problem, {}
         present = np.ones(self.num_envs, dtype=bool) if present is None else present
         if p.constraint is not None:
-            flags = flags | {"violated": at_times(p.violation, self._k * p.dt, self._x.T) > 0}
+            flags = flags | {"violated": at_times(p.is_violated, self._k, self._x.T)}
         for name in episode.info_keys(p):
             info[name], info[f"_{name}"] = flags.get(name, False) & present, present.copy()
         return info
@@ -204,7 +205,4 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         }
 
     def _observe(self) -> np.ndarray:
-        observation = np.empty((self.num_envs, len(self._x) + 1), dtype=np.float32)
-        for column, values in enumerate([*self._x, self._k / self.problem.steps]):
-            observation[:, column] = values
-        return observation
+        return observation.build(self.problem, self._x.T, self._k)

@@ -13,6 +13,7 @@ from fbsde_gym.envs.vector import SDEVectorEnv
 from fbsde_gym.envs.wrappers import is_bare, layers
 from fbsde_gym.evaluation.drivers import driving
 from fbsde_gym.evaluation.results import Evaluation as Evaluation
+from fbsde_gym.problems import observation
 from fbsde_gym.problems.problem import Problem
 
 # Separate streams of one seed, so that no evaluation meets noise that training or selection has seen.
@@ -60,7 +61,7 @@ def run_episodes(agent: Agent, problem: Problem, seeds: list[int]) -> Evaluation
     states[:, 0] = env.state
     for k in range(problem.steps):
         # A diverged copy restarts, so an agent with memory must be told.
-        actions, memory = _act(agent, observations, memory, observations[:, -1] == 0)
+        actions, memory = _act(agent, observations, memory, observation.clock(observations) == 0)
         observations, rewards, ended, _, info = env.step(actions)
         states[:, k + 1], controls[:, k] = env.state, problem.clip_control(np.asarray(actions, float).reshape(count, m))
         if not running.all():
@@ -79,7 +80,7 @@ def run_feedback(
     """Episodes of `law(x, step)`, on noise that `evaluate` never uses."""
 
     def predict(observations: np.ndarray, state: int | None, **_: Any) -> tuple[np.ndarray, int]:
-        return law(observations[:, :-1].astype(float), state or 0), (state or 0) + 1
+        return law(observation.state(observations).astype(float), state or 0), (state or 0) + 1
 
     return run_episodes(SimpleNamespace(predict=predict), problem, episode_seeds(seed, SELECTION_STREAM, episodes))
 

@@ -69,8 +69,7 @@ class Evaluation:
         problem, steps = self.problem, np.arange(self.states.shape[1])
         if problem.constraint is None:
             return np.zeros(self.states.shape[:2], dtype=bool)
-        with np.errstate(all="ignore"):
-            broken = np.column_stack([problem.violation(self.states[:, k], k * problem.dt) > 0 for k in steps.tolist()])
+        broken = np.column_stack([problem.is_violated(self.states[:, k], k) for k in steps.tolist()])
         return broken if self.lengths is None else broken & (steps <= self.lengths[:, None])
 
     @property

@@ -34,7 +34,7 @@ def check_risk_aversion(planner: Planner, theta: float) -> None:
         near = planner.quadratic()
         if theta <= 0 or (not bounded.any() and holds(near, theta)):
             return
-        far, n = approximate(Model(problem, nudge=_FAR), path.x, path.raw, 0 * path.prices), problem.state_dim
+        far, n = approximate(Model(problem, nudge=_FAR), path.x, path.raw, 0 * path.penalties), problem.state_dim
         far.F[..., n + 1 :] = near.F[..., n + 1 :] * ~bounded
         far = far._replace(F=np.nan_to_num(far.F))
         if holds(far, theta):

@@ -16,8 +16,8 @@ import numpy as np
 from scipy import ndimage
 
 from fbsde_gym.evaluation.episodes import Evaluation, run_feedback
+from fbsde_gym.problems.integrators import euler_maruyama
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.tracing.arrays import matvec
 
 Field = Callable[[np.ndarray], np.ndarray]
 Rule = list[tuple[float, np.ndarray]]  # weights and offsets
@@ -32,7 +32,7 @@ def obstacle(problem: Problem) -> str:
     """Why a grid does not apply, or an empty string."""
     if problem.state_dim > 2:
         return f"Grid dynamic programming needs two states or one, and {problem.name} has {problem.state_dim}."
-    return "Grid dynamic programming takes no constraint. Add its price to q instead." * (
+    return "Grid dynamic programming takes no constraint. Add a penalty to q instead." * (
         problem.constraint is not None
     )
 
@@ -51,16 +51,17 @@ class Grid:
             value = cost_of(u)
             tables.append(u.T.reshape(-1, *self.shape).astype(np.float32))
         self.controls, self.start_value = tables[::-1], self._spline(value)
+        self._borders = [_BORDER * np.ptp(table.reshape(len(table), -1), axis=1)[:, None] for table in self.controls]
+        self._corners = np.array(list(product((0, 1), repeat=problem.state_dim)))[..., None]
 
     def control(self, x: np.ndarray, step: int) -> np.ndarray:
         """A blend of the cell's corners. On a border between two strategies that would be neither, so it picks one."""
         where, table = np.nan_to_num(self._coordinates(x)), self.controls[step]
-        first = np.minimum(where.astype(int), self.shape[0] - 2)
-        offsets = np.array(list(product((0, 1), repeat=len(where))))[..., None]
+        first, offsets = np.minimum(where.astype(int), self.shape[0] - 2), self._corners
         corners = np.array([table[:, *(first + offset)] for offset in offsets])  # (corner, m, batch)
         weights = (1 - np.abs(where - first - offsets)).prod(axis=1)[:, None]
         nearest = np.take_along_axis(corners, weights.argmax(axis=0)[None], axis=0)[0]
-        border = (np.ptp(corners, axis=0) > _BORDER * np.ptp(table.reshape(len(table), -1), axis=1)[:, None]).any(0)
+        border = (np.ptp(corners, axis=0) > self._borders[step]).any(axis=0)
         return np.where(border, nearest, (weights * corners).sum(axis=0)).T
 
     def share_outside(self, episodes: Evaluation) -> float:
@@ -88,21 +89,19 @@ class Grid:
         problem, x, dt, following = self.problem, self.states, self.problem.dt, self._spline(next_value)
         if problem.jumps:
             following = self._spline(_average(following, x, self._kicks()))
-        if not problem.is_affine:
+        same_noise = problem.is_affine and problem.Sigma.compact(x, t).ndim == 2
+        if same_noise:  # it can then be averaged once, not for every trial control
+            following = self._spline(_average(following, x, _gaussian(problem.Sigma.compact(x, t) * dt**0.5)))
+        # Nor do f, G, Σ and q change with the control.
+        model = problem.model.at(x, t) if problem.is_affine else problem.model
 
-            def in_general(u: np.ndarray) -> np.ndarray:
-                noise = _gaussian(problem.model.diffusion(x, u, t) * dt**0.5)
-                return np.asarray(
-                    problem.cost(x, u, t) * dt + _average(following, x + problem.drift(x, u, t) * dt, noise)
-                )
+        def cost_to_go(u: np.ndarray) -> np.ndarray:
+            mean, cost = euler_maruyama(model, model.cost, x, u, None, t, dt)
+            if same_noise:
+                return np.asarray(cost + following(mean))
+            return np.asarray(cost + _average(following, mean, _gaussian(model.diffusion(x, u, t) * dt**0.5)))
 
-            return in_general
-        drifted, G, Sigma = x + problem.f(x, t) * dt, problem.G.compact(x, t), problem.Sigma.compact(x, t)
-        expected: Field = partial(_average, following, rule=_gaussian(Sigma * dt**0.5))
-        if Sigma.ndim == 2:  # noise that is the same everywhere can be averaged once, not for every trial control
-            expected = self._spline(expected(x))
-        running = problem.q(x, t)
-        return lambda u: (running + problem.control_cost(u)) * dt + expected(drifted + matvec(G, u) * dt)
+        return cost_to_go
 
     def _kicks(self) -> Rule:
         jumps, rule = self.problem.jumps, []
@@ -131,7 +130,7 @@ def _average(field: Field, x: np.ndarray, rule: Rule) -> np.ndarray:
 
 
 def _minimise_column(cost_of: Field, u: np.ndarray, j: int, low: float, high: float) -> None:
-    """Set u[:, j] to its best value: a coarse scan finds the valley, and golden sections its floor."""
+    """Set u[:, j] to its best value: a coarse scan brackets the minimum, and golden-section search finds it."""
 
     def cost(column: Any) -> np.ndarray:
         u[:, j] = column
@@ -165,7 +164,7 @@ def solve(
         seen.append(own := run_feedback(grid.control, problem, len(first.costs)))
         outside = grid.share_outside(own) if bounds is None else 0
         pinned = (np.abs(own.controls - reach[:, None, None]) < 0.005 * np.ptp(reach, axis=0)).any(axis=2).mean(axis=1)
-        if max(outside, (pinned * np.isinf(problem.control_bounds)).max()) < OFF_THE_GRID:
+        if max(outside, (pinned * (reach != problem.control_bounds)).max()) < OFF_THE_GRID:
             break
     return grid, seen[1:]
 
@@ -188,7 +187,8 @@ def _bounds_around(problem: Problem, states: np.ndarray, retry: bool) -> np.ndar
 
 
 def _reach_around(problem: Problem, controls: np.ndarray) -> np.ndarray:
-    """The control's bounds, and where it has none, four times the most that `controls` (..., m) use."""
+    """Four times the most that `controls` (..., m) use, or a bound that is not far beyond that."""
     used = np.quantile(np.abs(controls - problem.idle_control).reshape(-1, problem.control_dim), 0.999, axis=0)
-    reach = problem.idle_control + 4 * np.array([[-1], [1]]) * np.where(used > 0, used, problem.u_scale)
-    return np.where(np.isfinite(problem.control_bounds), problem.control_bounds, reach)
+    reach = problem.idle_control + 4 * np.array([[-1], [1]]) * np.where(used > 0, used, problem.control_size)
+    near = np.abs(problem.control_bounds - problem.idle_control) <= 5 * np.abs(reach - problem.idle_control)
+    return np.where(near, problem.control_bounds, reach)

@@ -1,6 +1,6 @@
 """Iterative LQR on a batch of trajectories: competing guesses from one start, or one plan from each of many.
 
-x: (S, K + 1, n)    raw: (S, K, m)    prices: (S, K, e)    cost, damping: (S,)
+x: (S, K + 1, n)    raw: (S, K, m)    penalties: (S, K + 1, e)    cost, damping: (S,)
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ _STUCK = 1e9  # a damping at which no step has helped for long
 class Trajectories(NamedTuple):
     x: np.ndarray
     raw: np.ndarray
-    prices: np.ndarray
+    penalties: np.ndarray
     cost: np.ndarray
     damping: np.ndarray
 
@@ -35,20 +35,20 @@ class Trajectories(NamedTuple):
 def simulate(
     model: Model, law: Trajectories, gains: np.ndarray | None = None, start: Any = None, sizes: Any = (0.0,)
 ) -> Trajectories:
-    """Follow `law` under feedback at each of the step sizes, and keep the cheapest. One that diverges costs ∞."""
+    """A line search: follow `law` under feedback at each step size, and keep the cheapest. Diverging costs ∞."""
     problem, n, (count, steps, m) = model.problem, model.n, law.raw.shape
     gains = np.zeros((count, steps, m, n + 1)) if gains is None else gains
     start = law.x[:, 0] if start is None else start
-    trials = model.roll_out(start, np.asarray(sizes), law.x, law.raw, gains, law.prices)
+    trials = model.roll_out(start, np.asarray(sizes), law.x, law.raw, gains, law.penalties)
     model.simulated_steps += count * steps * len(sizes)
     final = trials[:, -1, :n].mT
-    costs = trials[:, :, -1].sum(axis=1) + model.finish(final, None, law.prices[:, -1:], 0.0)[1]
+    costs = trials[:, :, -1].sum(axis=1) + model.finish(final, None, law.penalties[:, -1:], 0.0)[1]
     costs[~(np.isfinite(costs) & (np.abs(final) < problem.state_limit).all(axis=-1))] = np.inf
     rows, best = np.arange(count), costs.argmin(axis=1)
     chosen = trials[rows, :, :, best]
     x = np.concatenate([start[:, None], chosen[..., :n]], axis=1)
     damping = law.damping / np.where(best == 0, 5.0, 2.0) * np.where(best > 3, 4.0, 1.0)
-    return Trajectories(x, chosen[..., n:-1], law.prices, costs[rows, best], damping)
+    return Trajectories(x, chosen[..., n:-1], law.penalties, costs[rows, best], damping)
 
 
 def damping_matrices(model: Model, paths: Trajectories) -> np.ndarray:
@@ -57,14 +57,21 @@ def damping_matrices(model: Model, paths: Trajectories) -> np.ndarray:
     if problem.is_affine:
         return np.asarray(paths.damping[:, None, None] * problem.R * problem.dt)
     size = np.where(np.isfinite(paths.cost) & (paths.cost != 0), np.abs(paths.cost), 1.0)
-    return np.asarray(((paths.damping + 1e-9) * size / problem.steps)[:, None, None] * np.diag(problem.u_scale**-2.0))
+    return np.asarray(
+        ((paths.damping + 1e-9) * size / problem.steps)[:, None, None] * np.diag(problem.control_size**-2.0)
+    )
 
 
 def newton_gains(model: Model, paths: Trajectories, quadratic: Quadratic | None = None) -> np.ndarray:
     """The change of the raw controls for (δx, 1), shape (S, K, m, n + 1)."""
-    quadratic = quadratic or approximate(model, paths.x, paths.raw, paths.prices)
+    quadratic = quadratic or approximate(model, paths.x, paths.raw, paths.penalties)
     gains = np.array([stage.gains for stage in sweep(quadratic, damping_matrices(model, paths))][::-1])
     return np.asarray((gains / quadratic.slopes[..., None]).swapaxes(0, 1))
+
+
+def rescored(model: Model, paths: Trajectories) -> Trajectories:
+    """The same trajectories, at their costs under the penalties that they now hold."""
+    return simulate(model, paths._replace(damping=np.ones_like(paths.cost)), newton_gains(model, paths))
 
 
 def improve(

@@ -1,13 +1,15 @@
 """The noise-free model that iLQR plans on: rollouts under a linear law, and derivatives along them.
 
 S trajectories of K steps, which may begin mid-episode. L step sizes. d = n + m.
-x: (S, K + 1, n)    raw: (S, K, m)    prices: (S, K, e)    gains: (S, K, m, n + 1), whose last column is the shift
+x: (S, K + 1, n)    raw: (S, K, m)    penalties: (S, K + 1, e)    gains: (S, K, m, n + 1), the feedforward term last
 
 The unknown is the raw control, before its limits: under u_max the control is u_max tanh(raw / u_max).
-`prices` weigh two extra costs: each constraint's squared excess, and the noise that the control itself causes.
+`penalties` hold the parameters of two extra costs: the weights and shifts of the augmented Lagrangian, and then Vₓₓ,
+which sets the cost of the noise that the control itself causes.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +23,7 @@ from fbsde_gym.tracing.program import flatten
 from fbsde_gym.tracing.timeline import EveryStep
 from fbsde_gym.tracing.traced import flat, symbols
 
-STEP_SIZES = 0.4 ** np.arange(8)
+STEP_SIZES = 0.4 ** np.arange(8)  # of the line search
 _NUDGE = 1e-3  # of each variable's range, for central differences; large enough for a float32 model
 _MOST_GAINS = 1000  # beyond this, NumPy's products roll out as quickly as compiled code
 
@@ -43,7 +45,7 @@ class Model:
         self.problem, self.n, self.m = problem, problem.state_dim, problem.control_dim
         self.constraints = int(np.prod(problem.constraint.shape)) if problem.constraint else 0
         self.control_makes_noise = not problem.is_affine and _noise_depends_on_control(problem)
-        self.price_count = self.constraints + self.n**2 * self.control_makes_noise
+        self.penalty_count = 2 * self.constraints + self.n**2 * self.control_makes_noise
         self.simulated_steps = 0
 
     def control(self, raw: Array) -> Array:
@@ -51,62 +53,70 @@ class Model:
             return self.problem.clip_control(raw)
         return namespace(raw).tanh(raw * constant(1 / limit, raw)) * constant(limit, raw)
 
-    def advance(self, x: Array, u: Array, prices: Array, t: Any) -> tuple[Array, Array]:
+    def advance(self, x: Array, u: Array, penalties: Array, t: Any) -> tuple[Array, Array]:
         """The mean next state, and the step's cost without the ℓ(u) of an affine problem."""
         problem = self.problem
-        drift, cost = problem.model.drift(x, u, t), problem.model.resting_cost(x, u, t) + 0 * x[..., 0]
+        x_next, cost = problem.step(x, u, None, t, partial(self._running_cost, penalties))
         if problem.jumps:
-            drift = drift + problem.jumps.rate * np.array(problem.jumps.mean)
-        if self.control_makes_noise:
-            Sigma, curvature = problem.model.diffusion(x, u, t), prices[..., self.constraints :]
-            cost = cost + 0.5 * ((curvature.reshape(*prices.shape[:-1], self.n, self.n) @ Sigma) * Sigma).sum((-2, -1))
-        return x + drift * problem.dt, cost * problem.dt + self._penalty(x, prices, t)
+            x_next = x_next + problem.jumps.rate * problem.dt * np.array(problem.jumps.mean)
+        return x_next, cost + self._constraint_cost(x, penalties, t)
 
-    def finish(self, x: Array, u: Array, prices: Array, t: Any) -> tuple[Array, Array]:
+    def finish(self, x: Array, u: Array, penalties: Array, t: Any) -> tuple[Array, Array]:
         """As `advance`, for the terminal cost."""
-        return x, self.problem.g(x) + self._penalty(x, prices, self.problem.steps * self.problem.dt)
+        return x, self.problem.g(x) + self._constraint_cost(x, penalties, self.problem.horizon)
 
-    def _penalty(self, x: Array, prices: Array, t: Any) -> Array:
+    def constraint_terms(self, penalties: Array) -> tuple[Array, Array]:
+        """Views of the weights and the shifts."""
+        return penalties[..., : self.constraints], penalties[..., self.constraints : 2 * self.constraints]
+
+    def _running_cost(self, penalties: Array, x: Array, u: Array, t: Any) -> Array:
+        cost = self.problem.model.resting_cost(x, u, t) + 0 * x[..., 0]
+        if not self.control_makes_noise:
+            return cost
+        Sigma, curvature = self.problem.model.diffusion(x, u, t), penalties[..., 2 * self.constraints :]
+        return cost + 0.5 * ((curvature.reshape(*penalties.shape[:-1], self.n, self.n) @ Sigma) * Sigma).sum((-2, -1))
+
+    def _constraint_cost(self, x: Array, penalties: Array, t: Any) -> Array:
         if self.problem.constraint is None:
             return 0.0
-        excess = namespace(x).maximum(0.0, self.problem.constraint(x, t).reshape(*x.shape[:-1], -1))
-        return (prices[..., : self.constraints] * excess**2).sum(-1)
+        weights, shifts = self.constraint_terms(penalties)
+        return (weights * namespace(x).maximum(0.0, self.problem.constraint_values(x, t) + shifts) ** 2).sum(-1)
 
-    def follow(self, x: Array, size: Array, plan: Array, raw: Array, gains: Array, prices: Array, t: Any) -> Array:
+    def follow(self, x: Array, size: Array, plan: Array, raw: Array, gains: Array, penalties: Array, t: Any) -> Array:
         """One step under the law: the next state, the raw control and the cost, side by side."""
         xp, problem = namespace(x), self.problem
         raw = raw + matvec(gains, xp.concatenate([x - plan, size], axis=-1))
         u = self.control(raw)
-        x_next, cost = self.advance(x, u, prices, t)
+        x_next, cost = self.advance(x, u, penalties, t)
         cost = cost + problem.model.control_cost(u) * problem.dt if problem.is_affine else cost
         return xp.concatenate([x_next, u if problem.u_max is None else raw, cost[..., None]], axis=-1)
 
     def roll_out(self, start: np.ndarray, sizes: np.ndarray, *law: np.ndarray) -> np.ndarray:
-        """`follow` at every step, for the law (x, raw, gains, prices): shape (S, K, n + m + 1, L)."""
+        """`follow` at every step, for the law (x, raw, gains, penalties): shape (S, K, n + m + 1, L)."""
         x, results = start[:, None].repeat(len(sizes), axis=1), []
         size = np.broadcast_to(sizes[:, None], (*x.shape[:2], 1))
         for k, t in enumerate(self.problem.times[-law[1].shape[1] :].tolist()):
-            plan, raw, gains, prices = (part[:, k, None] for part in law)
-            results.append(self.follow(x, size, plan, raw, gains, prices.repeat(len(sizes), axis=1), t))
+            plan, raw, gains, penalties = (part[:, k, None] for part in law)
+            results.append(self.follow(x, size, plan, raw, gains, penalties.repeat(len(sizes), axis=1), t))
             x = within(results[-1][..., : self.n], self.problem.state_limit)
         return np.transpose(results, (1, 0, 3, 2))
 
-    def expand(self, x: np.ndarray, u: np.ndarray, prices: np.ndarray) -> tuple[Expansion, Expansion]:
+    def expand(self, x: np.ndarray, u: np.ndarray, penalties: np.ndarray) -> tuple[Expansion, Expansion]:
         """About each step, and about the last state."""
         points = np.concatenate([x, np.concatenate([u, u[:, -1:]], axis=1)], axis=-1)
         size, span = np.abs(points).max(axis=1), np.ptp(points, axis=1)
         nudges = self._nudge * np.where(span > 1e-2 * size, span, np.where(size > 0, size, 1.0))
         times = self.problem.times[-u.shape[1] :].tolist()
-        steps = [self._differences(self.advance, points[:, k], nudges, prices[:, k], t) for k, t in enumerate(times)]
-        last = self._differences(self.finish, points[:, -1], nudges, prices[:, -1], 0.0)
+        steps = [self._differences(self.advance, points[:, k], nudges, penalties[:, k], t) for k, t in enumerate(times)]
+        last = self._differences(self.finish, points[:, -1], nudges, penalties[:, -1], 0.0)
         return Expansion(*(np.stack(parts, axis=1) for parts in zip(*steps, strict=True))), last
 
     def _differences(
-        self, function: Callable[..., Any], points: np.ndarray, nudges: np.ndarray, prices: np.ndarray, t: float
+        self, function: Callable[..., Any], points: np.ndarray, nudges: np.ndarray, penalties: np.ndarray, t: float
     ) -> Expansion:
         def at(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             moved = points[:, None] + offsets * nudges[:, None]
-            return function(moved[..., : self.n], moved[..., self.n :], prices[:, None].repeat(len(offsets), 1), t)
+            return function(moved[..., : self.n], moved[..., self.n :], penalties[:, None].repeat(len(offsets), 1), t)
 
         d = points.shape[-1]
         states, costs = at(np.vstack([np.eye(d), -np.eye(d), np.zeros(d)]))
@@ -128,19 +138,19 @@ class CompiledModel(Model):
 
         super().__init__(problem)
         n, m, clock = self.n, self.m, EveryStep(problem.times)
-        x, u, prices, direction = symbols(1, n), symbols(1, m), symbols(1, self.price_count), flat(symbols(n + m))
+        x, u, penalties, direction = symbols(1, n), symbols(1, m), symbols(1, self.penalty_count), flat(symbols(n + m))
         variables, self._expansions = flat(x, u), []
         for function in (self.advance, self.finish):
-            *x_next, cost = flat(*function(x, u, prices, clock))
+            *x_next, cost = flat(*function(x, u, penalties, clock))
             gradient = pull_back([cost], [ONE], variables)
             # Each lane takes one direction, and so finds one row of each matrix.
             rows = [*pull_back(x_next, direction[:n], variables), *pull_back(gradient, direction, variables)]
             rows += [sum((a * b for a, b in zip(direction, part, strict=False)), ZERO) for part in (gradient, x_next)]
-            program = flatten([*direction, *variables, *flat(prices)], rows)
-            self._expansions.append(Scan(program, n + m, n + m + self.price_count, 0, problem.steps))
+            program = flatten([*direction, *variables, *flat(penalties)], rows)
+            self._expansions.append(Scan(program, n + m, n + m + self.penalty_count, 0, problem.steps))
         self._rollout = None
         if m * n <= _MOST_GAINS:
-            arguments = x, symbols(1, 1), symbols(1, n), u, symbols(1, m, n + 1), prices
+            arguments = x, symbols(1, 1), symbols(1, n), u, symbols(1, m, n + 1), penalties
             program = flatten(flat(*arguments), flat(self.follow(*arguments, clock)))
             self._rollout = Scan(program, n + 1, len(flat(*arguments[2:])), n, problem.steps)
 
@@ -153,11 +163,13 @@ class CompiledModel(Model):
         shared = np.concatenate([part[:, :steps].reshape(count, steps, -1) for part in law], axis=-1)
         return self._rollout(carry, shared, self.problem.steps - steps)
 
-    def expand(self, x: np.ndarray, u: np.ndarray, prices: np.ndarray) -> tuple[Expansion, Expansion]:
+    def expand(self, x: np.ndarray, u: np.ndarray, penalties: np.ndarray) -> tuple[Expansion, Expansion]:
         n, d, (running, terminal) = self.n, self.n + self.m, self._expansions
         directions = np.broadcast_to(np.eye(d), (len(x), d, d))
-        steps = running(directions, np.concatenate([x[:, :-1], u, prices], axis=-1), self.problem.steps - u.shape[1])
-        last = terminal(directions, np.concatenate([x[:, -1:], u[:, -1:], prices[:, -1:]], axis=-1))[:, 0]
+        steps = running(
+            directions, np.concatenate([x[:, :-1], u, penalties[:, :-1]], axis=-1), self.problem.steps - u.shape[1]
+        )
+        last = terminal(directions, np.concatenate([x[:, -1:], u[:, -1:], penalties[:, -1:]], axis=-1))[:, 0]
         return tuple(
             Expansion(a[..., -1, :n], a[..., :d, :n].mT, a[..., -2, :], a[..., d:-2, :]) for a in (steps, last)
         )  # type: ignore[return-value]

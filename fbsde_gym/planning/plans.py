@@ -7,14 +7,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbsde_gym.planning.ilqr import Trajectories, damping_matrices, improve, newton_gains, simulate
+from fbsde_gym.planning import lagrangian
+from fbsde_gym.planning.ilqr import Trajectories, damping_matrices, improve, newton_gains, rescored, simulate
 from fbsde_gym.planning.model import STEP_SIZES, CompiledModel, Model, open_model
 from fbsde_gym.planning.riccati import Quadratic, approximate, sweep
+from fbsde_gym.problems import constraints
 from fbsde_gym.problems.problem import Problem
 
-_PENALTY_STAGES, _NOISE_ROUNDS = 5, 4
+_NOISE_ROUNDS = 4
+_MULTIPLIER_ROUNDS, _ROUND_ITERATIONS = 24, 60
+_SOFT_WEIGHT = 10.0  # times the first penalty weight, for the feedback gains
 _MOST_BYTES = 2**28  # of the quadratic models of all guesses
-_SAME_VALLEY, _RIVAL = 0.002, 0.5  # of the best cost
+_SAME_MINIMUM, _RIVAL = 0.002, 0.5  # of the best cost
 _MORE_ROUNDS = 5
 
 
@@ -35,12 +39,13 @@ class Plan:
 
 
 class Planner:
-    """iLQR from several first guesses. `found` holds one trajectory from each valley, the cheapest first."""
+    """iLQR from several first guesses. `found` holds one trajectory for each local minimum, the cheapest first."""
 
     def __init__(
         self, problem: Problem, seed: int, guesses: int = 8, iterations: int = 300, tolerance: float = 1e-6
     ) -> None:
         self.problem, self._budget = problem, (iterations, tolerance)
+        self.constraint_scales = self.first_weights = np.ones(0)
         with np.errstate(all="ignore"):
             self.model = open_model(problem)
             self.found = self._search(seed, guesses)
@@ -48,14 +53,14 @@ class Planner:
                 self.model = Model(problem)
                 self.found = self._search(seed, guesses)
 
-    def plan(self, valley: int = 0, theta: float = 0.0, softness: float = 0.0) -> Plan:
-        """Its gains are those for controls that cost 1 + `softness` times as much.
+    def plan(self, rank: int = 0, theta: float = 0.0, inflation: float = 1.0) -> Plan:
+        """Its gains are those for controls that cost `inflation` times as much.
 
         Raises `BreakdownError` if the risk aversion θ is too large for the quadratic model.
         """
-        model, path, n = self.model, self.found.take([valley])._replace(damping=np.full(1, softness)), self.model.n
-        u, quadratic = model.control(path.raw[0]), self.quadratic(valley)
-        noise = self.noise_along(valley) if theta else None
+        model, path, n = self.model, self.found.take([rank])._replace(damping=np.full(1, inflation - 1)), self.model.n
+        u, quadratic = model.control(path.raw[0]), self.quadratic(rank)
+        noise = self.noise_along(rank) if theta else None
         gains, raws, costates = np.empty((3, len(u)), dtype=object)
         with np.errstate(all="ignore"):
             for k, (gain,), (Q,), (following,) in sweep(quadratic, damping_matrices(model, path), theta, noise):
@@ -74,16 +79,38 @@ class Planner:
         control = u + gain[..., n], gain[..., :n], path.raw[0] + raw[..., n], raw[..., :n]
         return Plan(path.x[0], *control, costate[..., n], costate[..., :n], float(path.cost[0]), theta)
 
-    def quadratic(self, valley: int = 0) -> Quadratic:
-        """About that trajectory, without the penalty's walls, which would make the gains needlessly stiff."""
-        path = self.found.take([valley])
-        path.prices[..., : self.model.constraints] *= 10.0 ** (2 - _PENALTY_STAGES)
-        with np.errstate(all="ignore"):
-            return approximate(self.model, path.x, path.raw, path.prices)
+    def warnings(self) -> list[str]:
+        """What is wrong with the best plan."""
+        x, scales = self.found.x[:1], self.constraint_scales
+        if not np.isfinite(self.found.cost[0]):
+            return [
+                "iLQR found no trajectory that stays within state_limit. Try a smaller dt, or wider control limits."
+            ]
+        if self.problem.constraint is None:
+            return []
+        if lagrangian.violations(self.problem, x, scales) > 0:
+            worst = constraints.values_along(self.problem, x.swapaxes(0, 1)).max(axis=(1, 2))
+            return [
+                f"iLQR found no plan that meets the constraint. The best breaks it by {worst.max():.3g} at t = "
+                f"{self.problem.state_times[worst.argmax()]:g}. Loosen it, or allow more control or time."
+            ]
+        return [
+            "The plan meets the constraint at each step, but passes through the forbidden region between two of them. "
+            "Use a smaller dt, or limit the speed."
+        ] * bool(lagrangian.tunnels(self.problem, x, scales)[0])
 
-    def noise_along(self, valley: int = 0) -> np.ndarray:
+    def quadratic(self, rank: int = 0) -> Quadratic:
+        """About that trajectory, under small penalty weights: large ones would make the gains needlessly stiff."""
+        path = self.found.take([rank])
+        path = path._replace(
+            penalties=lagrangian.softened(self.model, path.penalties, _SOFT_WEIGHT * self.first_weights)
+        )
+        with np.errstate(all="ignore"):
+            return approximate(self.model, path.x, path.raw, path.penalties)
+
+    def noise_along(self, rank: int = 0) -> np.ndarray:
         """Σ √Δt, shape (N, n, v)."""
-        problem, x, u = self.problem, self.found.x[valley], self.model.control(self.found.raw[valley])
+        problem, x, u = self.problem, self.found.x[rank], self.model.control(self.found.raw[rank])
         noise = [problem.model.diffusion(x[k], u[k], t) for k, t in enumerate(problem.times.tolist())]
         return np.asarray(np.array(noise) * problem.dt**0.5)
 
@@ -92,22 +119,20 @@ class Planner:
         held, self.is_convex = self._holding_the_start()
         affordable = _MOST_BYTES // (40 * problem.steps * (model.n + model.m) ** 2)
         count, rng = 0 if self.is_convex else min(guesses, max(1, affordable)), np.random.default_rng(seed)
-        paths = improve(model, _joined(held, self._waves(rng, count, held, problem.u_scale)), *self._budget)[0]
-        for _ in range(_MORE_ROUNDS * bool(count)):  # where guesses disagree, there are likely better valleys
+        paths = improve(model, _joined(held, self._waves(rng, count, held, problem.control_size)), *self._budget)[0]
+        for _ in range(_MORE_ROUNDS * bool(count)):  # where guesses disagree, there are likely better minima
             times_found, rivals = self._agreement(paths)
             if times_found >= min(count, 3 + 3 * rivals):
                 break
-            used = model.control(paths.raw[paths.cost.argmin()]) - problem.idle_control
-            waves = self._waves(rng, count, held, 3 * np.sqrt(np.mean(used**2, axis=0)))
+            waves = self._waves(rng, count, held, 3 * self._typical_control(paths))
             paths = _joined(paths, improve(model, waves, *self._budget)[0])
-        (self.times_found, self.rivals), paths = self._agreement(paths), self._valleys(paths)
+        (self.times_found, self.rivals), paths = self._agreement(paths), self._minima(paths)
         for _ in range(_NOISE_ROUNDS * model.control_makes_noise):
-            paths = self._repriced(self._with_price_of_noise(paths.take([0])))
+            paths = improve(model, rescored(model, self._with_cost_of_noise(paths.take([0]))), *self._budget)[0]
         if model.constraints:
-            paths = self._within_constraints(paths)
-        if model.price_count:  # J itself, without the extra costs
-            free = paths._replace(prices=np.zeros_like(paths.prices))
-            paths = paths._replace(cost=simulate(model, free, newton_gains(model, paths)).cost)
+            paths = self._within_constraints(paths, rng, count)
+        elif model.control_makes_noise:
+            paths = self._without_penalties(paths)
         return paths._replace(damping=np.zeros_like(paths.cost))
 
     def _holding_the_start(self) -> tuple[Trajectories, bool]:
@@ -117,70 +142,99 @@ class Planner:
         """
         model, problem = self.model, self.problem
         x, raw = np.tile(problem.x0, (1, problem.steps + 1, 1)), np.tile(problem.idle_control, (1, problem.steps, 1))
-        still = Trajectories(x, raw, np.zeros((1, problem.steps, model.price_count)), np.full(1, np.inf), np.zeros(1))
+        penalties = np.zeros((1, problem.steps + 1, model.penalty_count))
+        still = Trajectories(x, raw, penalties, np.full(1, np.inf), np.zeros(1))
         if model.control_makes_noise:
-            still = self._with_price_of_noise(still)
-        before = approximate(model, still.x, still.raw, still.prices)
+            still = self._with_cost_of_noise(still)
+        before = approximate(model, still.x, still.raw, still.penalties)
         held = simulate(model, still, newton_gains(model, still, before), sizes=STEP_SIZES)
-        after, n = approximate(model, held.x, held.raw, held.prices), model.n
+        after, n = approximate(model, held.x, held.raw, held.penalties), model.n
         pairs = [(np.delete(a, n, -1), np.delete(b, n, -1)) for a, b in zip(before[:3], after[:3], strict=True)]
         same = all(np.allclose(a[..., :n, :], b[..., :n, :], 1e-6, 1e-9 * np.abs(a).max()) for a, b in pairs)
         is_convex = same and bool(np.ptp(held.x, axis=1).any()) and not model.constraints and np.isfinite(held.cost[0])
         return held._replace(damping=np.full(1, 0.0 if is_convex else 1.0)), bool(is_convex)
 
     def _waves(self, rng: np.random.Generator, count: int, like: Trajectories, reach: np.ndarray) -> Trajectories:
-        """Idle control, and slow waves of random size, period and phase."""
+        """Idle control, and random waves about it."""
         problem, guesses = self.problem, like.take(np.zeros(count, dtype=int))
         if not count:
             return guesses
-        size, turns, phase = rng.random((3, count, 1, problem.control_dim))
-        size[0] = 0
-        waves = size * reach * np.sin(2 * np.pi * (2 * turns * np.linspace(1, 0, problem.steps)[:, None] + phase))
-        return simulate(self.model, guesses._replace(raw=problem.idle_control - waves, damping=np.full(count, 5.0)))
+        raw = problem.idle_control - reach * _random_waves(problem, rng, count)
+        return simulate(self.model, guesses._replace(raw=raw, damping=np.full(count, 5.0)))
+
+    def _typical_control(self, paths: Trajectories) -> np.ndarray:
+        used = self.model.control(paths.raw[paths.cost.argmin()]) - self.problem.idle_control
+        return np.asarray(np.sqrt(np.mean(used**2, axis=0)))
 
     def _agreement(self, paths: Trajectories) -> tuple[int, int]:
-        """How many guesses found the best valley, and how many other valleys come near it."""
-        best, others = paths.cost.min(), self._valleys(paths).cost[1:]
-        same, near = paths.cost <= best + _SAME_VALLEY * abs(best), others < best + _RIVAL * abs(best)
+        """How many guesses found the best local minimum, and how many others come near it."""
+        best, others = paths.cost.min(), self._minima(paths).cost[1:]
+        same, near = paths.cost <= best + _SAME_MINIMUM * abs(best), others < best + _RIVAL * abs(best)
         return int(same.sum()), int(near.sum())
 
-    def _valleys(self, paths: Trajectories) -> Trajectories:
+    def _minima(self, paths: Trajectories) -> Trajectories:
         order = np.argsort(paths.cost)
         costs = paths.cost[order]
-        return paths.take(order[np.append(True, (np.diff(costs) > _SAME_VALLEY * np.abs(costs[1:])))])
+        return paths.take(order[np.append(True, (np.diff(costs) > _SAME_MINIMUM * np.abs(costs[1:])))])
 
-    def _repriced(self, paths: Trajectories) -> Trajectories:
-        again = simulate(self.model, paths._replace(damping=np.ones_like(paths.cost)), newton_gains(self.model, paths))
-        return self._valleys(improve(self.model, again, *self._budget)[0])
+    def _without_penalties(self, paths: Trajectories) -> Trajectories:
+        """With J itself as the cost."""
+        free = paths._replace(penalties=np.zeros_like(paths.penalties))
+        return paths._replace(cost=simulate(self.model, free, newton_gains(self.model, paths)).cost)
 
-    def _with_price_of_noise(self, path: Trajectories) -> Trajectories:
+    def _with_cost_of_noise(self, path: Trajectories) -> Trajectories:
         """Noise costs ½ tr(ΣᵀVₓₓΣ), as in iLQG. Without that, a control that only adds risk would look free."""
-        model, n, prices = self.model, self.model.n, path.prices.copy()
+        model, n, penalties = self.model, self.model.n, path.penalties.copy()
         unchanging = damping_matrices(model, path._replace(damping=np.full(1, 1e6)))  # V of these very controls
-        for stage in sweep(approximate(model, path.x, path.raw, path.prices), unchanging):
-            prices[:, stage.step, model.constraints :] = stage.following[:, :n, :n].reshape(1, -1)
-        return path._replace(prices=prices)
+        for stage in sweep(approximate(model, path.x, path.raw, path.penalties), unchanging):
+            penalties[:, stage.step, 2 * model.constraints :] = stage.following[:, :n, :n].reshape(1, -1)
+        return path._replace(penalties=penalties)
 
-    def _within_constraints(self, paths: Trajectories) -> Trajectories:
-        """Under a penalty that rises tenfold at a time, from where the whole range of a constraint costs J."""
-        problem, count = self.problem, self.model.constraints
-        assert problem.constraint is not None
-        values = np.array([problem.constraint(x, k * problem.dt) for k, x in enumerate(paths.x[0])]).reshape(-1, count)
-        size = np.where(values.max(axis=0) > 0, values.max(axis=0), np.abs(values).max(axis=0))
-        price = (abs(paths.cost[0]) or 1) / problem.steps / np.where(size > 0, size, 1) ** 2
-        for stage in range(_PENALTY_STAGES):
-            paths.prices[..., :count] = 10.0**stage * price
-            paths = self._repriced(paths)
-        return paths
+    def _within_constraints(self, paths: Trajectories, rng: np.random.Generator, count: int) -> Trajectories:
+        """From the unconstrained minima under a weak penalty, and from perturbations of the best under a strong one.
+
+        The perturbations break the symmetry of an obstacle that lies dead ahead.
+        """
+        problem, model = self.problem, self.model
+        scales = self.constraint_scales = constraints.scales(problem, paths.x[:1].swapaxes(0, 1))
+        if not np.isfinite(paths.cost[0]):
+            return paths
+        self.first_weights = (abs(paths.cost[0]) or 1) / problem.steps / scales**2
+        gains = newton_gains(model, paths.take([0]))
+        weights, shifts = model.constraint_terms(paths.penalties)
+        weights[:], shifts[:] = self.first_weights, constraints.MARGIN * scales
+        if lagrangian.violations(problem, paths.x[:1], scales) > 0:
+            others = paths.take(np.zeros(count, dtype=int))
+            model.constraint_terms(others.penalties)[0][:] *= problem.steps
+            share = self._typical_control(paths) / problem.control_size
+            others.raw[:] += (share.max() or 1) * problem.control_size * _random_waves(problem, rng, count)
+            paths = _joined(paths, simulate(model, others, gains.repeat(count, axis=0)))
+        iterations, tolerance = self._budget
+        budget = _MULTIPLIER_ROUNDS, min(iterations, _ROUND_ITERATIONS), tolerance
+        paths = self._without_penalties(lagrangian.enforce(model, paths, scales, *budget)[0])
+        paths = paths.take(np.isfinite(paths.cost) | ~np.isfinite(paths.cost).any())
+        violation = lagrangian.violations(problem, paths.x, scales)
+        if (violation > 0).all():
+            return paths.take([violation.argmin()])
+        paths = paths.take(violation <= 0)
+        tunnelling = lagrangian.tunnels(problem, paths.x, scales)
+        return self._minima(paths.take(~tunnelling | tunnelling.all()))
 
     def _is_faithful(self) -> bool:
         """Whether the traced model took the steps that the problem's own functions take."""
         model, path = self.model, self.found.take(0)
         steps, u = np.unique(np.linspace(0, len(path.raw) - 1, 12).astype(int)), model.control(path.raw)
-        expected = [model.advance(path.x[k], u[k], path.prices[k], k * self.problem.dt)[0] for k in steps.tolist()]
+        expected = [model.advance(path.x[k], u[k], path.penalties[k], k * self.problem.dt)[0] for k in steps.tolist()]
         rounding = 1e-9 * np.abs(path.x).max(axis=0) + 1e-12 * np.ptp(path.x)
         slack = 1e-4 * np.abs(np.diff(path.x, axis=0)).max(axis=0) + rounding
         return not np.isfinite(path.cost) or bool((np.abs(expected - path.x[steps + 1]) <= slack).all())
+
+
+def _random_waves(problem: Problem, rng: np.random.Generator, count: int) -> np.ndarray:
+    """(count, N, m): slow waves of random size, period and phase. The first is flat."""
+    size, turns, phase = rng.random((3, count, 1, problem.control_dim))
+    size[0] = 0
+    return np.asarray(size * np.sin(2 * np.pi * (2 * turns * np.linspace(1, 0, problem.steps)[:, None] + phase)))
 
 
 def _joined(*batches: Trajectories) -> Trajectories:

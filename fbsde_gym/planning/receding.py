@@ -4,11 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fbsde_gym.checks import warn
+from fbsde_gym.planning import lagrangian
 from fbsde_gym.planning.ilqr import Trajectories, improve, newton_gains, simulate
 from fbsde_gym.planning.plans import Planner
+from fbsde_gym.problems.constraints import MARGIN
 
 _CHUNK_BYTES = 2**24  # of quadratic models: few enough to stay in the cache
 _TOLERANCE = 1e-4
+_MULTIPLIER_ROUNDS = 4
+_STIFF_WEIGHT = 1e4  # times the first penalty weight, so that few rounds are enough
+_INFEASIBLE = 0.05  # of the constraint's scale
 
 
 class Memory(NamedTuple):
@@ -17,18 +23,22 @@ class Memory(NamedTuple):
     x: np.ndarray  # (episodes, N + 1, n)
     raw: np.ndarray  # (episodes, N, m)
     gains: np.ndarray  # (episodes, N, m, n + 1)
+    penalties: np.ndarray  # (episodes, N + 1, e)
 
 
 class Replanner:
-    def __init__(self, planner: Planner, iterations: int) -> None:
-        self._model, self._iterations, self._first = planner.model, iterations, planner.found.take([0])
+    def __init__(self, planner: Planner) -> None:
+        model, first = planner.model, planner.found.take([0])
+        self._model, self._scales = model, planner.constraint_scales
+        weights, shifts = model.constraint_terms(first.penalties)
+        if model.constraints and np.isfinite(first.cost[0]):
+            factor = np.maximum(_STIFF_WEIGHT * planner.first_weights / weights[:, -1:], 1)
+            weights[:], shifts[:] = weights * factor, np.maximum(shifts / factor, MARGIN * self._scales)
         with np.errstate(all="ignore"):
-            self._blank = Memory(
-                self._first.x, self._first.raw, newton_gains(self._model, self._first).astype(np.float32)
-            )
+            self._blank = Memory(first.x, first.raw, newton_gains(model, first).astype(np.float32), first.penalties)
 
     def act(
-        self, x: np.ndarray, steps: np.ndarray, memory: Memory | None, fresh: np.ndarray
+        self, x: np.ndarray, steps: np.ndarray, memory: Memory | None, fresh: np.ndarray, iterations: int
     ) -> tuple[np.ndarray, Memory]:
         """The controls, and `memory` brought up to date in place."""
         model = self._model
@@ -41,16 +51,26 @@ class Replanner:
             for first in range(0, len(rows), size):
                 chunk = rows[first : first + size]
                 with np.errstate(all="ignore"):
-                    self._replan(x[chunk], k, memory, chunk, self._iterations * (10 if fresh[chunk].any() else 1))
+                    self._replan(x[chunk], k, memory, chunk, iterations, 10 if fresh[chunk].any() else 1)
         return model.control(memory.raw[np.arange(len(x)), steps]), memory
 
-    def _replan(self, x: np.ndarray, k: int, memory: Memory, rows: np.ndarray, iterations: int) -> None:
+    def _replan(self, x: np.ndarray, k: int, memory: Memory, rows: np.ndarray, iterations: int, effort: int) -> None:
         """From the old plan under its feedback, or without it where that is better, as after a large kick."""
-        prices, zeros = self._first.prices[:, k:].repeat(len(rows), axis=0), np.zeros(len(rows))
-        old = Trajectories(memory.x[rows, k:], memory.raw[rows, k:], prices, zeros, zeros + 1e-2)
-        paths, blind = (simulate(self._model, old, gains, x) for gains in (memory.gains[rows, k:], None))
+        model, zeros = self._model, np.zeros(len(rows))
+        old = Trajectories(memory.x[rows, k:], memory.raw[rows, k:], memory.penalties[rows, k:], zeros, zeros + 1e-2)
+        paths, blind = (simulate(model, old, gains, x) for gains in (memory.gains[rows, k:], None))
         paths.put(worse := blind.cost < paths.cost, blind.take(worse))
-        paths, gains = improve(self._model, paths, iterations, _TOLERANCE, competing=False)
+        if model.constraints:
+            paths, gains = self._within_constraints(paths, iterations * effort, _MULTIPLIER_ROUNDS * effort)
+        else:
+            paths, gains = improve(model, paths, iterations * effort, _TOLERANCE, competing=False)
         found = np.isfinite(paths.cost)  # a lost episode keeps its old plan
-        for part, new in zip(memory, (paths.x, paths.raw, gains), strict=True):
+        for part, new in zip(memory, (paths.x, paths.raw, gains, paths.penalties), strict=True):
             part[rows[found], k:] = np.nan_to_num(new[found])
+
+    def _within_constraints(self, paths: Trajectories, iterations: int, rounds: int) -> tuple[Trajectories, np.ndarray]:
+        """The weights stay as they are, since noise often leaves a violation that no control can undo."""
+        paths, gains = lagrangian.enforce(self._model, paths, self._scales, rounds, iterations, _TOLERANCE, growth=1)
+        if (lagrangian.violations(self._model.problem, paths.x[:, 1:], self._scales) > _INFEASIBLE).any():
+            warn("MPC reached a state from which it found no plan that meets the constraint. It breaks it least.")
+        return paths, gains

@@ -35,10 +35,10 @@ class BreakdownError(ArithmeticError):
     """E exp(θJ) is infinite in the quadratic model."""
 
 
-def approximate(model: Model, x: np.ndarray, raw: np.ndarray, prices: np.ndarray) -> Quadratic:
+def approximate(model: Model, x: np.ndarray, raw: np.ndarray, penalties: np.ndarray) -> Quadratic:
     """Linear dynamics and a convex cost about trajectories, which need not obey the dynamics."""
     problem, n, m, u = model.problem, model.n, model.m, model.control(raw)
-    running, terminal = model.expand(x, u, prices)
+    running, terminal = model.expand(x, u, penalties)
     model.simulated_steps += raw[..., 0].size * (n + m)
     count, steps = raw.shape[:2]
     F, C = np.zeros((steps, count, n + 1, n + 1 + m)), np.zeros((steps, count, n + 1 + m, n + 1 + m))
@@ -60,6 +60,9 @@ def approximate(model: Model, x: np.ndarray, raw: np.ndarray, prices: np.ndarray
     V[:, :n, :n] = _convex(terminal.hessian[..., :n, :n])
     V[:, n, :n] = V[:, :n, n] = terminal.gradient[:, :n]
     low, high = problem.control_bounds
+    if (locked := n + 1 + np.flatnonzero(low == high)).size:
+        F[..., locked] = C[..., locked] = C[..., locked, :] = 0
+        C[..., locked, locked] = 1
     sides = (1 * (u >= high) - (u <= low)) * (problem.u_max is None)
     return Quadratic(F, C, V, slopes, sides)
 

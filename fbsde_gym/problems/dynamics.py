@@ -3,19 +3,28 @@
 Their results have no batch axes where they are the same for every state.
 """
 
+import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fbsde_gym.checks import InputError, as_count, as_vector
 from fbsde_gym.problems.control import QuadraticCost, SaturatingCost, as_weight_matrix
-from fbsde_gym.problems.functions import ModelFunction, is_module, takes_time
+from fbsde_gym.problems.functions import ModelFunction
 from fbsde_gym.problems.gamma import Gamma
 from fbsde_gym.problems.limits import as_bounds
+from fbsde_gym.problems.signatures import is_module, takes_time
 from fbsde_gym.tracing.arrays import Array, matvec
 
 _MOST_CONTROLS = 10_000
+
+
+class _Evaluated(NamedTuple):
+    value: np.ndarray
+
+    def compact(self, x: Array, t: Any) -> np.ndarray:
+        return self.value
 
 
 class Affine:
@@ -50,6 +59,13 @@ class Affine:
 
     def cost(self, x: Array, u: Array, t: Any) -> Array:
         return self.control_cost(u) + self.q.compact(x, t)
+
+    def at(self, x: np.ndarray, t: float) -> "Affine":
+        """This model for many controls at the same states and time, with its functions evaluated once."""
+        fixed = copy.copy(self)
+        for function in self.functions:
+            setattr(fixed, function.name, _Evaluated(function.compact(x, t)))
+        return fixed
 
     def resting_cost(self, x: Array, u: Array, t: Any) -> Array:
         """The rate at which an episode that has diverged is charged."""

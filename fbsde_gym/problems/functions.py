@@ -1,14 +1,16 @@
 """A user's model function, checked once and then callable on any kind of array and any batch shape."""
 
-import inspect
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from fbsde_gym.checks import InputError, as_floats, with_users_line
+from fbsde_gym.problems.signatures import check_order, is_module
 from fbsde_gym.tracing.arrays import Array, constant, is_tensor, namespace
 from fbsde_gym.tracing.graph import Node, UntraceableError
+from fbsde_gym.tracing.modules import torch_methods
 from fbsde_gym.tracing.program import Program, flatten
 from fbsde_gym.tracing.timeline import EveryStep, trace_at_every_step
 from fbsde_gym.tracing.traced import Traced, flat, nodes, sparse, symbols
@@ -29,41 +31,26 @@ def as_batch(name: str, value: Any, size: int) -> Array:
     return value
 
 
-def is_module(source: Any) -> bool:
-    return "torch" in sys.modules and isinstance(source, sys.modules["torch"].nn.Module)
-
-
-def takes_time(source: Any) -> bool:
-    """Whether a function of x has a second argument for the time. One with a value of its own, as in w=W, is not."""
-    if isinstance(source, ModelFunction):
-        return source.timed
-    try:
-        parameters = [*inspect.signature(source.forward if is_module(source) else source).parameters.values()]
-    except (TypeError, ValueError):
-        return False
-    if len(parameters) < 2 or parameters[1].kind > inspect.Parameter.POSITIONAL_OR_KEYWORD:
-        return False
-    name, default = parameters[1].name, parameters[1].default
-    blank = default is None or (isinstance(default, int | float) and default == 0)
-    return default is inspect.Parameter.empty or (name in ("t", "time") and blank)
-
-
 class ModelFunction:
     """One function of a model, of (x), (x, t) or (x, u, t). The user's code always sees x as (batch, n).
 
-    `shape` is that of one result. With None, it is a number or a vector, as the function decides.
+    `shape` is that of one result. With None, it is a number or a vector, as the function decides at any of `times`,
+    and −∞ is a valid result.
     `probes` holds rows of x, and of u if the function takes it. Their first rows are the start's.
     """
 
-    def __init__(self, name: str, source: Any, shape: Shape | None, *probes: np.ndarray, timed: bool) -> None:
+    def __init__(
+        self, name: str, source: Any, shape: Shape | None, *probes: np.ndarray, timed: bool, times: Sequence[float] = ()
+    ) -> None:
         self.name, self.source, self._probes, self.timed = name, source, probes, timed
         self._expected = f"({', '.join(['...', *map(str, shape)])})" if shape is not None else "(...) or (..., c)"
         self._torch_dtype: Any = None  # set when the function takes tensors only, as a Module does
         self._traced: tuple[bytes, Program] | None = None
         self.constant = None if callable(source) else _as_constant(name, source, shape or ())
-        one = self._check_results(len(shape or ())) if self.constant is None else self.constant
-        if self.constant is not None:
-            self.constant.flags.writeable = False
+        if self.constant is None:
+            one = self._widest_result(self._check_results(shape), times if timed else ())
+        else:
+            one, self.constant.flags.writeable = self.constant, False
         shape = ("c",) * min(one.ndim, 1) if shape is None else shape
         if one.ndim != len(shape) or any(a != b and isinstance(a, int) for a, b in zip(shape, one.shape, strict=True)):
             found = one.shape if self.constant is not None else ("...", *one.shape)
@@ -89,11 +76,7 @@ class ModelFunction:
             t = namespace(x).broadcast_to(namespace(x).asarray(t), x.shape[:-1]).reshape(-1)
         rows = [array if array.ndim == 2 else array.reshape(-1, array.shape[-1]) for array in arrays]
         value = self._on_tensors(rows, t) if is_tensor(x) else self._on_numpy(rows, t)
-        return value if x.ndim == 2 or value.ndim == len(self.shape) else value.reshape((*x.shape[:-1], *self.shape))
-
-    @property
-    def in_float32(self) -> bool:
-        return self._torch_dtype is not None and self._torch_dtype.itemsize < 8
+        return value if x.ndim == 2 or value.ndim <= len(self.shape) else value.reshape((*x.shape[:-1], *self.shape))
 
     def program(self, t: EveryStep | float) -> Program:
         """The traced formulas, from the components of x and u to those of the result."""
@@ -103,8 +86,9 @@ class ModelFunction:
             arrays = [symbols(1, probes.shape[1]) for probes in self._probes]
 
             def results(t: Any) -> list[Node]:
-                value = nodes(self._call([array.copy() for array in arrays], t))
-                return flat(value.reshape(self.shape))
+                with torch_methods(self._torch_dtype is not None):
+                    value = nodes(self._call([array.copy() for array in arrays], t))
+                return flat(np.broadcast_to(value, (1, *self.shape)))
 
             try:
                 if isinstance(t, EveryStep):
@@ -160,17 +144,58 @@ class ModelFunction:
                 return self._on_numpy([probes.copy() for probes in self._probes], 0.0)
             except Exception as error:
                 errors.append(error)
-        call = f"{self.name}({', '.join([*'xu'[: len(self._probes)], *'t' * self.timed])})"
+        self._torch_dtype = None
+        check_order(self.name, self.source, self._roles, lambda place: True)
         raise InputError(
-            f"{call} must give shape {self._expected}, but for x of shape {self._probes[0].shape} it raised "
-            f"{type(errors[0]).__name__}: {with_users_line(errors[0])}"
+            f"{self.name}({', '.join(self._roles)}) must give shape {self._expected}, but for x of shape "
+            f"{self._probes[0].shape} it raised {type(errors[0]).__name__}: {with_users_line(errors[0])}"
         ) from errors[0]
 
-    def _check_results(self, rank: int) -> np.ndarray:
+    @property
+    def _roles(self) -> list[str]:
+        return [*"xu"[: len(self._probes)], *"t" * self.timed]
+
+    def _uses(self, place: int) -> bool:
+        """Whether the function looks at this argument: it then fails on something that is no number."""
+        arguments: list[Any] = [*(probes.copy() for probes in self._probes), *[0.0] * self.timed]
+        if self._torch_dtype is not None:
+            torch = sys.modules["torch"]
+            arguments = [torch.tensor(a, dtype=self._torch_dtype) if np.ndim(a) else a for a in arguments]
+        arguments[place] = stand_in = EveryStep(np.zeros(1))
+        try:
+            return self.source(*arguments) is stand_in
+        except Exception:
+            return True
+
+    def _widest_result(self, first: np.ndarray, times: Sequence[float]) -> np.ndarray:
+        """One state's result, at a time at which it is more than a plain number."""
+        count, shapes = len(self._probes[0]), set()
+        for t in times:
+            try:
+                with np.errstate(all="ignore"):
+                    result = self._on_numpy([probes.copy() for probes in self._probes], t)
+            except Exception as error:
+                raise InputError(
+                    f"{self.name} is used at every step and at the final time, {times[-1]:g}, so a table needs one "
+                    f"entry more than there are steps. At t = {t:g} it raised {type(error).__name__}: "
+                    f"{with_users_line(error)}"
+                ) from error
+            if result.ndim:
+                first = result[0] if len(result) == count else result
+                shapes.add(first.shape)
+        if len(shapes) > 1:
+            raise InputError(
+                f"{self.name} must give the same number of values at all times, but gives shapes {sorted(shapes)} for "
+                "one state. Where it does not apply, give -np.inf."
+            )
+        return np.asarray(first)
+
+    def _check_results(self, shape: Shape | None) -> np.ndarray:
         """The result for the start state, after checking that states in a batch are kept apart."""
-        count = len(self._probes[0])
+        count, rank = len(self._probes[0]), len(shape or ())
         with np.errstate(all="ignore"):
             together = self._first_call()
+            check_order(self.name, self.source, self._roles, self._uses)
             batched = together.ndim > rank or together.shape[:1] == (count,)
             if batched and len(together) != count:
                 raise InputError(
@@ -182,9 +207,9 @@ class ModelFunction:
             alone = self._on_numpy(rows, 0.0)
         if not all(np.array_equal(row, probes[:1]) for row, probes in zip(rows, self._probes, strict=True)):
             raise InputError(f"{self.name} changes x in place. Build a new array instead.")
-        if not np.isfinite(start).all():
+        if not (np.isfinite(start) | ((start == -np.inf) & (shape is None))).all():
             raise InputError(f"{self.name} is NaN or infinite at the start state x0.")
-        slack = 1e-5 * np.abs(together[np.isfinite(together)]).max()
+        slack = 1e-5 * np.abs(together[np.isfinite(together)]).max(initial=0.0)
         if alone.size != start.size or not np.allclose(alone.ravel(), start.ravel(), rtol=1e-3, atol=slack):
             raise InputError(
                 f"{self.name} must give shape {self._expected}, the same result for a state whatever its batch, but "

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 STATE_LIMIT = 1e4  # of the built-in systems
 _FAR = 1e15  # its square still fits in float32
+_REMOTE_BOUND = 100.0  # times a typical control
 UNCONSTRAINED_REACH = 5.0  # half-width of an unconstrained action box, in units of u_scale
 
 
@@ -25,10 +26,10 @@ def as_bounds(u_bounds: Any, m: int) -> np.ndarray:
         as_vector(f"u_bounds' {name}", missing if side is None else side, m, repeat=True, finite=False)
         for name, side, missing in zip(("low", "high"), sides, (-np.inf, np.inf), strict=True)
     )
-    if not (low < high).all():
+    if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
         raise InputError(
-            f"u_bounds is (low, high), and each low must be under its high, but low is {low.tolist()} and high is "
-            f"{high.tolist()}."
+            f"u_bounds is (low, high), and each low must be under its high, or equal to lock that control, but low is "
+            f"{low.tolist()} and high is {high.tolist()}."
         )
     return np.array([low, high])
 
@@ -48,14 +49,22 @@ def within(x: np.ndarray, limit: Any) -> np.ndarray:
     return np.maximum(np.fmin(x, limit), -limit)
 
 
-def typical_control(problem: Problem) -> np.ndarray:
-    """The constant control that costs as much as doing nothing."""
+def control_size(problem: Problem) -> np.ndarray:
+    """`u_scale`, but for a bound that stands for no bound, as ±1e6 often does."""
+    if np.isinf(problem.model.bounds).any(axis=0).all():
+        return problem.u_scale
+    typical = typical_control(problem, unknown=np.inf)
+    return np.where(problem.u_scale > _REMOTE_BOUND * typical, typical, problem.u_scale)
+
+
+def typical_control(problem: Problem, unknown: float = 1.0) -> np.ndarray:
+    """The constant control that costs as much as doing nothing. `unknown` stands in for what cannot be measured."""
     m, idle = problem.control_dim, problem.idle_control
     if problem.is_affine:
         # Stored RL agents multiply by this figure, so it keeps the limit that they were trained under.
         limit = np.minimum(problem.state_limit, STATE_LIMIT if np.abs(problem.x0).max() < STATE_LIMIT else np.inf)
         costs = np.abs(_costs_of_constant_controls(problem, idle[None], limit, 64)[0])
-        share = (float(np.mean(costs[np.isfinite(costs)])) if np.isfinite(costs).any() else 0.0) or 1.0
+        share = (float(np.mean(costs[np.isfinite(costs)])) if np.isfinite(costs).any() else 0.0) or unknown
         return np.sqrt(2 * share / m / (np.diag(problem.R) * problem.horizon))
     # Without an R to go by, try sizes until the cost has changed by half.
     sizes = np.logspace(-12, 12, 49)
@@ -64,7 +73,7 @@ def typical_control(problem: Problem) -> np.ndarray:
     with np.errstate(all="ignore"):
         change = np.abs(costs[1:] - costs[0]).mean(axis=-1).reshape(len(sizes), 2, m)
     felt = (~(change <= 0.5 * np.abs(costs[0]).mean())).any(axis=1)
-    return np.where(felt.any(axis=0) & costs[0].any(), sizes[felt.argmax(axis=0)], 1.0)
+    return np.where(felt.any(axis=0) & costs[0].any(), sizes[felt.argmax(axis=0)], unknown)
 
 
 def _costs_of_constant_controls(problem: Problem, controls: np.ndarray, limit: Any, episodes: int) -> np.ndarray:

@@ -16,18 +16,30 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from fbsde_gym.checks import MAX_STEPS, FrozenError, InputError, as_floats, as_number, as_vector, check_keywords
+from fbsde_gym.checks import (
+    MAX_STEPS,
+    FrozenError,
+    InputError,
+    as_floats,
+    as_number,
+    as_vector,
+    check_keywords,
+    with_users_line,
+)
 from fbsde_gym.problems.control import QuadraticCost
 from fbsde_gym.problems.dynamics import Affine, General
 from fbsde_gym.problems.fingerprint import fingerprint
-from fbsde_gym.problems.functions import ModelFunction, as_batch, spread, takes_time
+from fbsde_gym.problems.functions import ModelFunction, as_batch, spread
+from fbsde_gym.problems.integrators import RunningCost, euler_maruyama
 from fbsde_gym.problems.jumps import Jumps, as_jumps
 from fbsde_gym.problems.limits import STATE_LIMIT as STATE_LIMIT
-from fbsde_gym.problems.limits import UNCONSTRAINED_REACH, as_state_limit, typical_control
+from fbsde_gym.problems.limits import UNCONSTRAINED_REACH, as_state_limit, control_size, typical_control
+from fbsde_gym.problems.signatures import takes_time
 from fbsde_gym.tracing.arrays import Array, constant, matvec, namespace
 
 _AFFINE_ONLY = ("f", "G", "Sigma", "q", "R", "u_max")
 _LABELS = ("name", "state_names", "control_names")
+_MOST_PROBED_TIMES = 1000
 
 
 class Problem:
@@ -134,6 +146,7 @@ class Problem:
         self.horizon, self.dt = (as_number(key, given[key], "positive") for key in ("horizon", "dt"))
         self.steps = _count_steps(self.horizon, self.dt)
         self.times = np.arange(self.steps) * self.dt  # the one time of each step, wherever it is used
+        self.state_times = np.append(self.times, self.horizon)  # of x[0] to x[N]. N · dt may round off the horizon.
         self.probe_times = [step * self.dt for step in (0, self.steps // 3, self.steps - 1)]
 
         self.x0 = np.atleast_1d(as_floats("x0", given["x0"]))
@@ -159,8 +172,11 @@ class Problem:
         self.g = ModelFunction("g", given["g"], (), probes, timed=False)
         success, keep = given["success"], given["constraint"]
         self.success = None if success is None else ModelFunction("success", success, (), probes, timed=False)
+        times = [*self.times[:: 1 + self.steps // _MOST_PROBED_TIMES].tolist(), self.horizon]
         self.constraint = (
-            None if keep is None else ModelFunction("constraint", keep, None, probes, timed=takes_time(keep))
+            None
+            if keep is None
+            else ModelFunction("constraint", keep, None, probes, timed=takes_time(keep), times=times)
         )
 
         self.u_bounds = None if given["u_bounds"] is None else self.model.bounds
@@ -227,32 +243,54 @@ class Problem:
         return self.control_for_price(matvec(self.model.gamma(x, t).mT, z))
 
     def control_for_price(self, p: Array) -> Array:
-        """The u that minimises ℓ(u) + pᵀu, within any u_bounds. The optimal price is p = Γᵀz = Gᵀ∇V."""
+        """The u that minimises ℓ(u) + pᵀu, within any u_bounds. It is optimal for p = Γᵀz = Gᵀ∇V."""
         p = as_batch("p", p, len(self.R))
         cost: QuadraticCost = self.model.control_cost
         return cost.minimiser(p) if self.u_bounds is None else cost.minimiser_within(p, *self.u_bounds)
 
-    def step(self, x: Array, u: Array, dw: Array, t: Any) -> tuple[Array, Array]:
-        """One Euler–Maruyama step with dw ~ N(0, Δt I): the next state, before any jump, and the cost c Δt."""
-        x_next = x + self.model.drift(x, u, t) * self.dt + matvec(self.model.diffusion(x, u, t), dw)
-        return x_next, (self.model.cost(x, u, t) if self.is_affine else self.cost(x, u, t)) * self.dt
+    def step(
+        self, x: Array, u: Array, dw: Array | None, t: Any, cost: RunningCost | None = None
+    ) -> tuple[Array, Array]:
+        """One Euler–Maruyama step with dw ~ N(0, Δt I): the next state, before any jump, and the cost c Δt.
+
+        With `dw=None` there is no noise. `cost(x, u, t)` takes the place of the problem's own running cost.
+        """
+        running = cost or (self.model.cost if self.is_affine else self.cost)
+        return euler_maruyama(self.model, running, x, u, dw, t, self.dt)
 
     def draw_starts(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Start states, shape (count, n)."""
         shape = count, self.state_dim
         if self.start is None:
             return self.x0 + self.start_spread * (rng.uniform(-1, 1, shape) if self.several_starts else np.zeros(shape))
-        starts = as_floats("The result of start(rng, count)", self.start(rng, count))
+        try:
+            drawn = self.start(rng, count)
+        except (AttributeError, TypeError) as error:
+            raise InputError(
+                f"start is called as start(rng, count), with a NumPy Generator first, and raised "
+                f"{type(error).__name__}: {with_users_line(error)}"
+            ) from error
+        starts = as_floats("The result of start(rng, count)", drawn)
         if starts.shape != shape:
             raise InputError(f"start(rng, {count}) must give shape {shape}, but gives {starts.shape}.")
         return starts
 
-    def violation(self, x: Array, t: Any = 0.0) -> Array:
-        """The largest entry of `constraint`, shape (...). Above 0 it is broken."""
+    def constraint_values(self, x: Array, t: Any = 0.0) -> Array:
+        """The entries of `constraint`, shape (..., c)."""
         if self.constraint is None:
             raise InputError(f"{self.name} has no constraint.")
         values = self.constraint(x, t)
-        return namespace(values).max(values, axis=-1) if self.constraint.shape else values
+        return values if self.constraint.shape else values[..., None]
+
+    def violation(self, x: Array, t: Any = 0.0) -> Array:
+        """The largest entry of `constraint`, shape (...). Above 0 it is broken."""
+        values = self.constraint_values(x, t)
+        return namespace(values).max(values, axis=-1)
+
+    def is_violated(self, x: np.ndarray, step: int) -> np.ndarray:
+        """Whether the states x[step] (..., n) break the constraint. A NaN counts as broken."""
+        with np.errstate(all="ignore"):
+            return np.asarray(~(self.violation(x, self.state_times[step].item()) <= 0))
 
     def clip_control(self, u: Array) -> Array:
         """`u` as the environment applies it."""
@@ -264,7 +302,13 @@ class Problem:
         if self._given_scale is not None and self.u_max is None:
             return self._given_scale
         limit = np.abs(self.model.bounds).max(axis=0)
+        limit = np.where(limit > 0, limit, 1.0)  # a control that is locked at zero
         return _read_only(limit if np.isfinite(limit).all() else np.where(limit < np.inf, limit, typical_control(self)))
+
+    @cached_property
+    def control_size(self) -> np.ndarray:
+        """The unit in which solvers try controls: `u_scale`, unless that is a limit far beyond any useful control."""
+        return self.u_scale if self._given_scale is not None else _read_only(control_size(self))
 
     @cached_property
     def action_box(self) -> np.ndarray:

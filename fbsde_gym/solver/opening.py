@@ -101,7 +101,7 @@ class Opening:
         for factor in (3.0, 3**0.5, 3**-0.5, 3**0.25, 3**-0.25) if not self.settings.risk_aversion else ():
             while price * factor > 1:
                 before = validate.best
-                yield warm_start.guided_policy(self.problem, head, shape, planner.plan(softness=price * factor - 1))
+                yield warm_start.guided_policy(self.problem, head, shape, planner.plan(inflation=price * factor))
                 if validate.best is before:
                     break
                 price *= factor

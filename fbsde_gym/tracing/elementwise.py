@@ -71,13 +71,18 @@ def _power(a: Node, b: Node) -> Node:
     return 1.0 / power if exponent < 0 else power
 
 
+def _is_negative(a: Node) -> Node:
+    """Of −0 too, which lies on the other side of a branch cut."""
+    return _less(a + 1.0 / a, 0.0)
+
+
 def _arctan2(y: Node, x: Node) -> Node:
     """From the smaller of y/x and x/y, so that neither the value nor the slope overflows."""
-    steep, below = _less(_abs(x), _abs(y)), _less(y, 0.0)
+    steep, below = _less(_abs(x), _abs(y)), _is_negative(y)
     run = _select(steep, y, x)
     angle = apply("arctan", _select(steep, x, y) / _select(_not(run), 1.0, run))
     half_turn = _select(below, -math.pi, math.pi)
-    return _select(steep, 0.5 * half_turn - angle, _select(_less(x, 0.0), angle + half_turn, angle))
+    return _select(steep, 0.5 * half_turn - angle, _select(_is_negative(x), angle + half_turn, angle))
 
 
 def _expm1(a: Node) -> Node:
@@ -149,9 +154,9 @@ FORMULAS: dict[str, Callable[..., Node]] = {
     "ceil": lambda a: -_floor(-a),
     "rint": _rint,
     "trunc": _trunc,
-    "floor_divide": lambda a, b: _floor(a / b),
-    "remainder": lambda a, b: a - _floor(a / b) * b,
-    "fmod": lambda a, b: a - _trunc(a / b) * b,
+    "floor_divide": partial(apply, "floor_divide"),
+    "remainder": lambda a, b: a - apply("floor_divide", a, b) * b,
+    "fmod": lambda a, b: a - _sign(a) * apply("floor_divide", _abs(a), _abs(b)) * _abs(b),
     "tan": lambda a: apply("sin", a) / apply("cos", a),
     "arctan2": _arctan2,
     "arcsin": lambda a: _arctan2(a, _sqrt((1.0 - a) * (1.0 + a))),

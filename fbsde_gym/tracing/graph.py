@@ -20,6 +20,7 @@ NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
     "neg": operator.neg,
     **{name: getattr(np, name) for name in ("sin", "cos", "arctan", "exp", "log", "log1p", "tanh", "sqrt", "floor")},
     "pow": np.power,
+    "floor_divide": np.floor_divide,  # not floor(a / b), which rounds 1.0 / 0.1 up to 10
     "maximum": np.maximum,
     "minimum": np.minimum,
     "less": lambda a, b: np.less(a, b) * 1.0,

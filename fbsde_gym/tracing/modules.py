@@ -1,17 +1,51 @@
 """Trace a `torch.nn` model: torch hands its functions over when their argument is a traced array."""
 
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fbsde_gym.tracing.graph import UntraceableError
-from fbsde_gym.tracing.traced import NAMESPACE, erf
+from fbsde_gym.tracing.traced import METHODS, NAMESPACE, erf
 
 
 def _sigmoid(x: Any) -> Any:
-    return 0.5 + 0.5 * np.tanh(0.5 * x)
+    """Precise in both tails, where a logarithm of it may follow."""
+    small = np.exp(np.where(x < 0, x, -x))
+    return np.where(x < 0, small, 1.0) / (1 + small)
+
+
+def _softplus(x: Any, beta: float = 1.0, threshold: float = 20.0) -> Any:
+    return np.where(beta * x > threshold, x, np.logaddexp(beta * x, 0.0) / beta)
+
+
+def _var(x: Any, axis: Any = None, unbiased: bool = True, keepdims: bool = False, *, correction: Any = None) -> Any:
+    if isinstance(axis, bool):  # var(x, unbiased)
+        axis, unbiased = None, axis
+    return np.var(x, axis, ddof=int(unbiased) if correction is None else correction, keepdims=keepdims)
+
+
+class _Extreme(NamedTuple):
+    """What torch's max and min give along an axis. The indices have no traced form."""
+
+    values: Any
+    indices: None = None
+
+
+def _extreme(reduce: Callable[..., Any], pairwise: Callable[..., Any]) -> Callable[..., Any]:
+    def extreme(x: Any, axis: Any = None, keepdims: bool = False) -> Any:
+        if isinstance(axis, np.ndarray):
+            return pairwise(x, axis)
+        return reduce(x, axis=None) if axis is None else _Extreme(reduce(x, axis=axis, keepdims=keepdims))
+
+    return extreme
+
+
+def _sizes(sizes: tuple[Any, ...]) -> Any:
+    return sizes[0] if len(sizes) == 1 else sizes
 
 
 def _gelu(x: Any, approximate: str = "none") -> Any:
@@ -36,7 +70,17 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "relu": lambda x: np.maximum(0.0, x),
     "leaky_relu": lambda x, negative_slope=0.01: np.where(x > 0, x, negative_slope * x),
     "elu": lambda x, alpha=1.0: np.where(x > 0, x, alpha * np.expm1(x)),
-    "softplus": lambda x, beta=1.0, threshold=20.0: np.logaddexp(beta * x, 0.0) / beta,
+    "softplus": _softplus,
+    "log_sigmoid": lambda x: -np.logaddexp(-x, 0.0),
+    "hardtanh": lambda x, min_val=-1.0, max_val=1.0: np.clip(x, min_val, max_val),
+    "var": _var,
+    "std": lambda *args, **kwargs: np.sqrt(_var(*args, **kwargs)),
+    "max": _extreme(np.maximum.reduce, np.maximum),
+    "min": _extreme(np.minimum.reduce, np.minimum),
+    "sum": lambda x, axis=None, keepdims=False: np.add.reduce(x, axis=axis, keepdims=keepdims),
+    "mean": lambda x, axis=None, keepdims=False: np.mean(x, axis, keepdims=keepdims),
+    "transpose": np.swapaxes,
+    "repeat": lambda x, *sizes: np.tile(x, _sizes(sizes)),
     "sigmoid": _sigmoid,
     "silu": lambda x: x * _sigmoid(x),
     "mish": lambda x: x * np.tanh(np.logaddexp(x, 0.0)),
@@ -50,7 +94,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "truediv", "matmul", "pow", "neg")},
 }
 # These have the same name and meaning in NumPy.
-_SHARED = "sin cos tan tanh atan atan2 exp log log1p sqrt square abs sign sum mean stack where maximum minimum"
+_SHARED = "sin cos tan tanh atan atan2 exp log log1p sqrt square abs sign stack where maximum minimum"
 _FUNCTIONS |= {name: getattr(NAMESPACE, name) for name in [*_SHARED.split(), "zeros_like", "ones_like", "full_like"]}
 _KEYWORDS = {"dim": "axis", "keepdim": "keepdims"}
 
@@ -67,5 +111,27 @@ def call_torch_function(function: Any, args: Any, kwargs: dict[str, Any]) -> Any
         name, args = name[1:], args[::-1]
     if name not in _FUNCTIONS:
         raise UntraceableError(f"torch's {name} has no traced form")
-    options = {_KEYWORDS.get(key, key): _as_numpy(value) for key, value in kwargs.items() if key != "inplace"}
-    return _FUNCTIONS[name](*_as_numpy(args), **options)
+    in_place = function.__name__ == f"{name}_"
+    return _call(name, *args, **kwargs | ({"inplace": True} if in_place else {}))
+
+
+def _call(name: str, *args: Any, inplace: bool = False, **kwargs: Any) -> Any:
+    options = {_KEYWORDS.get(key, key): _as_numpy(value) for key, value in kwargs.items()}
+    result = _FUNCTIONS[name](*_as_numpy(args), **options)
+    if inplace:
+        args[0][...] = result
+    return args[0] if inplace else result
+
+
+_TENSOR_METHODS = {name: partial(_call, name) for name in _FUNCTIONS if name not in ("where", "stack", "cat")}
+_TENSOR_METHODS |= {f"{name}_": partial(method, inplace=True) for name, method in _TENSOR_METHODS.items()}
+
+
+@contextmanager
+def torch_methods(apply: bool) -> Iterator[None]:
+    """A function that takes only tensors means torch's methods: x.std() then divides by n − 1, for one."""
+    token = METHODS.set(_TENSOR_METHODS if apply else {})
+    try:
+        yield
+    finally:
+        METHODS.reset(token)

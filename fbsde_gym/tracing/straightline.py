@@ -22,6 +22,7 @@ _MOST_COMPONENTS = 100
 _ALWAYS_CHECKED, _CHECKED_ROWS = 16, 16
 _TOLERANCE = 1e-5  # a torch model computes in float32
 _INFIX = {"add": "{} + {}", "sub": "{} - {}", "mul": "{} * {}", "div": "{} / {}", "neg": "-{}", "detach": "{}"}
+_INFIX["floor_divide"] = "{} // {}"
 _ON_FLOATS = vars(math) | {
     "arctan": math.atan,
     "floor": lambda a: float(math.floor(a)),

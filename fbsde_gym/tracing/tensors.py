@@ -23,7 +23,7 @@ _ELEMENTWISE: dict[str, Callable[..., torch.Tensor]] = {
     "absolute": lambda a: a if a.dtype == torch.bool else a.abs(),
     "cbrt": lambda a: a.sign() * a.abs() ** (1 / 3),
     "heaviside": lambda a, middle: torch.where(a == 0, middle, (a > 0).to(a.dtype)),
-    "floor_divide": lambda a, b: torch.floor(a / b),
+    "floor_divide": lambda a, b: torch.floor_divide(a.detach(), b.detach()) + 0 * a,  # it has no derivative of its own
 }
 
 

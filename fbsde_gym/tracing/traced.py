@@ -1,8 +1,10 @@
 """Arrays of graph nodes, which a model's functions handle as they would NumPy arrays."""
 
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
 from functools import cache, partial
-from types import SimpleNamespace
+from types import MappingProxyType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,9 @@ import numpy as np
 from fbsde_gym.tracing import elementwise, linear
 from fbsde_gym.tracing.composites import COMPOSITES
 from fbsde_gym.tracing.graph import ZERO, Node, UntraceableError, apply, as_node, product
+
+# Methods that take the place of NumPy's while a torch model is traced.
+METHODS: ContextVar[Mapping[str, Callable[..., Any]]] = ContextVar("methods", default=MappingProxyType({}))
 
 
 def unsupported(name: str) -> str:
@@ -53,6 +58,14 @@ class Traced(np.ndarray):
         from fbsde_gym.tracing.modules import call_torch_function
 
         return call_torch_function(function, args, kwargs or {})
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in (methods := METHODS.get()):
+            # NumPy's own functions, and ours, call these methods too, and always with NumPy's meaning.
+            caller = sys._getframe(1).f_globals.get("__name__", "")
+            if caller.partition(".")[0] not in ("numpy", "fbsde_gym"):
+                return partial(methods[name], self)
+        return super().__getattribute__(name)
 
     def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
         kind = np.dtype(dtype).kind

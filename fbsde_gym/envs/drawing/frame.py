@@ -25,11 +25,13 @@ def draw_frame(
     if isinstance(jumped, str):  # the title stood in this place in the first release
         jumped, title = None, jumped
     canvas, u = Canvas(), controls[-1] if len(controls) else np.zeros(problem.control_dim)
-    moment = Moment(states, u, len(controls) * problem.dt, _recent_kick(problem, states, controls, jumped))
+    moment = Moment(
+        states, u, problem.state_times[len(controls)].item(), _recent_kick(problem, states, controls, jumped)
+    )
     _SCENES.get(problem.origin.settings["system"] if problem.origin else "", traces.draw)(canvas, problem, moment)
     if moment.kick is not None:
         canvas.text("gust", (WIDTH - _MARGIN, 64), 16, PURPLE, "midright")
-    if problem.constraint is not None and problem.violation(states[-1], moment.t) > 0:
+    if problem.constraint is not None and problem.is_violated(states[-1], len(controls)):
         canvas.text("constraint broken", (WIDTH / 2, 64), 16, RED, "center")
 
     title = title or problem.name

@@ -8,6 +8,8 @@ or a damaged file costs only a compile.
 import ctypes
 import hashlib
 import os
+import subprocess
+import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -38,9 +40,21 @@ def cache_folder() -> Path:
 
 def processor() -> tuple[str, str]:
     """The name and the features to compile for. FBSDE_GYM_CPU names an older processor, such as haswell."""
-    if name := os.environ.get("FBSDE_GYM_CPU"):
+    if name := os.environ.get("FBSDE_GYM_CPU", "").strip().lower():
+        if not _runs_here(name):
+            raise InputError(
+                f"FBSDE_GYM_CPU={name} is not a processor whose code this machine can run. Use one of LLVM's names "
+                f"for a processor no newer than {_host()[0]}, such as generic, or unset it."
+            )
         return name, ""
     return _host()
+
+
+@cache
+def _runs_here(name: str) -> bool:
+    """Tried in another process, since LLVM ends the one in which it meets a name that it does not know."""
+    trial = subprocess.run([sys.executable, "-P", Path(__file__).with_name("trial.py"), name], capture_output=True)
+    return trial.returncode == 0 and b"not a recognized" not in trial.stderr
 
 
 @cache

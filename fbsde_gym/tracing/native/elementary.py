@@ -109,6 +109,13 @@ def _pow(a: Vector, b: Vector) -> Vector:
     return b.where("==", 0.0, 1.0, a.where("<", 0.0, signed, size))
 
 
+def _floor_divide(a: Vector, b: Vector) -> Vector:
+    """The quotient may have rounded up to a whole number. The exact remainder then has the wrong sign."""
+    whole = (a / b).intrinsic("floor")
+    remainder = (-whole).intrinsic("fma", b, a)
+    return b.where("<", 0.0, -remainder, remainder).where("<", 0.0, whole - 1.0, whole)
+
+
 OPERATIONS: dict[str, Callable[..., Vector]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -123,6 +130,7 @@ OPERATIONS: dict[str, Callable[..., Vector]] = {
     "log1p": _log1p,
     "tanh": tanh,
     "pow": _pow,
+    "floor_divide": _floor_divide,
     "sqrt": lambda x: x.intrinsic("sqrt"),
     "floor": lambda x: x.intrinsic("floor"),
     "maximum": lambda a, b: b.where("==", b, a.where("<", b, b, a), b),

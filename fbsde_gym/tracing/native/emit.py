@@ -93,11 +93,11 @@ class Vector:
             return self
         return (self.shuffle(self, [*range(half)]) + self.shuffle(self, [*range(half, 2 * half)])).total()
 
-    def intrinsic(self, name: str) -> Vector:
-        module, kind = self.code.ir.module, self.value.type
+    def intrinsic(self, name: str, *others: Vector) -> Vector:
+        module, kind, values = self.code.ir.module, self.value.type, [each.value for each in (self, *others)]
         name = f"llvm.{name}.v{self.width}f{self.bits}"
-        function = module.globals.get(name) or ir.Function(module, ir.FunctionType(kind, [kind]), name)
-        return Vector(self.code, self.code.ir.call(function, [self.value]))
+        function = module.globals.get(name) or ir.Function(module, ir.FunctionType(kind, [kind] * len(values)), name)
+        return Vector(self.code, self.code.ir.call(function, values))
 
     def shuffle(self, other: Vector, picks: list[int]) -> Vector:
         """Lanes of self followed by other, by number."""

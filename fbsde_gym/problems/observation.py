@@ -1,0 +1,82 @@
+"""The layout of an observation: the state and then the clock, [x, t/T], in float32."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fbsde_gym.checks import InputError, as_floats, warn
+from fbsde_gym.tracing.arrays import Array
+
+if TYPE_CHECKING:
+    from fbsde_gym.problems.problem import Problem
+
+
+def size(problem: Problem) -> int:
+    return int(problem.state_dim + 1)
+
+
+def bounds(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    limit = problem.state_limit.clip(max=np.finfo(np.float32).max)
+    return build(problem, -limit, 0), build(problem, limit, problem.steps)
+
+
+def build(problem: Problem, x: np.ndarray, step: Any) -> np.ndarray:
+    """Of states (..., n), at one step or at one for each."""
+    observations = np.empty((*x.shape[:-1], size(problem)), dtype=np.float32)
+    observations[..., :-1], observations[..., -1] = x, step / problem.steps
+    return observations
+
+
+def build_one(problem: Problem, x: list[float], step: int) -> np.ndarray:
+    """As `build`, and several times quicker for one state."""
+    return np.array([*x, step / problem.steps], dtype=np.float32)
+
+
+def state(observations: Array) -> Array:
+    """A view of the states."""
+    return observations[..., :-1]
+
+
+def clock(observations: Array) -> Array:
+    """t/T."""
+    return observations[..., -1]
+
+
+def steps_begun(problem: Problem, phase: Array) -> Array:
+    """t/T in steps, to be rounded down. The margin puts a time that was rounded or summed up on its own step."""
+    return phase * problem.steps + (5e-3 + 1e-6 * problem.steps)
+
+
+def step_at(problem: Problem, phase: np.ndarray) -> np.ndarray:
+    """The step that has begun at t/T. The horizon counts as the last one."""
+    return np.asarray(np.clip(steps_begun(problem, phase), 0, problem.steps - 1).astype(int))
+
+
+def read(problem: Problem, observation: Any) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The states (batch, n), their step numbers (batch,), and whether the observation was a single one."""
+    rows, width = as_floats("observation", observation), size(problem)
+    if rows.ndim not in (1, 2) or rows.shape[-1] != width or not rows.size:
+        raise InputError(
+            f"observation must be [x, t/T] of shape ({width},) or (batch, {width}), but has shape {rows.shape}. "
+            f"This agent is for {problem.name}."
+        )
+    single, rows = rows.ndim == 1, rows.reshape(-1, width)
+    if np.abs(clock(rows) - 0.5).max() > 0.5 + 0.5 / problem.steps:
+        warn(
+            f"The observation's last entry, t/T, lies outside 0 to 1, and the agent's horizon is {problem.horizon:g} s."
+            " It acts as at the nearer end, and may do next to nothing. Divide t by the horizon, or use a longer one."
+        )
+    return state(rows), step_at(problem, clock(rows)), single
+
+
+def read_one(problem: Problem, observation: Any) -> tuple[list[float], int] | None:
+    """As `read` for one well-formed observation, and far quicker. None for anything else."""
+    if type(observation) is not np.ndarray or observation.shape != (size(problem),) or observation.dtype.kind != "f":
+        return None
+    *x, phase = observation.tolist()
+    if not math.isfinite(sum(x)) or not 0 <= phase <= 1:
+        return None
+    return x, min(int(steps_begun(problem, phase)), problem.steps - 1)

@@ -1,0 +1,70 @@
+"""What the parameters of a user's function say of the arguments that it expects."""
+
+import inspect
+import sys
+from collections.abc import Callable, Sequence
+from inspect import Parameter
+from typing import Any
+
+from fbsde_gym.checks import InputError
+
+_ROLES = {
+    **dict.fromkeys(("x", "X", "xs", "y", "state", "states", "obs", "observation"), "x"),
+    **dict.fromkeys(("u", "U", "us", "control", "controls", "ctrl", "action", "actions"), "u"),
+    **dict.fromkeys(("t", "time"), "t"),
+    "dt": "dt",
+}
+_MEANINGS = {"x": "the state", "u": "the control", "t": "the time"}
+
+
+def is_module(source: Any) -> bool:
+    return "torch" in sys.modules and isinstance(source, sys.modules["torch"].nn.Module)
+
+
+def _positional(source: Any) -> list[Parameter]:
+    try:
+        parameters = inspect.signature(source.forward if is_module(source) else source).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    return [parameter for parameter in parameters if parameter.kind <= Parameter.POSITIONAL_OR_KEYWORD]
+
+
+def _has_own_value(parameter: Parameter) -> bool:
+    """As in w=W, which binds a constant and expects no argument."""
+    default = parameter.default
+    return not (default is Parameter.empty or default is None or (isinstance(default, int | float) and default == 0))
+
+
+def takes_time(source: Any) -> bool:
+    """Whether a function of x has a second argument for the time."""
+    if isinstance(timed := getattr(source, "timed", None), bool):  # one of our own wrappers
+        return timed
+    if len(parameters := _positional(source)) < 2:
+        return False
+    second = parameters[1]
+    return second.default is Parameter.empty or (_ROLES.get(second.name) == "t" and not _has_own_value(second))
+
+
+def check_order(name: str, source: Any, roles: Sequence[str], is_used: Callable[[int], bool]) -> None:
+    """Refuse a function that would be handed one thing where its parameter names another, and that uses it."""
+    parameters = _positional(source)[: len(roles)]
+    named = [_ROLES.get(parameter.name.strip("_")) for parameter in parameters]
+    if named[:1] == ["u"] and "x" not in named:  # a field's state is often called u
+        named[0] = None
+    for place, (parameter, claimed, role) in enumerate(zip(parameters, named, roles, strict=False)):
+        repeats = claimed == "x" and named[0] == "x" and place > 0  # as in (x, y, t), where y is the control
+        constant = claimed is None and place > 0 and _has_own_value(parameter)
+        if ((claimed not in (None, role) and not repeats) or constant) and is_used(place):
+            fix = (
+                f"Put {parameter.name} after them."
+                if constant
+                else "A limit on the control is u_bounds."
+                if (name, claimed) == ("constraint", "u")
+                else "For a model of (x, u, t), use Problem.general."
+                if claimed == "u" and "u" not in roles
+                else "Reorder its parameters, or rename them if they are in order."
+            )
+            raise InputError(
+                f"{name} is called as {name}({', '.join(roles)}), so its parameter {parameter.name!r} would be given "
+                f"{_MEANINGS[role]}. {fix}"
+            )
