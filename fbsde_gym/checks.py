@@ -106,6 +106,19 @@ def as_floats(name: str, value: Any, sign: Sign = "any", *, finite: bool = True)
     return array
 
 
+def array_fault(name: str, array: Any, shape: tuple[int | None, ...], dtype: Any, finite: bool = True) -> str:
+    """How an array differs from what is expected of it, or an empty string. A size of None may be any."""
+    if not isinstance(array, np.ndarray):
+        return f"{name} is missing"
+    if array.dtype != dtype:
+        return f"{name} holds {array.dtype}, not {np.dtype(dtype)}"
+    if array.ndim != len(shape) or any(
+        size not in (None, found) for size, found in zip(shape, array.shape, strict=True)
+    ):
+        return f"{name} has shape {array.shape}, not {str(shape).replace('None', 'any')}"
+    return f"{name} holds NaN or infinity" if finite and not np.isfinite(array).all() else ""
+
+
 def as_number(name: str, value: Any, sign: Sign = "any") -> float:
     array = as_floats(name, value, sign)
     if array.size != 1:

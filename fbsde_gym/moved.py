@@ -11,6 +11,10 @@ _MOVED = {
     "agents.evaluation": "evaluation.episodes",
     "plots": "evaluation.plots",
     "video": "evaluation.video",
+    "problems.fitted": "problems.fitting.model",
+    "solver.training": "solver.train",
+    **{f"solver.{name}": f"solver.policy.{name}" for name in ("networks", "heads", "scales")},
+    **{f"solver.{name}": f"solver.engines.{name}" for name in ("torch_engine", "fidelity")},
     **{f"problems.{name}": f"systems.{name}" for name in ("catalog", "pendulum", "cartpole", "quadcopter")},
     **{f"problems.{name}": f"tracing.{name}" for name in ("arrays", "graph", "traced", "tensors", "straightline")},
 }

@@ -8,14 +8,14 @@ from threadpoolctl import threadpool_limits
 from timing import print_header, print_row, seconds_per_call
 
 from fbsde_gym.solver.adam import Adam
-from fbsde_gym.solver.compiled.engine import CompiledEngine
 from fbsde_gym.solver.engines import one_blas_thread, thread_limit
-from fbsde_gym.solver.fbsde import FBSDE, Knobs
-from fbsde_gym.solver.networks import Architecture
+from fbsde_gym.solver.engines.compiled.engine import CompiledEngine
+from fbsde_gym.solver.engines.torch_engine import TorchEngine
+from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters
 from fbsde_gym.solver.objectives import Robust, loss_and_gradient
+from fbsde_gym.solver.policy.networks import Architecture
+from fbsde_gym.solver.policy.scales import initial_policy
 from fbsde_gym.solver.sampling import Sampler
-from fbsde_gym.solver.scales import initial_policy
-from fbsde_gym.solver.torch_engine import TorchEngine
 from fbsde_gym.systems.catalog import SYSTEMS, build_system
 
 BATCH, WEIGHT, RATE, THREADS = 128, 0.002, 1e-4, thread_limit()
@@ -23,7 +23,7 @@ RNG = np.random.Generator(np.random.SFC64(0))
 
 
 SIZE = 1000.0  # about the cost of doing nothing
-OBJECTIVE, KNOBS = Robust(WEIGHT * SIZE, SIZE), Knobs()
+OBJECTIVE, KNOBS = Robust(WEIGHT * SIZE, SIZE), RolloutParameters()
 
 
 def set_up(problem, network="fc"):

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from scipy.optimize import minimize
 
 from fbsde_gym import Problem, namespace
 from fbsde_gym.systems.catalog import build_system, load_toml
@@ -10,7 +11,8 @@ from fbsde_gym.systems.catalog import build_system, load_toml
 ROOT = Path(__file__).parent.parent
 RELEASED = ROOT / "tests/data/released"
 IDS = [f"FBSDE{system}{kind}-v0" for system in ("Pendulum", "CartPole", "Quadcopter") for kind in ("", "Constrained")]
-BEST_KNOWN = dict(zip(IDS, [10.703, 12.138, 13.04, 22.67, 3.110, 3.166], strict=True))  # from the specification
+# The pendulums' are grid DP's (perf/grid_refinement.py). The others are the lowest in docs/results/results.csv.
+BEST_KNOWN = dict(zip(IDS, [10.703, 12.138, 13.04, 22.67, 3.110, 3.166], strict=True))
 
 A = np.array([[0.0, 1.0], [-1.0, -0.3]])
 B = np.array([[0.5, 0.0], [0.2, 1.0]])
@@ -116,6 +118,31 @@ STORED_BY_0_2 = {
     "start": (lambda: linear_quadratic(start=lambda rng, count: rng.normal(1, 0.5, (count, 2))), {}),
     "fitted": (fitted_spring, {}),
 }
+
+
+def slider(goal=2.0, **changes):
+    """dx = u dt + noise, over ten steps, at the cost (x − goal)² + 0.1 u²."""
+    given = {"f": 0, "G": 1, "Sigma": 0.1, "q": lambda x: (x[..., 0] - goal) ** 2, "g": 0, "R": 0.2, "x0": [0.0]}
+    return Problem(**given | {"horizon": 1.0, "dt": 0.1} | changes)
+
+
+def least_slider_cost(room=lambda path: 99 - path, goal=2.0, x0=0.0):
+    """By SciPy's SLSQP, without noise, over the paths for which room(path) ≥ 0."""
+
+    def path(u):
+        return x0 + 0.1 * np.append(0, np.cumsum(u))
+
+    def cost(u):
+        return 0.1 * np.sum((path(u)[:-1] - goal) ** 2 + 0.1 * u**2)
+
+    return minimize(cost, np.zeros(10), constraints={"type": "ineq", "fun": lambda u: room(path(u))}, tol=1e-10).fun
+
+
+def double_well():
+    """Grid DP gives 9.035, and the local minimum about the plan 10.1."""
+    return slider(
+        f=lambda x, t: 20 * (x - x**3), Sigma=1, q=0, g=lambda x: 3 * (x[..., 0] - 1) ** 2, R=1, x0=[-1], dt=0.01
+    )
 
 
 def play(env, policy, seed=0):

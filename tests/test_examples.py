@@ -5,9 +5,10 @@ import runpy
 from pathlib import Path
 
 import pytest
+from models import BEST_KNOWN
 from PIL import Image
 
-from fbsde_gym import FBSDEAgent, evaluate
+from fbsde_gym import DPAgent, FBSDEAgent, evaluate
 
 ROOT = Path(__file__).parent.parent
 PAGES = [
@@ -116,18 +117,52 @@ def test_heavy_pendulum():
     assert evaluate(FBSDEAgent(path).learn(700), path).success_rate > 0.85
 
 
+def cost(agent, env, episodes=1024):
+    return evaluate(agent, env, episodes).mean_cost
+
+
+def check_the_readme(page, printed):
+    assert cost(page["agent"], page["env"]) == pytest.approx(BEST_KNOWN["FBSDEPendulum-v0"], rel=0.005)
+    assert "No sign of trouble" in printed
+
+
+def check_the_interface(page, printed):
+    assert page["info"]["is_success"]
+    assert page["agent"].value == pytest.approx(BEST_KNOWN["FBSDEPendulum-v0"], rel=0.005)
+
+
+def check_own_problem(page, printed):
+    assert cost(page["agent"], page["room"]) == pytest.approx(DPAgent(page["room"]).learn().value, rel=0.005)
+    assert float(printed.split()[-1].strip("[]")) == pytest.approx(0.75, abs=0.05)  # Merton's share
+
+
+def check_beyond(page, printed):
+    learnt = FBSDEAgent.load("learnt.safetensors")
+    assert cost(learnt, page["true"]) == pytest.approx(BEST_KNOWN["FBSDEPendulumConstrained-v0"], rel=0.02)
+
+
+def check_the_method(page, printed):
+    assert page["agent"].value == pytest.approx(BEST_KNOWN["FBSDEPendulum-v0"], rel=0.01)
+    assert "that you chose, pd_control()" in printed
+
+
+CHECKS = {
+    "README.md": check_the_readme,
+    "interface.md": check_the_interface,
+    "own-problem.md": check_own_problem,
+    "beyond.md": check_beyond,
+    "method.md": check_the_method,
+}
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
-def test_the_manuals_code_runs(page, monkeypatch, tmp_path, capsys):
+def test_the_manuals_code_gives_what_it_says(page, monkeypatch, tmp_path, capsys):
     monkeypatch.chdir(tmp_path)
     learn = FBSDEAgent.learn
     monkeypatch.setattr(
         FBSDEAgent, "learn", lambda agent, iterations=200, **options: learn(agent, iterations, **options)
     )
-    exec(
-        "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)),
-        {"__name__": "page"},
-    )
-    printed = capsys.readouterr().out
-    assert re.search(r"\d", printed)
-    assert "nan" not in printed
+    variables = {"__name__": "page"}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), variables)
+    CHECKS[page.name](variables, capsys.readouterr().out)

@@ -60,9 +60,8 @@ def test_modules_that_have_moved_import_under_their_old_names():
     from fbsde_gym.agents.evaluation import Evaluation
     from fbsde_gym.plots import plot_trajectories
     from fbsde_gym.problems.catalog import build_system
-    from fbsde_gym.video import write_video
-
     from fbsde_gym.solver.training import Checkpoint
+    from fbsde_gym.video import write_video
 
     agent = FBSDEAgent.pretrained("FBSDEPendulum-v0")
     assert isinstance(evaluate(agent, gym.make("FBSDEPendulum-v0"), 1), Evaluation)

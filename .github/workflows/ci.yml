@@ -9,6 +9,9 @@ jobs:
   linux:
     runs-on: ubuntu-latest
     timeout-minutes: 30
+    env:
+      # On Linux the default torch brings gigabytes of CUDA, and two copies overflow the runner's disk.
+      PIP_EXTRA_INDEX_URL: https://download.pytorch.org/whl/cpu
     strategy:
       matrix:
         script: [run, lowest-versions]

@@ -8,8 +8,8 @@ import numpy as np
 from fbsde_gym.checks import InputError
 from fbsde_gym.problems.observation import read_one
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.solver import heads
-from fbsde_gym.solver.networks import Memory, Network, Policy
+from fbsde_gym.solver.policy import heads
+from fbsde_gym.solver.policy.networks import Memory, Network, Policy
 from fbsde_gym.tracing.arrays import Array, at_times, is_tensor, namespace
 from fbsde_gym.tracing.straightline import StraightLine
 

@@ -15,9 +15,10 @@ import numpy as np
 import torch
 
 from fbsde_gym.agents.controller import Controller
-from fbsde_gym.checks import InputError, require_extra
+from fbsde_gym.checks import InputError, require_extra, warn
 from fbsde_gym.files import PathLike, write_atomically
-from fbsde_gym.solver.networks import Network
+from fbsde_gym.problems import observation as layout
+from fbsde_gym.solver.policy.networks import Network
 from fbsde_gym.tracing.graph import NUMPY_OPERATIONS, UntraceableError
 from fbsde_gym.tracing.straightline import trace
 
@@ -35,6 +36,7 @@ _ON_TENSORS |= {
     "equal": lambda a, b: (a == b).float(),
     **dict.fromkeys(("select", "where"), lambda holds, a, b: torch.where(holds != 0, a, b)),
     "detach": operator.pos,
+    "floor_divide": lambda a, b: torch.floor(a / b),
 }
 
 
@@ -44,7 +46,10 @@ class _Module(torch.nn.Module):
     def __init__(self, controller: Controller) -> None:
         super().__init__()
         problem = self.problem = controller.problem
-        self.controller, self.network = controller, Network(controller.policy, torch.tensor(controller.policy.weights))
+        # float32 holds a centre of 4e7 only to ±2. So its rounded part is taken off first, which is exact.
+        policy, rounded = controller.policy, controller.policy.center.astype(np.float32)
+        self.controller, self.rounded_center = controller, torch.tensor(rounded)
+        self.network = Network(replace(policy, center=policy.center - rounded), torch.tensor(policy.weights))
         self.memory_sizes = [part.shape[1] for part in controller.blank_memory(1)]
         try:
             self.program: Any = trace(
@@ -69,13 +74,14 @@ class _Module(torch.nn.Module):
         )
 
     def forward(self, observation: torch.Tensor, state: torch.Tensor | None = None) -> tuple[torch.Tensor, ...]:
-        problem, x, counts = self.problem, observation[:, :-1], self.controller.counts_cost
-        step = torch.round(observation[:, -1] * problem.steps).clamp(0, problem.steps - 1).long()
+        problem, x, counts = self.problem, layout.state(observation), self.controller.counts_cost
+        step = layout.steps_begun(problem, layout.clock(observation)).clamp(0, problem.steps - 1).long()
         # As in `predict`, a row at step 0 starts from a blank memory.
         memory: Any = (
             () if state is None else torch.where(step[:, None] > 0, state, 0.0).split(self.memory_sizes, dim=1)
         )
-        outputs, inner = self.network(torch.cat([x, memory[-1]], dim=1) if counts else x, step, tuple(memory))
+        inputs = (torch.cat([x, memory[-1]], dim=1) if counts else x) - self.rounded_center[step]
+        outputs, inner = self.network(inputs, step, tuple(memory))
         if self.program is None:
             results = torch.cat(self._law(x, outputs, step.to(x.dtype) * problem.dt), dim=1)
         else:
@@ -87,10 +93,24 @@ class _Module(torch.nn.Module):
         return (action, torch.cat(memory, dim=1)) if memory else (action,)
 
 
+def _rounding_error(module: _Module) -> float:
+    """The largest gap to `predict` along the centres of the policy's own paths, as a share of the controls' range."""
+    controller, problem = module.controller, module.problem
+    seen = layout.build(problem, controller.policy.center[:, : problem.state_dim], np.arange(problem.steps))
+    memory, state, gaps, sizes = None, torch.zeros(1, sum(module.memory_sizes)), [], []
+    for rows in seen[:, None] if controller.has_memory else [seen]:
+        action, memory = controller.act(*layout.read(problem, rows)[:2], memory, None)
+        exported, *kept = module(torch.tensor(rows), state if controller.has_memory else None)
+        state = kept[0] if kept else state
+        gaps.append(np.abs(exported.numpy() - action))
+        sizes.append(np.abs(action))
+    return float((np.vstack(gaps) / np.maximum(np.vstack(sizes).max(axis=0), 0.01 * problem.control_size)).max())
+
+
 def export_onnx(controller: Controller, path: PathLike) -> None:
     require_extra("onnx", "onnx", "onnxscript")
     module = _Module(controller).eval()
-    example = [torch.tensor(np.tile(np.append(controller.problem.x0, 0), (3, 1)), dtype=torch.float32)]
+    example = [torch.tensor(layout.build(controller.problem, np.tile(controller.problem.x0, (3, 1)), 0))]
     example += [torch.zeros(3, sum(module.memory_sizes))] * bool(module.memory_sizes)
     logger = logging.getLogger("torch.onnx")
     level = logger.level
@@ -120,3 +140,8 @@ def export_onnx(controller: Controller, path: PathLike) -> None:
     for node in model.graph.node:  # the exporter's notes hold stack traces with this machine's paths
         del node.metadata_props[:]
     write_atomically(path, model.SerializeToString())
+    if not (gap := _rounding_error(module)) < 0.005:
+        warn(
+            f"In float32 the exported controller differs from predict by up to {gap:.1%} of its range. Make large "
+            "states deviations from a reference, so that the model's functions lose no digits."
+        )

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fbsde_gym.agents import storage
-from fbsde_gym.agents.base import read_observations
+from fbsde_gym.agents import checkpoint, storage
 from fbsde_gym.agents.controller import Controller
 from fbsde_gym.agents.recipes import read_recipe
 from fbsde_gym.checks import MAX_BATCH, FrozenError, InputError, as_count, as_floats, as_seed, check_choice, warn
@@ -19,21 +17,23 @@ from fbsde_gym.envs.sources import as_problem
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.files import PathLike, data_path
 from fbsde_gym.problems.functions import as_batch
+from fbsde_gym.problems.observation import read as read_observations
+from fbsde_gym.problems.observation import step_at
 from fbsde_gym.progress import notify, progress_bar
 from fbsde_gym.solver.diagnosis import Diagnosis, diagnose
-from fbsde_gym.solver.engines import ENGINES, one_blas_thread, open_engine
+from fbsde_gym.solver.engines.selection import ENGINES, open_engine
 from fbsde_gym.solver.fbsde import Totals
-from fbsde_gym.solver.heads import choose_head
-from fbsde_gym.solver.networks import Memory, Policy
-from fbsde_gym.solver.objectives import Criterion
-from fbsde_gym.solver.run import Progress, Run
+from fbsde_gym.solver.policy.heads import choose_head
+from fbsde_gym.solver.policy.networks import Memory
+from fbsde_gym.solver.policy.scales import initial_policy
 from fbsde_gym.solver.sampling import Sampler, totals_from
-from fbsde_gym.solver.scales import initial_policy
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.solver.solve import solve
+from fbsde_gym.solver.state import TrainState
+from fbsde_gym.threads import one_blas_thread
 from fbsde_gym.tracing.arrays import Array, at_times, is_tensor
+from fbsde_gym.untrusted import reading
 
-_POLICY_ARRAYS = ("weights", "center", "spread", "z_scale")
 _UNTRAINED = Diagnosis(["The agent is untrained. Call learn()."])
 
 
@@ -46,11 +46,11 @@ class FBSDEAgent:
         engine: "compiled", "torch", or "auto" for the compiled one wherever it applies.
         device: where the torch engine trains.
         threads: by default every core, or the limit set by OMP_NUM_THREADS or `torch.set_num_threads`.
-        **settings: `network`, `objective`, `warm_start`, `risk_aversion`, `cvar`, `violation_rate`, `hidden`,
-            `batch_size`, `guesses`, `learning_rate`, `variance_weight`, `weight_decay` and `tolerance`.
+        **settings: `network`, `objective`, `init`, `warm_start`, `risk_aversion`, `cvar`, `violation_rate`,
+            `hidden`, `batch_size`, `guesses`, `learning_rate`, `variance_weight`, `weight_decay` and `tolerance`.
 
     Attributes:
-        diagnosis: what the last `learn` showed. It prints, and has `ok` and `warnings`.
+        diagnosis: what the last `learn` showed. It prints, and has `ok`, `warnings` and `route`.
         interrupted: whether Ctrl-C cut the last `learn` short.
     """
 
@@ -75,29 +75,32 @@ class FBSDEAgent:
         self.interrupted, self.diagnosis = False, _UNTRAINED
         head = "z" if self.settings.objective == "paper" else choose_head(problem)
         shape = self.settings.architecture(problem, head)
-        self._run = Run(initial_policy(problem, head, shape, np.random.default_rng(self.seed)), head)
+        self._state = TrainState(initial_policy(problem, head, shape, np.random.default_rng(self.seed)), head)
         self._cached: Controller | None = None
 
     def learn(self, iterations: int | None = None, *, progress: bool = False) -> FBSDEAgent:
         """Train until the cost converges, or for exactly `iterations` more. It warns of what `diagnosis` finds.
 
-        Ctrl-C returns the best agent so far, with `interrupted` set. Another call resumes from it.
+        Ctrl-C returns the best agent so far, with `interrupted` set. Another call resumes from it. A run of set length
+        makes no search for other local minima, and a later `learn()` makes up for that.
         """
         iterations = None if iterations is None else as_count("iterations", iterations, 10**9)
-        run, before, self.interrupted = self._run, self.iterations, False
+        state, before, self.interrupted = self._state, self.iterations, False
         self._check_settings()
         try:
             with progress_bar("FBSDE", progress) as update, np.errstate(all="ignore"), one_blas_thread():
                 engine = partial(open_engine, self.engine, device=self.device, threads=self.threads)
                 evidence = solve(
-                    self.problem, self.settings, self.seed, run, engine, iterations, update if progress else None
+                    self.problem, self.settings, self.seed, state, engine, iterations, update if progress else None
                 )
                 self.diagnosis = diagnose(
-                    self.problem, self.settings, self.predict, run.value, evidence, self.iterations - before
+                    self.problem, self.settings, self.predict, state, evidence, self.iterations - before
                 )
         except KeyboardInterrupt:
             self.interrupted = True
-            self.diagnosis = Diagnosis(["Training was interrupted, so it has not converged. Call learn() again."])
+            self.diagnosis = Diagnosis(
+                ["Training was interrupted, so it has not converged. Call learn() again."], route=state.progress.route
+            )
             notify(f"interrupted after {self.iterations:,} iterations; keeping the best agent so far")
             return self
         for warning in self.diagnosis.warnings:
@@ -118,29 +121,29 @@ class FBSDEAgent:
 
         It is NaN until trained.
         """
-        return self._run.value
+        return self._state.value
 
     @property
     def history(self) -> list[CurvePoint]:
         """(seconds, simulated_steps, cost) at each validation."""
-        return self._run.history
+        return self._state.history
 
     @property
     def iterations(self) -> int:
-        return self._run.progress.iterations
+        return self._state.progress.iterations
 
     @property
     def parameter_count(self) -> int:
-        return self._run.policy.architecture.parameter_count
+        return self._state.policy.architecture.parameter_count
 
     def value_at(self, x: Any, paths: int = 256) -> np.ndarray:
         """The criterion from each start x (..., n), over `paths` rollouts of the model."""
         x, paths = as_batch("x", as_floats("x", x), self.problem.state_dim), as_count("paths", paths, MAX_BATCH)
-        fbsde, policy = self.settings.fbsde(self.problem, self._run.head), self._run.policy
+        fbsde, policy = self.settings.fbsde(self.problem, self._state.head), self._state.policy
         with open_engine(self.engine, fbsde, policy, self.device, self.threads) as engine:
             sampler = Sampler(fbsde, np.random.default_rng(self.seed))
             totals = totals_from(engine, policy, sampler, x.reshape(-1, x.shape[-1]), paths)
-        criterion = Criterion(self.settings.risk_aversion, self.settings.cvar)
+        criterion = self.settings.criterion
         return np.reshape([criterion(Totals(*one))[0] for one in zip(*totals, strict=True)], x.shape[:-1])
 
     def z(self, x: Array, t: Any = 0.0, state: Memory | None = None) -> Array:
@@ -177,25 +180,8 @@ class FBSDEAgent:
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint. It holds no code."""
-        run, shape = self._run, self._run.policy.architecture
-        header = {
-            "settings": asdict(self.settings) | {"hidden": shape.hidden},
-            "seed": self.seed,
-            "value": None if math.isnan(run.value) else run.value,
-            "history": run.history,
-            "head": run.head,
-            "stride": shape.stride,
-            "progress": asdict(run.progress),
-            "diagnosis": asdict(self.diagnosis),
-        }
-        arrays = {name: getattr(run.policy, name) for name in _POLICY_ARRAYS}
-        storage.save(
-            path,
-            "fbsde",
-            self.problem,
-            header,
-            arrays | ({} if run.policy.guide is None else {"guide": run.policy.guide}),
-        )
+        saved = checkpoint.Saved(self.settings, self.seed, self._state, self.diagnosis)
+        storage.save(path, "fbsde", self.problem, *checkpoint.describe(saved))
 
     @classmethod
     def load(
@@ -211,19 +197,11 @@ class FBSDEAgent:
 
         Any `env` must be the same task.
         """
-        problem, header, arrays = storage.load(path, "fbsde", env)
-        header = _from_format_1(header) if header["format_version"] == 1 else header
-        agent = cls(problem, seed=header["seed"], engine=engine, device=device, threads=threads, **header["settings"])
-        shape = replace(agent.settings.architecture(problem, header["head"]), stride=header["stride"])
-        expected = (shape.size,), (shape.steps, shape.inputs), (shape.steps, shape.inputs), (shape.outputs,)
-        if tuple(np.shape(arrays.get(name)) for name in _POLICY_ARRAYS) != expected:  # type: ignore[arg-type]
-            raise InputError(f"{path} is damaged: its weights do not fit its network. Train it again.")
-        policy = Policy(shape, *(arrays[name] for name in _POLICY_ARRAYS), guide=arrays.get("guide"))  # type: ignore[misc]
-        value, history = math.nan if header["value"] is None else header["value"], header["history"]
-        agent._run = Run(
-            policy, header["head"], value, Progress(**header["progress"]), [CurvePoint(*p) for p in history]
-        )
-        agent.diagnosis = Diagnosis(**header["diagnosis"])
+        contents = storage.load(path, "fbsde", env)
+        with reading(path):
+            settings, seed, state, diagnosis = checkpoint.restore(contents)
+        agent = cls(contents.problem, seed=seed, engine=engine, device=device, threads=threads, **vars(settings))
+        agent._state, agent.diagnosis = state, diagnosis
         return agent
 
     @classmethod
@@ -244,16 +222,16 @@ class FBSDEAgent:
 
     @property
     def _controller(self) -> Controller:
-        if self._cached is None or self._cached.policy is not self._run.policy:
-            self._cached = Controller(self.problem, self._run.head, self._run.policy)
+        if self._cached is None or self._cached.policy is not self._state.policy:
+            self._cached = Controller(self.problem, self._state.head, self._state.policy)
         return self._cached
 
     def _check_settings(self) -> None:
         """`settings` may have been changed since the last call."""
         self.settings.__post_init__()
         self.settings.check(self.problem)
-        shape = self._run.policy.architecture
-        if replace(self.settings.architecture(self.problem, self._run.head), stride=shape.stride) != shape:
+        shape = self._state.policy.architecture
+        if replace(self.settings.architecture(self.problem, self._state.head), stride=shape.stride) != shape:
             raise InputError(
                 "network, hidden, objective and cvar fix the network's shape. Make a new agent to change them."
             )
@@ -266,19 +244,6 @@ class FBSDEAgent:
         x, t = as_batch("x", x if is_tensor(x) else as_floats("x", x), problem.state_dim), as_floats("t", t)
         if t.min() < 0 or t.max() > problem.horizon * (1 + 1e-6):
             raise InputError(f"t must be in seconds from 0 to the horizon, {problem.horizon:g}.")
-        # A time between steps belongs to the step that has begun. The margin absorbs float32 times.
-        steps = np.minimum(t / problem.dt * (1 + 1e-6) + 1e-6, problem.steps - 1).astype(int)
+        steps = step_at(problem, t / problem.horizon)
         steps, rows = np.broadcast_to(steps, x.shape[:-1]).ravel(), x.reshape(-1, x.shape[-1])
         return rows, problem.times[steps], self._controller.outputs(rows, steps, state)[0], tuple(x.shape[:-1])
-
-
-def _from_format_1(header: dict[str, Any]) -> dict[str, Any]:
-    """Those agents all started cold, with the paper's head and a network for every step."""
-    route = "paper" if header["settings"]["objective"] == "paper" else "search"
-    progress = {
-        "route": route * bool(header["iterations"]),
-        "cycles_done": header["cycles_done"],
-        "iterations": header["iterations"],
-    }
-    diagnosis = {"warnings": ["This checkpoint holds no diagnosis. Call learn() for one."]}
-    return header | {"head": "z", "stride": 1, "progress": progress, "diagnosis": diagnosis}

@@ -15,8 +15,9 @@ from fbsde_gym.envs.vector import SDEVectorEnv
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.evaluation.episodes import TRAINING_STREAM, episode_seeds, evaluate
 from fbsde_gym.problems import observation
-from fbsde_gym.problems.fitted import known_parts
+from fbsde_gym.problems.fitting.stored import known_parts
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver.policy.scales import control_sizes
 
 _SHARES = (0.1, 0.1, 0.15, 0.25, 0.4)  # of the steps, by round
 _DITHER = 0.25  # of the controls' own size
@@ -39,7 +40,7 @@ class LearntAgent:
     def learn(self) -> LearntAgent:
         problem, rng, began = self.problem, np.random.default_rng(self.seed), time.perf_counter()
         data: list[tuple[np.ndarray, ...]] = []
-        spent, size = 0, problem.u_scale
+        spent, size = 0, problem.control_size
         for number, share in enumerate(_SHARES, start=1):
             episodes = max(1, int(share * self.total_steps / problem.steps))
             x, u, x_next, costs = self._collect(episodes, size, rng)
@@ -47,25 +48,19 @@ class LearntAgent:
             self.history.append(CurvePoint(time.perf_counter() - began, spent, float(np.median(costs.sum(axis=0)))))
             kept = _before_straying(costs) & np.isfinite(x_next).all(axis=-1)
             data.append((x[kept], u[kept], x_next[kept]))
-            model = Problem.from_data(
-                *map(np.concatenate, zip(*data, strict=True)), seed=self.seed, **known_parts(problem)
-            )
             last = number == len(_SHARES)
             with warnings.catch_warnings(action=None if last else "ignore", category=FBSDEWarning):
+                joined = map(np.concatenate, zip(*data, strict=True))
+                model = Problem.from_data(*joined, seed=self.seed, outliers="keep", **known_parts(problem))
                 self.agent = FBSDEAgent(model, seed=self.seed).learn(None if last else _QUICK_ITERATIONS)
             if self.agent.interrupted:
                 raise KeyboardInterrupt
-            size = self._control_size(model, size)
+            used = control_sizes(model, evaluate(self.agent, model, 32).controls.swapaxes(0, 1))
+            size = size if used is None else used
         return self
 
     def predict(self, *arguments: Any, **options: Any) -> tuple[np.ndarray, Any]:
         return self.agent.predict(*arguments, **options)
-
-    def _control_size(self, model: Problem, before: np.ndarray) -> np.ndarray:
-        """Twice the rms of what the policy does in its own model. A control that it leaves idle gets a share too."""
-        controls = evaluate(self.agent, model, 32).controls - model.idle_control
-        share = np.nan_to_num(2 * np.median(np.sqrt(np.mean(controls**2, axis=1)), axis=0) / model.u_scale, posinf=0)
-        return model.u_scale * share.clip(0.2 * share.max()) if share.any() else before
 
     def _collect(self, episodes: int, size: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         """x, u, next x and the cost, each by step and episode. Each episode has its own amount of dither."""

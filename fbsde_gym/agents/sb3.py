@@ -5,10 +5,11 @@ from __future__ import annotations
 import copy
 import time
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 import torch
+from pydantic import NonNegativeInt
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.callbacks import BaseCallback
 from torch.distributions import Distribution
@@ -18,7 +19,7 @@ from fbsde_gym.agents.base import read_observations
 from fbsde_gym.agents.recipes import read_recipe
 from fbsde_gym.agents.sb3_aids import Aids
 from fbsde_gym.agents.sb3_env import ScaledVecEnv, make_sb3_env
-from fbsde_gym.checks import as_count, as_number, as_seed, check_choice, plain
+from fbsde_gym.checks import FrozenError, as_count, as_number, as_seed, check_choice, plain
 from fbsde_gym.envs.registration import ALL_TASKS
 from fbsde_gym.envs.sources import open_source, problem_of
 from fbsde_gym.envs.wrappers import changing_layers
@@ -27,11 +28,22 @@ from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, score
 from fbsde_gym.files import PathLike, data_path
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.progress import progress_bar
+from fbsde_gym.threads import thread_limit, torch_threads
+from fbsde_gym.untrusted import Record, reading, require, require_array
 
 _ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC}
 _SELECTIONS, _SELECTION_EPISODES = 20, 64
 _RAMPS = {"ramp": "ramp_share", "effort_ramp": "effort_share"}  # a recipe gives them as shares of its steps
 _AIDS = {name: default for name, default in vars(Aids()).items() if name not in _RAMPS}
+_SMALL_NETWORK = 200_000  # weights, below which more threads only fight for the cores
+_ACTION_SIZE = "action_size"
+
+
+class _Header(Record):
+    algorithm: Literal["ppo", "sac"]
+    seed: int
+    recipe: dict[str, bool | int | float | str | list[int | float] | dict[str, list[int]] | None]
+    history: list[tuple[float, NonNegativeInt, float]]
 
 
 class SB3Agent:
@@ -43,7 +55,7 @@ class SB3Agent:
     def __init__(self, env: Any, algorithm: str = "ppo", *, seed: int = 0, **recipe: Any) -> None:
         check_choice("algorithm", algorithm, _ALGORITHMS)
         source, self.algorithm, self.seed = open_source(env), algorithm, as_seed(seed)
-        self.problem = source if isinstance(source, Problem) else problem_of(source)
+        self._problem = source if isinstance(source, Problem) else problem_of(source)
         self._task = self.problem if source is self.problem or not changing_layers(source) else source
         self.recipe = read_recipe(algorithm, self.problem, plain(recipe))
         self.history: list[CurvePoint] = []
@@ -67,12 +79,21 @@ class SB3Agent:
             **options,
         )
 
+    @property
+    def problem(self) -> Problem:
+        return self._problem
+
+    @problem.setter
+    def problem(self, _: Any) -> None:
+        raise FrozenError("An agent's problem cannot change. Make a new agent, or evaluate this one on the other task.")
+
     def learn(self, total_steps: int | None = None, *, progress: bool = False) -> SB3Agent:
         """Train, and keep the policy that did best on noise reserved for that choice."""
         total = as_count("total_steps", self.recipe["total_steps"] if total_steps is None else total_steps, 10**10)
         for ramp, share in self._shares.items():
             setattr(self._inner.aids, ramp, 0 if self.history else share * total)
-        with progress_bar(self.algorithm.upper(), progress) as update:
+        small = sum(weight.numel() for weight in self.model.policy.parameters()) < _SMALL_NETWORK
+        with progress_bar(self.algorithm.upper(), progress) as update, torch_threads(1 if small else thread_limit()):
             selection = _Selection(self, total, update)
             checked = Distribution._validate_args
             try:
@@ -100,16 +121,28 @@ class SB3Agent:
             "recipe": self.recipe,
             "history": self.history,
         }
-        storage.save(path, "sb3", self.problem, header, self._snapshot())
+        storage.save(path, "sb3", self.problem, header, self._snapshot() | {_ACTION_SIZE: self._inner.size})
 
     @classmethod
     def load(cls, path: PathLike, env: Any = None) -> SB3Agent:
         """Open a checkpoint. Your own problem must be passed in again; any `env` must be the same task."""
-        problem, header, arrays = storage.load(path, "sb3", env)
-        recipe = _AIDS | {"effort_share": 0} | header["recipe"]  # an aid that it does not name was off
-        agent = cls(problem, header["algorithm"], seed=header["seed"], **recipe)
+        problem, version, stored, arrays = storage.load(path, "sb3", env)
+        with reading(path):
+            header = _Header.checked(stored)
+            recipe: dict[str, Any] = _AIDS | {"effort_share": 0} | header.recipe  # an aid that it does not name was off
+            layers = recipe["net_arch"].values() if isinstance(recipe["net_arch"], dict) else [recipe["net_arch"]]
+            widths = {size for array in arrays.values() for size in array.shape}
+            require({width for each in layers for width in each} <= widths, "its arrays do not fit its network")
+            agent = cls(problem, header.algorithm, seed=header.seed, **recipe)
+            # The action's size comes from a simulation, whose random starts another NumPy may draw differently.
+            expected = agent._snapshot() | ({_ACTION_SIZE: agent._inner.size} if version > 2 else {})
+            require(arrays.keys() == expected.keys(), "its arrays do not fit its network")
+            for name, like in expected.items():
+                require_array(name, arrays[name], like.shape, like.dtype)
+                require(not name.endswith((".var", ".count")) or arrays[name].min() >= 0, f"{name} is negative")
         agent._restore(arrays)
-        agent.history = [CurvePoint(*point) for point in header["history"]]
+        agent._inner.size = arrays.get(_ACTION_SIZE, agent._inner.size)
+        agent.history = [CurvePoint(*point) for point in header.history]
         return agent
 
     @classmethod

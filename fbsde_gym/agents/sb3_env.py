@@ -33,7 +33,9 @@ class ScaledVecEnv(VecEnv):
         self._batched, self._rng = isinstance(env, SDEVectorEnv), np.random.default_rng(seed)
         self.offset, self.size = aids.action_map(self.problem)
         box = np.clip((self.problem.action_box - self.offset) / self.size, -aids.reach, aids.reach).astype(np.float32)
-        box = np.where(box[0] < box[1], box, np.float32([[-1], [1]]))  # SB3 divides by the width of a locked control
+        box = np.where(
+            box[0] < box[1], box, np.array([[-1], [1]], np.float32)
+        )  # SB3 divides by the width of a locked control
         space = env.single_observation_space
         extra = np.ones(len(aids.features(self.problem, space.high)) - len(space.high), np.float32)
         super().__init__(env.num_envs, Box(np.append(space.low, -extra), np.append(space.high, extra)), Box(*box))

@@ -1,26 +1,45 @@
-"""Checkpoint files: safetensors with a JSON header, and no code."""
+"""Checkpoint files: safetensors with a JSON header, and no code. This is the part that all kinds of agent share."""
 
 import hashlib
 import json
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import safetensors.numpy
-from safetensors import SafetensorError
 
-from fbsde_gym.checks import MAX_CHECKPOINT_BYTES, InputError
+from fbsde_gym.checks import MAX_CHECKPOINT_BYTES, InputError, warn
 from fbsde_gym.envs.sources import as_problem
 from fbsde_gym.files import PathLike, read_bytes, write_atomically
-from fbsde_gym.problems import fitted
 from fbsde_gym.problems.fingerprint import differences
+from fbsde_gym.problems.fitting.stored import StoredFit, with_dynamics
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.systems.catalog import stored_system
+from fbsde_gym.untrusted import Record, reading, require, require_array
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _KEY, _TASK = "fbsde_gym", "task/"
 _LOADERS = {"fbsde": "FBSDEAgent", "sb3": "SB3Agent"}
 
 
+class _About(Record):
+    format_version: Literal[1, 2, 3]
+    kind: Literal["fbsde", "sb3"]
+    task: str
+    system: dict[str, Any] | None
+    fitted: StoredFit | None = None
+
+
+class Contents(NamedTuple):
+    """The header and the arrays are the agent's own part, which it has still to check."""
+
+    problem: Problem
+    version: int
+    header: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+
 def _digest(header: str, arrays: dict[str, np.ndarray]) -> str:
+    """It leaves out dtypes and shapes, which each reader checks against what they must be."""
     digest = hashlib.sha256(header.encode())
     for name in sorted(arrays):
         digest.update(name.encode() + arrays[name].tobytes())
@@ -30,49 +49,69 @@ def _digest(header: str, arrays: dict[str, np.ndarray]) -> str:
 def save(path: PathLike, kind: str, problem: Problem, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     arrays = arrays | {_TASK + name: value for name, value in problem.fingerprint().items()}
     arrays = {name: np.array(value, order="C") for name, value in arrays.items()}
-    about = {"format_version": FORMAT_VERSION, "kind": kind, "task": problem.name, "system": problem.settings}
-    about |= {"fitted": fitted.to_json(problem)} if problem.fit else {}
+    about = {"format_version": FORMAT_VERSION, "kind": kind, "task": str(problem.name), "system": problem.settings}
+    about |= {"fitted": StoredFit.describe(problem)} if problem.fit else {}
     text = json.dumps(about | header)
     write_atomically(path, safetensors.numpy.save(arrays, {_KEY: text, "sha256": _digest(text, arrays)}))
 
 
 def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays of an intact checkpoint."""
+    """The header and the arrays of a checkpoint whose checksum holds. Only its version and kind have been checked."""
     data = read_bytes(path, MAX_CHECKPOINT_BYTES)
-    damaged = InputError(f"{path} is truncated, damaged or not an fbsde-gym checkpoint. Copy or train it again.")
-    try:
+    with reading(path):
         arrays = safetensors.numpy.load(data)
-        metadata = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])["__metadata__"]
+        metadata = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")]).get("__metadata__") or {}
+        require(_KEY in metadata, "it is not an fbsde-gym checkpoint")
         header = json.loads(metadata[_KEY])
-        version = int(header["format_version"])
-    except (SafetensorError, KeyError, TypeError, ValueError):
-        raise damaged from None
+        require(type(version := header["format_version"]) is int, "its format version is no whole number")
     if version > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}, newer than {FORMAT_VERSION}. Upgrade fbsde-gym.")
-    if metadata.get("sha256") != _digest(metadata[_KEY], arrays):
-        raise damaged
+    with reading(path):
+        require(metadata.get("sha256") == _digest(metadata[_KEY], arrays), "its checksum does not match")
+        require(header.get("kind") in _LOADERS, "it holds no kind of agent that is known")
     return header, arrays
 
 
-def load(path: PathLike, kind: str, env: Any) -> tuple[Problem, dict[str, Any], dict[str, np.ndarray]]:
-    """The checkpoint's problem, header and arrays. If `env` is given it must be the same task."""
+def load(path: PathLike, kind: str, env: Any) -> Contents:
+    """If `env` is given it must be the same task."""
     header, arrays = read(path)
     if header["kind"] != kind:
         raise InputError(f"{path} holds another kind of agent. Open it with {_LOADERS[header['kind']]}.load.")
-    if (stored := header.get("fitted")) and (env is not None or stored["functions"]):
-        env = fitted.from_json(stored, None if env is None else as_problem(env))
-    if env is None and header["system"] is None:
-        raise InputError(
-            f"{path} was trained on your own problem {header['task']!r}, and a checkpoint holds no code. "
-            "Pass the problem in again: load(path, problem), or name it on the command line."
-        )
-    if env is None and not isinstance(header["system"], dict):
-        raise InputError(f"{path} is damaged: its system is not a table of a built-in system's settings.")
-    problem = as_problem(header["system"] if env is None else env)
     saved = {name.removeprefix(_TASK): arrays.pop(name) for name in list(arrays) if name.startswith(_TASK)}
-    if differing := differences(saved, problem.fingerprint()):
+    with reading(path):
+        about = _About.checked({name: header.pop(name) for name in _About.model_fields if name in header})
+        for name, numbers in saved.items():
+            require_array(_TASK + name, numbers, (None,), np.float64, finite=False)
+    problem = _problem(path, about, saved, None if env is None else as_problem(env))
+    if differing := differences(saved, problem):
+        if env is None:
+            raise InputError(f"{path} is damaged: its task does not match its own {differing[0]}. Copy it again.")
         raise InputError(
-            f"{path} is from another task: it was trained on {header['task']}, and {problem.name} differs in "
+            f"{path} is from another task: it was trained on {about.task}, and {problem.name} differs in "
             f"{'dimensions' if 'dimensions' in differing else ', '.join(differing)}. Load it with its own task."
         )
-    return problem, header, arrays
+    return Contents(problem, about.format_version, header, arrays)
+
+
+def _problem(path: PathLike, about: _About, saved: dict[str, np.ndarray], given: Problem | None) -> Problem:
+    if given is None:
+        with reading(path):
+            if about.fitted and about.fitted.functions:
+                return about.fitted.problem()
+            if about.system is not None:
+                return stored_system(about.system)
+        raise InputError(
+            f"{path} was trained on your own problem {about.task!r}, and a checkpoint holds no code. "
+            "Pass the problem in again: load(path, problem), or name it on the command line."
+        )
+    if about.fitted is None or (given.fit and not {"drift", "diffusion"} & {*differences(saved, given)}):
+        return given
+    with reading(path):
+        dynamics = about.fitted.dynamics()
+    if given.fit:
+        warn(
+            f"{path} was trained on another fit than the model that you passed, and keeps its own as agent.problem. "
+            "Train a new agent for the new model, or score this one on it with evaluate(agent, model)."
+        )
+    with reading(path, "Load it with its own task."):
+        return with_dynamics(given, dynamics)

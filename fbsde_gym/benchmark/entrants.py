@@ -30,7 +30,7 @@ LABELS = {
 QUICK_SHARE = 0.8  # of PPO's and SAC's steps
 _MPC_EFFORT = 1.2e7  # episodes × steps² × states: it plans again at every step of every episode
 
-_PLANNING = ("planning/*.py", "agents/ilqr.py", "agents/base.py")
+_PLANNING = ("planning/*.py", "problems/constraints.py", "agents/ilqr.py", "agents/base.py")
 _SOLVER = (
     *_PLANNING,
     "problems/gamma.py",
@@ -41,7 +41,7 @@ _SOLVER = (
 )
 _FAMILIES = {  # each agent's class, and the code that it runs
     "fbsde": ("FBSDEAgent", _SOLVER),
-    "learnt": ("LearntAgent", (*_SOLVER, "agents/learnt.py", "problems/fit*.py")),
+    "learnt": ("LearntAgent", (*_SOLVER, "agents/learnt.py", "problems/fitting/*.py")),
     "ilqr": ("ILQRAgent", _PLANNING),
     "mpc": ("MPCAgent", (*_PLANNING, "agents/mpc.py")),
     "dp": ("DPAgent", (*_PLANNING, "agents/dp.py")),
@@ -72,6 +72,10 @@ def built_in(name: str, problem: Problem, quick: bool, fbsde_settings: dict[str,
     elif family == "fbsde":
         chosen = {"warm_start": False} if variant == "cold" else {"network": variant}
         settings = read_recipe("fbsde", problem, (fbsde_settings or {}) | chosen, also=["cvar"])
+        if callable(settings["init"]):
+            raise InputError(
+                "A benchmark takes init by name. Enter an agent with your own initialiser as your own agent."
+            )
     elif family in ("ppo", "sac"):
         family, settings = "sb3", read_recipe(name, problem, {}) | {"algorithm": name}
         settings["total_steps"] = round(settings["total_steps"] * (QUICK_SHARE if quick else 1))

@@ -5,28 +5,35 @@ import pickle
 import subprocess
 import sys
 import tempfile
-from collections.abc import Generator, Sequence
+import threading
+import time
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import suppress
+from typing import IO
 
 import cloudpickle
 
 from fbsde_gym.benchmark.jobs import Job, Outcome
 from fbsde_gym.checks import InputError, require_extra
-from fbsde_gym.solver.engines import THREAD_VARIABLES
+from fbsde_gym.progress import notify
+from fbsde_gym.threads import THREAD_VARIABLES
 
 Results = Generator[tuple[Job, Outcome | str], None, None]  # a string says why the job failed
+_POLL = 0.2  # seconds
 
 
-def run_in_process(payload: bytes, running: list[subprocess.Popen[bytes]] | None = None) -> Outcome | str:
+def run_in_process(payload: bytes, is_cancelled: Callable[[], bool]) -> Outcome | str:
     """A crash then costs one job, and a user's script needs no `__main__` guard."""
     environment = os.environ | dict.fromkeys(THREAD_VARIABLES, "1") | {"PYTHONPATH": os.pathsep.join(sys.path)}
     command = [sys.executable, "-m", "fbsde_gym.benchmark.worker", str(os.getpid())]
     with (
         tempfile.TemporaryFile() as log,
+        _holding(payload) as job,
         # Its own session keeps Ctrl-C from it, which would end training early and pass for a result.
         subprocess.Popen(
             command,
-            stdin=subprocess.PIPE,
+            stdin=job,
             stdout=subprocess.PIPE,
             stderr=log,
             env=environment,
@@ -34,9 +41,12 @@ def run_in_process(payload: bytes, running: list[subprocess.Popen[bytes]] | None
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         ) as process,
     ):
-        if running is not None:
-            running.append(process)
-        answer, _ = process.communicate(payload)
+        answer = b""
+        while process.returncode is None:
+            with suppress(subprocess.TimeoutExpired):
+                answer, _ = process.communicate(timeout=_POLL)
+            if is_cancelled():
+                process.kill()
         if process.returncode == 0 and answer:
             return pickle.loads(answer)
         log.seek(0)
@@ -44,20 +54,34 @@ def run_in_process(payload: bytes, running: list[subprocess.Popen[bytes]] | None
         return f"Its process ended with code {process.returncode}. {last_words}".strip()
 
 
+def _holding(content: bytes) -> IO[bytes]:
+    file = tempfile.TemporaryFile()  # noqa: SIM115
+    file.write(content)
+    file.seek(0)
+    return file
+
+
 def run_locally(jobs: Sequence[Job], workers: int) -> Results:
-    running: list[subprocess.Popen[bytes]] = []
-    pool = ThreadPoolExecutor(workers)
+    stop, pool = threading.Event(), ThreadPoolExecutor(workers)
     try:
-        futures = {pool.submit(run_in_process, cloudpickle.dumps(job), running): job for job in jobs}
+        futures = {pool.submit(run_in_process, cloudpickle.dumps(job), stop.is_set): job for job in jobs}
         for future in as_completed(futures):
             yield futures[future], future.result()
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-        for process in running:
-            process.kill()
+        stop.set()
+        pool.shutdown(cancel_futures=True)
 
 
-def run_on_dask(jobs: Sequence[Job], address: str) -> Results:
+def run_as_dask_task(payload: bytes) -> Outcome | str:
+    """Dask cannot stop a task's thread. It marks the task when the client leaves, however that happens."""
+    import distributed
+
+    worker = distributed.get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+    return run_in_process(payload, lambda: task.state == "cancelled" or worker.status.name in ("closing", "closed"))
+
+
+def run_on_dask(jobs: Sequence[Job], address: str, wait: float) -> Results:
     """Jobs and outcomes travel through the scheduler, so the workers need fbsde-gym but no shared disk."""
     require_extra("dask", "distributed")
     import distributed
@@ -67,10 +91,24 @@ def run_on_dask(jobs: Sequence[Job], address: str) -> Results:
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot reach a Dask scheduler at {address} ({error}). Check the address.") from None
     with client:
-        futures = {client.submit(run_in_process, cloudpickle.dumps(job), pure=False): job for job in jobs}
-        for future in distributed.as_completed(futures, loop=client.loop):
-            try:
-                outcome = future.result()
-            except Exception as error:
-                outcome = f"{type(error).__name__}: {error}"
-            yield futures[future], outcome
+        pending = {client.submit(run_as_dask_task, cloudpickle.dumps(job), pure=False): job for job in jobs}
+        staffed_at, waiting = time.monotonic(), False
+        while pending:
+            for future in [future for future in pending if future.done()]:
+                job = pending.pop(future)
+                try:
+                    outcome = future.result()
+                except Exception as error:
+                    outcome = f"{type(error).__name__}: {error}"
+                yield job, outcome if isinstance(outcome, str) else job.mismatch(outcome.package_code) or outcome
+            if client.nthreads() or not pending:
+                staffed_at, waiting = time.monotonic(), False
+            elif time.monotonic() > staffed_at + wait:
+                raise InputError(
+                    f"The Dask cluster at {address} has had no workers for {wait:g} s. Start some and run the same "
+                    "command again, or raise scheduler_wait."
+                )
+            elif not waiting:
+                waiting = True
+                notify(f"waiting up to {wait:g} s for the Dask cluster to have a worker")
+            time.sleep(_POLL)

@@ -16,8 +16,10 @@ import numpy as np
 from fbsde_gym.agents.base import Agent
 from fbsde_gym.benchmark import identity
 from fbsde_gym.benchmark.entrants import LABELS, Entrant
+from fbsde_gym.checks import InputError
 from fbsde_gym.evaluation.episodes import Evaluation, evaluate
 from fbsde_gym.problems import observation
+from fbsde_gym.problems.fingerprint import STARTS
 from fbsde_gym.problems.problem import Problem
 
 KEPT_EPISODES = 128  # whose trajectories are saved for the plots
@@ -34,6 +36,7 @@ class Outcome:
     controls: np.ndarray
     jumped: np.ndarray | None = None
     checkpoint: bytes = b""  # of a built-in learner
+    package_code: str = ""  # the digest of the code that ran
 
     def sample(self, problem: Problem) -> Evaluation:
         return Evaluation(problem, self.costs[: len(self.states)], self.states, self.controls, None, jumped=self.jumped)
@@ -50,7 +53,9 @@ class Job:
     @cached_property
     def settings(self) -> dict[str, Any]:
         """All that decides the result."""
-        numbers = [f"{value:.5g}" for values in self.problem.fingerprint().values() for value in values]
+        parts = self.problem.fingerprint()
+        parts.pop(STARTS, None)  # a sample, which another NumPy draws differently. task_code covers the function.
+        numbers = [f"{value:.5g}" for values in parts.values() for value in values]
         return {
             "task": self.problem.name,
             "task_settings": self.problem.settings or _digest(numbers),
@@ -70,7 +75,16 @@ class Job:
     def __str__(self) -> str:
         return f"{self.agent} on {self.problem.name}, seed {self.seed}"
 
+    def mismatch(self, package_code: str) -> str:
+        """Why a result of that code cannot be filed as this job's, or an empty string."""
+        return (
+            "Its worker has other fbsde-gym code than the process that started the benchmark. Install the same "
+            "version everywhere, and run the same command again."
+        ) * (package_code != self.settings["package_code"])
+
     def run(self) -> Outcome:
+        if reason := self.mismatch(code := identity.of_package(*self.entrant.code)):
+            raise InputError(reason)
         import_module(self.entrant.module)
         began = time.perf_counter()
         agent = self.entrant.train(self.problem, self.seed)
@@ -99,7 +113,7 @@ class Job:
         states, controls = kept
         jumped = None if result.jumped is None else result.jumped[:KEPT_EPISODES]
         checkpoint = _saved(agent) if self.agent in LABELS else b""
-        return Outcome(row, versions(), curve, result.costs, states, controls, jumped, checkpoint)
+        return Outcome(row, versions(), curve, result.costs, states, controls, jumped, checkpoint, code)
 
 
 def versions() -> dict[str, str]:

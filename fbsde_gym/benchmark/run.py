@@ -1,9 +1,10 @@
 """Plan a benchmark, run the jobs that are not yet done, and write the outputs."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +13,19 @@ from rich.table import Table
 from rich.text import Text
 
 from fbsde_gym.benchmark import entrants, store
-from fbsde_gym.benchmark.executors import run_locally, run_on_dask
+from fbsde_gym.benchmark.executors import Results, run_locally, run_on_dask
 from fbsde_gym.benchmark.jobs import Job, Outcome
 from fbsde_gym.benchmark.report import write_csv, write_report
 from fbsde_gym.benchmark.summary import COLUMNS, Summary, summarise
-from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_seed, plain
+from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_number, as_seed, plain
 from fbsde_gym.envs.registration import ALL_TASKS, BUILT_IN_TASKS
 from fbsde_gym.envs.sources import as_problem, open_source
 from fbsde_gym.envs.wrappers import changing_layers
 from fbsde_gym.files import PathLike
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.progress import notify, progress_bar
-from fbsde_gym.solver.engines import thread_limit
+from fbsde_gym.systems.catalog import stored_system
+from fbsde_gym.threads import thread_limit
 
 _NOISY_TASKS = ("FBSDEPendulumConstrained-v0", "FBSDECartPoleConstrained-v0")
 _QUICK_AGENTS = ("fbsde-fc", "ilqr", "ppo", "sac")
@@ -62,6 +64,7 @@ def run_benchmark(
     quick: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
+    scheduler_wait: float = 30.0,
     progress: bool = True,
     fbsde_settings: Mapping[str, Any] | None = None,
 ) -> BenchmarkResult:
@@ -76,6 +79,7 @@ def run_benchmark(
         quick: one seed of FBSDE, iLQR, PPO and SAC on the pendulum, with 80% of the steps for the last two.
         workers: local processes, by default one for each core.
         scheduler: the address of a Dask scheduler to run on instead.
+        scheduler_wait: the seconds for which that cluster may be without workers, before the run stops with an error.
         progress: whether to show a progress bar.
         fbsde_settings: keywords for the built-in FBSDE agents, such as `cvar`.
     """
@@ -87,6 +91,8 @@ def run_benchmark(
     ]
     episodes = as_count("episodes", episodes, MAX_BATCH)
     workers = thread_limit() if workers is None else as_count("workers", workers, 1024)
+    wait = as_number("scheduler_wait", scheduler_wait, "non-negative")
+    execute = partial(run_on_dask, address=scheduler, wait=wait) if scheduler else partial(run_locally, workers=workers)
     agents = _as_list(agents) or list(_QUICK_AGENTS if quick else entrants.LABELS)
     jobs = [
         Job(problem, name, entrant, seed, episodes)
@@ -106,7 +112,7 @@ def run_benchmark(
             write_csv(folder / "superseded.csv", [outcome.row for outcome in superseded])
             notify(f"{len(superseded)} results are from other code or recipes, and are not reused: see superseded.csv")
         store.save_settings(folder, jobs, quick)
-        failures = _run_missing(folder, jobs, finished, workers, scheduler, progress)
+        failures = _run_missing(folder, jobs, finished, execute, progress)
         outcomes = [finished[job.key] for job in jobs if job.key in finished]
         if outcomes:
             write_csv(folder / "results.csv", [outcome.row for outcome in outcomes])
@@ -126,7 +132,7 @@ def open_benchmark(folder: PathLike) -> BenchmarkResult:
         raise InputError(f"{folder} holds no finished jobs. Name the folder that `benchmark` wrote.")
     tasks = {header["settings"]["task"]: header["settings"]["task_settings"] for header, _ in latest.values()}
     problems = [
-        as_problem(settings).replace(name=name) for name, settings in tasks.items() if isinstance(settings, dict)
+        stored_system(settings).replace(name=name) for name, settings in tasks.items() if isinstance(settings, dict)
     ]
     return _report(Path(folder), problems, [latest[key][1] for key in sorted(latest)], {}, quick=False)
 
@@ -151,8 +157,7 @@ def _run_missing(
     folder: Path,
     jobs: list[Job],
     finished: dict[str, Outcome],
-    workers: int,
-    scheduler: str | None,
+    execute: Callable[[list[Job]], Results],
     progress: bool,
 ) -> dict[str, str]:
     """Add to `finished`, saving each outcome as it comes, and return the failures."""
@@ -161,7 +166,7 @@ def _run_missing(
     missing.sort(key=lambda job: (job.seed, job.agent not in ("sac", "ppo")))
     if finished:
         notify(f"{len(finished)} of {len(jobs)} jobs are already done in {folder}")
-    results = run_on_dask(missing, scheduler) if scheduler else run_locally(missing, workers)
+    results = execute(missing)
     failures: dict[str, str] = {}
     with closing(results), progress_bar("benchmark", progress) as update:
         update(len(finished), len(jobs), f"{len(finished)}/{len(jobs)} jobs")

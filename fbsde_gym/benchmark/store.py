@@ -3,24 +3,66 @@
 import io
 import json
 import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from filelock import FileLock, Timeout
+from pydantic import NonNegativeInt, PositiveInt
 
 from fbsde_gym.benchmark.entrants import LABELS
-from fbsde_gym.benchmark.jobs import Job, Outcome, versions
-from fbsde_gym.checks import InputError
+from fbsde_gym.benchmark.jobs import KEPT_EPISODES, Job, Outcome, versions
+from fbsde_gym.checks import MAX_ARRAY_BYTES, InputError
 from fbsde_gym.files import check_writable, write_atomically
 from fbsde_gym.progress import notify
+from fbsde_gym.systems.catalog import stored_system
+from fbsde_gym.untrusted import Record, reading, require, require_array
 
 FORMAT_VERSION = 2
 _ARRAYS = ("curve", "costs", "states", "controls", "jumped")
 _RELEASE = {"package_code", "fbsde_gym"}  # settings that change when fbsde-gym does
+_OF_A_TASKS_CODE = {"task_settings", "task_code"}  # digests, which another release may work out in another way
+
+
+class _Settings(Record):
+    task: str
+    task_settings: dict[str, Any] | str
+    agent: str
+    agent_settings: dict[str, Any]
+    seed: NonNegativeInt
+    episodes: PositiveInt
+    fbsde_gym: str
+    task_code: str | None = None
+    package_code: str = ""
+
+
+class _Row(Record):
+    task: str
+    agent: str
+    seed: NonNegativeInt
+    episodes: PositiveInt
+    mean_cost: float
+    standard_error: float
+    success_rate: float
+    worst_5_percent: float
+    training_seconds: float
+    simulated_steps: float
+    latency_us: float
+    violation_rate: float = 0.0
+    divergence_rate: float = 0.0
+
+
+class _Header(Record):
+    format_version: Literal[1, 2]
+    settings: _Settings
+    row: _Row
+    versions: dict[str, str]
+
+
+class _NewerFormatError(InputError):
+    pass
 
 
 @contextmanager
@@ -60,19 +102,57 @@ def save(folder: Path, job: Job, outcome: Outcome) -> None:
     write_atomically(folder / "jobs" / f"{job.key}.npz", content.getvalue())
 
 
-def read(folder: Path) -> Iterator[tuple[str, dict[str, Any], Outcome]]:
-    """The key, the header and the outcome of each saved job, oldest first."""
+def read(folder: Path, redo_damaged: bool = False) -> Iterator[tuple[str, dict[str, Any], Outcome]]:
+    """The key, the header and the outcome of each saved job, oldest first. A damaged one is an error, or is left out."""
     for path in sorted((folder / "jobs").glob("[!.]*.npz"), key=lambda path: (path.stat().st_mtime, path)):
         try:
-            with np.load(path, allow_pickle=False) as file:
-                header, arrays = json.loads(str(file["header"])), [file[name] for name in _ARRAYS if name in file]
-            outcome = Outcome(header["row"], header["versions"], *arrays)
-        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError):
+            yield path.stem, *_read_job(path)
+        except InputError as error:
+            if not redo_damaged or isinstance(error, _NewerFormatError):
+                raise
             notify(f"{path} is damaged, so its job counts as not done")
-            continue
-        if header["format_version"] > FORMAT_VERSION:
-            raise InputError(f"{path} was written by a newer fbsde-gym. Upgrade, or choose another folder.")
-        yield path.stem, header, outcome
+
+
+def _read_job(path: Path) -> tuple[dict[str, Any], Outcome]:
+    remedy = "Run the same benchmark again to redo that job, or delete the file."
+    with reading(path, remedy):
+        with zipfile.ZipFile(path) as archive:
+            require(sum(entry.file_size for entry in archive.infolist()) < MAX_ARRAY_BYTES, "it is too large")
+            require(archive.testzip() is None, "a checksum does not match")
+        with np.load(path, allow_pickle=False) as file:
+            arrays = dict(file)
+        header = json.loads(str(arrays.pop("header")))
+        newer = header["format_version"] > FORMAT_VERSION
+    if newer:
+        raise _NewerFormatError(f"{path} was written by a newer fbsde-gym. Upgrade, or choose another folder.")
+    with reading(path, remedy):
+        _check_job(_Header.checked(header), arrays)
+    return header, Outcome(header["row"], header["versions"], *(arrays[name] for name in _ARRAYS if name in arrays))
+
+
+def _check_job(header: _Header, arrays: dict[str, np.ndarray]) -> None:
+    row, settings = header.row, header.settings
+    require(
+        (row.task, row.agent, row.seed) == (settings.task, settings.agent, settings.seed), "its row is another job's"
+    )
+    names = _ARRAYS if header.format_version > 1 else _ARRAYS[:-1]
+    require(set(arrays) == set(names), "its arrays are not the known ones")
+    require_array("controls", arrays["controls"], (min(row.episodes, KEPT_EPISODES), None, None), np.float32, False)
+    (kept, steps, m), n = arrays["controls"].shape, None
+    if isinstance(settings.task_settings, dict):
+        problem = stored_system(settings.task_settings)
+        require((steps, m) == (problem.steps, problem.control_dim), "its controls do not fit its task")
+        n = problem.state_dim
+    expected = {
+        "curve": ((None, 3), np.float64),
+        "costs": ((row.episodes,), np.float64),
+        "states": ((kept, steps + 1, n), np.float32),
+        "jumped": ((kept, steps), np.bool_),
+    }
+    for name in expected.keys() & arrays.keys():
+        require_array(name, arrays[name], *expected[name], finite=False)
+    mean = arrays["costs"].mean()
+    require(np.isclose(mean, row.mean_cost, 1e-9, 0, equal_nan=True), "its mean cost is not that of its episodes")
 
 
 def load_finished(folder: Path, jobs: Sequence[Job]) -> tuple[dict[str, Outcome], list[Outcome]]:
@@ -83,7 +163,7 @@ def load_finished(folder: Path, jobs: Sequence[Job]) -> tuple[dict[str, Outcome]
     wanted, twins, finished, superseded = {job.key for job in jobs}, {str(job): job for job in jobs}, {}, []
     if not any((folder / "jobs").glob("[!.]*.npz")) and (folder / "results.csv").exists():
         raise InputError(f"{folder} holds a results.csv without its jobs. Choose another folder, so that it is kept.")
-    for key, header, outcome in read(folder):
+    for key, header, outcome in read(folder, redo_damaged=True):
         if key in wanted:
             finished[key] = outcome
             continue
@@ -92,6 +172,8 @@ def load_finished(folder: Path, jobs: Sequence[Job]) -> tuple[dict[str, Outcome]
         now = json.loads(json.dumps(twins[name].settings)) if name in twins else {}
         # Our own agents' recipes are part of a release, and so is the way in which a user's code is hashed.
         ours = _RELEASE | ({"agent_settings"} if saved["agent"] in LABELS or header["format_version"] == 1 else set())
+        if isinstance(saved["task_settings"], str) and saved.get("package_code") != now.get("package_code"):
+            ours |= _OF_A_TASKS_CODE
         differing = [setting for setting in saved if saved[setting] != now.get(setting) and setting not in ours]
         if differing:
             reason = f"differs in {', '.join(differing)}" if now else "is not part of this run"

@@ -1,5 +1,6 @@
 """The `fbsde-gym` command."""
 
+import io
 import sys
 import warnings
 
@@ -29,6 +30,9 @@ for _command in (
 
 
 def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a legacy code page has no Greek letters
+            stream.reconfigure(errors="backslashreplace")
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     try:
         app(prog_name="fbsde-gym")

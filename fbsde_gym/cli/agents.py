@@ -1,14 +1,15 @@
 """Commands for one task and one agent. Heavy imports wait until a command needs them."""
 
 import warnings
+from dataclasses import fields, replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Option
 
 import fbsde_gym
-from fbsde_gym.checks import FBSDEWarning, InputError
+from fbsde_gym.checks import FBSDEWarning, InputError, check_keywords
 from fbsde_gym.cli.options import (
     AGENT_FORMS,
     INTERRUPTED,
@@ -48,25 +49,33 @@ def train(
     engine: Annotated[str, Option(help="auto, compiled or torch.")] = "auto",
     device: Annotated[str, Option(help="Where the torch engine trains.")] = "cpu",
     iterations: Annotated[int | None, Option(help="Train for exactly this many, not until converged.")] = None,
-    seed: Seed = 0,
+    seed: Annotated[int | None, Option(help="The random seed. By default 0, or the checkpoint's.")] = None,
     changes: Changes = None,
     settings: Settings = None,
     resume: Annotated[bool, Option("--resume", help="Carry on from the checkpoint at --out.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the checkpoint at --out.")] = False,
 ) -> None:
     """Train an FBSDE agent. Ctrl-C saves the best one so far."""
+    from fbsde_gym.solver.settings import Settings as AgentSettings
+
     problem = open_problem(task, changes)
-    chosen = {name: value for name, value in (("network", network), ("objective", objective)) if value}
-    chosen |= read_pairs("--with", settings)
+    given = {"network": network, "objective": objective, "seed": seed}
+    chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    for name, value in read_pairs("--with", settings).items():
+        if chosen.setdefault(name, value) != value:
+            raise InputError(f"--{name} and --with {name} disagree. Give one of them.")
+    iterations = chosen.pop("iterations", iterations)
+    running: dict[str, Any] = {
+        name: chosen.pop(name, usual) for name, usual in (("engine", engine), ("device", device), ("threads", None))
+    }
+    check_keywords(chosen, [*(field.name for field in fields(AgentSettings)), "seed"], "setting")
     if resume:
-        agent = fbsde_gym.FBSDEAgent.load(out, problem, engine=engine, device=device)
-        for name, value in chosen.items():
-            if (saved := getattr(agent.settings, name, None)) != value:
-                raise InputError(f"{out} has {name} {saved!r}, which resuming cannot change. Leave it out.")
+        agent = fbsde_gym.FBSDEAgent.load(out, problem, **running)
+        _check_same(agent, chosen, out)
     elif out.is_file() and not overwrite:
         raise InputError(f"{out} exists. Add --resume or --overwrite, or choose another --out.")
     else:
-        agent = fbsde_gym.FBSDEAgent(problem, seed=seed, engine=engine, device=device, **chosen)  # type: ignore[arg-type]
+        agent = fbsde_gym.FBSDEAgent(problem, **running, **chosen)
     check_writable(out)
     with warnings.catch_warnings(action="ignore", category=FBSDEWarning):  # the diagnosis is printed below
         agent.learn(iterations, progress=True).save(out)
@@ -75,8 +84,18 @@ def train(
         raise typer.Exit(INTERRUPTED)
     seconds = agent.history[-1].seconds
     print(f"Saved {out}: {agent.iterations:,} iterations in {seconds:.1f} s, value {figure(agent.value)}")
-    print(f"In the environment: {fbsde_gym.evaluate(agent, problem, 1024, seed)}")
+    print(f"In the environment: {fbsde_gym.evaluate(agent, problem, 1024, agent.seed)}")
     print(agent.diagnosis)
+
+
+def _check_same(agent: "fbsde_gym.FBSDEAgent", chosen: dict[str, Any], path: Path) -> None:
+    """Compared as an agent holds them, so that hidden=8 is hidden=[8, 8]."""
+    saved = vars(agent.settings) | {"seed": agent.seed}
+    asked = replace(agent.settings, **{name: value for name, value in chosen.items() if name != "seed"})
+    now = vars(asked) | {"hidden": list(asked.architecture(agent.problem).hidden), "seed": chosen.get("seed")}
+    for name in chosen:
+        if now[name] != saved[name]:
+            raise InputError(f"{path} has {name} {saved[name]!r}, which resuming cannot change. Leave it out.")
 
 
 def evaluate(

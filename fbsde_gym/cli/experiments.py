@@ -23,11 +23,8 @@ def demo(
     seed: Seed = 0,
 ) -> None:
     """Race FBSDE against a briefly trained PPO on the pendulum, and write a GIF and a plot."""
-    import torch
-
     from fbsde_gym.evaluation.video import write_video
 
-    torch.set_num_threads(1)  # PPO's networks are too small to share, and on a busy machine its threads fight
     task, results, lines = "FBSDEPendulum-v0", {}, []
     check_writable(out / "rollout.gif")
     agents: dict[str, Any] = {
@@ -64,6 +61,7 @@ def benchmark(
     quick: Annotated[bool, Option("--quick", help="FBSDE, iLQR, PPO and SAC on the pendulum, in minutes.")] = False,
     workers: Annotated[int | None, Option(help="Local processes. Default: one for each core.")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    scheduler_wait: Annotated[float, Option(help="Seconds for which the cluster may have no workers.")] = 30.0,
 ) -> None:
     """Run environments × agents × seeds, and write a report. The same command resumes a stopped run."""
     if changes and not env:
@@ -79,6 +77,7 @@ def benchmark(
             quick=quick,
             workers=workers,
             scheduler=scheduler,
+            scheduler_wait=scheduler_wait,
             fbsde_settings=read_pairs("--with", settings),
         )
     except KeyboardInterrupt:

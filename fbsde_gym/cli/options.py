@@ -1,5 +1,6 @@
 """Arguments that several commands share, and their translation into problems and agents."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any
@@ -37,14 +38,21 @@ Settings = Annotated[
 def read_pairs(flag: str, pairs: list[str] | None) -> dict[str, Any]:
     values = {}
     for pair in pairs or []:
-        key, _, value = pair.partition("=")
+        key, _, value = (part.strip() for part in pair.partition("="))
         try:
-            values[key.strip()] = tomllib.loads(f"value = {value.lower() if value in ('True', 'False') else value}")[
-                "value"
-            ]
+            values[key] = _read_value(value)
         except tomllib.TOMLDecodeError:
-            raise InputError(f"Cannot read {flag} {pair}. Write it as mass=1.5 or start_spread=[1.5,2].") from None
+            raise InputError(
+                f"Cannot read {flag} {pair}. Write it as mass=1.5, network=lstm or start_spread=[1.5,2]."
+            ) from None
     return values
+
+
+def _read_value(text: str) -> Any:
+    """As in TOML, but a word needs no quotes, which a shell would strip, and Python's spellings do too."""
+    if re.fullmatch(r"[A-Za-z][\w-]*", text) and text not in ("inf", "nan"):
+        return {"true": True, "false": False, "none": None}.get(text.lower(), text)
+    return tomllib.loads(f"value = {text}")["value"]
 
 
 def open_problem(task: str | Problem, changes: list[str] | None) -> Problem:

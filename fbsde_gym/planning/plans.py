@@ -23,19 +23,25 @@ _MORE_ROUNDS = 5
 
 
 @dataclass(frozen=True)
-class Plan:
+class Feedback:
+    """A trajectory, held by time-varying linear feedback."""
+
     x: np.ndarray
     u: np.ndarray
     u_gain: np.ndarray
+    cost: float  # J without noise
+
+    def control(self, problem: Problem, x: np.ndarray, step: int) -> np.ndarray:
+        return np.asarray(problem.clip_control(self.u[step] + (x - self.x[step]) @ self.u_gain[step].T))
+
+
+@dataclass(frozen=True)
+class Plan(Feedback):
     raw: np.ndarray  # the control before its limits: beyond a hard bound that the plan presses on
     raw_gain: np.ndarray
     costate: np.ndarray  # (N, n): ∇V at the mean of the next state, so that z = Σᵀ costate
     costate_gain: np.ndarray
-    cost: float  # J without noise
     theta: float  # the risk aversion that its gains are for
-
-    def control(self, problem: Problem, x: np.ndarray, step: int) -> np.ndarray:
-        return np.asarray(problem.clip_control(self.u[step] + (x - self.x[step]) @ self.u_gain[step].T))
 
 
 class Planner:
@@ -76,8 +82,12 @@ class Planner:
         raw = raw / quadratic.slopes[:, 0, :, None]
         if not theta:  # a converged plan has no shift left, and an unconverged one's is not to be trusted
             gain[..., n], raw[..., n] = 0, raw[..., n] * (quadratic.sides[:, 0] * raw[..., n] > 0)
-        control = u + gain[..., n], gain[..., :n], path.raw[0] + raw[..., n], raw[..., :n]
-        return Plan(path.x[0], *control, costate[..., n], costate[..., :n], float(path.cost[0]), theta)
+        feedback = path.x[0], u + gain[..., n], gain[..., :n], float(path.cost[0])
+        return Plan(*feedback, path.raw[0] + raw[..., n], raw[..., :n], costate[..., n], costate[..., :n], theta)
+
+    def lone_best(self) -> list[float]:
+        """The costs of the local minima, if others come near the best and only one guess found it."""
+        return self.found.cost.tolist() if self.rivals and self.times_found == 1 and len(self.found.cost) > 1 else []
 
     def warnings(self) -> list[str]:
         """What is wrong with the best plan."""

@@ -7,10 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fbsde_gym.checks import warn
+
 if TYPE_CHECKING:
     from fbsde_gym.problems.problem import Problem
 
-OPTIONAL = ("u_bounds", "jumps", "start", "constraint", "drift")  # present only in the tasks that have them
+STARTS = "starts"
+_DRAWS, _QUANTILES = 4096, np.linspace(0, 1, 65)
+_SLACK = 4  # quantiles: over five standard errors between two samples
 
 
 def fingerprint(problem: Problem) -> dict[str, np.ndarray]:
@@ -28,13 +32,44 @@ def fingerprint(problem: Problem) -> dict[str, np.ndarray]:
     if problem.jumps:
         numbers["jumps"] = np.hstack(astuple(problem.jumps))
     if problem.start:
-        numbers["start"] = problem.draw_starts(np.random.Generator(np.random.PCG64(0)), 4)
+        # Quantiles, not draws: NumPy may change the numbers that a Generator gives for a seed.
+        numbers[STARTS] = np.quantile(problem.draw_starts(np.random.default_rng(0), _DRAWS), _QUANTILES, axis=0)
     return {name: np.array(value, float).ravel() for name, value in numbers.items()}
 
 
-def differences(saved: dict[str, np.ndarray], now: dict[str, np.ndarray]) -> list[str]:
-    shared = [name for name in now if name in saved and not _same(saved[name], now[name])]
-    return shared + [name for name in OPTIONAL if (name in saved) != (name in now)]
+def differences(saved: dict[str, np.ndarray], problem: Problem) -> list[str]:
+    """The names of the parts in which the problem is not the task of the `saved` fingerprint."""
+    saved, now = dict(saved), fingerprint(problem)
+    if problem.start and "start" in saved and _drawn_from(saved["start"], now[STARTS], problem):
+        del saved["start"], now[STARTS]
+    return [
+        "start" if name == STARTS else name
+        for name in now | saved
+        if name not in now or name not in saved or not (_alike if name == STARTS else _same)(saved[name], now[name])
+    ]
+
+
+def _alike(saved: np.ndarray, now: np.ndarray) -> bool:
+    """Whether two tables of quantiles may be samples of one distribution, as in the Kolmogorov–Smirnov test."""
+    if saved.shape != now.shape:
+        return False
+    a, b = (table.reshape(len(_QUANTILES), -1) for table in (saved, now))
+    rounding = 1e-6 * np.abs(b).max(axis=0)
+    return all((low[:-_SLACK] <= high[_SLACK:] + rounding).all() for low, high in ((a, b), (b, a)))
+
+
+def _drawn_from(saved: np.ndarray, quantiles: np.ndarray, problem: Problem) -> bool:
+    """Format 2 holds four draws from seed 0."""
+    if _same(saved, problem.draw_starts(np.random.default_rng(0), 4).ravel()):
+        return True
+    low, high = quantiles.reshape(len(_QUANTILES), -1)[[0, -1]]
+    if saved.size != 4 * len(low) or (np.abs(2 * saved.reshape(4, -1) - low - high) > 1.2 * (high - low)).any():
+        return False
+    warn(
+        "The start function gives other numbers than when this checkpoint was saved. Either it has changed, or NumPy's "
+        "generator has. If it is the same function, save the agent again."
+    )
+    return True
 
 
 def _same(a: np.ndarray, b: np.ndarray) -> bool:

@@ -132,12 +132,19 @@ class Problem:
         return problem
 
     @staticmethod
-    def from_data(x: Any, u: Any, x_next: Any, **arguments: Any) -> Problem:
-        """A general problem whose drift and diffusion are fitted to transitions, one row of each array for each.
+    def from_data(x: Any, u: Any, x_next: Any = None, **arguments: Any) -> Problem:
+        """A general problem whose drift and diffusion are fitted to logged data.
 
-        It takes `general`'s other arguments, and `seed`. `problem.fit` reports the error on held-out data.
+        It takes `general`'s other arguments. `problem.fit` reports the error on held-out data. A warning names each
+        fault that was found in the data, and what was done about it.
+
+        Args:
+            x: states (count, n). Without `x_next`, one trajectory or a list of them, of any lengths.
+            u: the controls (count, m) applied in those states. A trajectory's last may be left out.
+            x_next: the states (count, n) a step of `dt` later.
+            **arguments: also `seed`, and `outliers="keep"` to fit every transition as it stands.
         """
-        from fbsde_gym.problems.fitting import fitted_dynamics
+        from fbsde_gym.problems.fitting.from_data import fitted_dynamics
 
         return Problem.general(**fitted_dynamics(x, u, x_next, arguments))
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fbsde_gym.solver.fbsde import Engine
+from fbsde_gym.solver.engines import Engine
 from fbsde_gym.tracing.arrays import Array, namespace
 
 _BETA1, _BETA2 = 0.9, 0.99

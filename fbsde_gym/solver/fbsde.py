@@ -1,9 +1,9 @@
-"""One step of the importance-sampled forward and backward SDE, and what an engine does with it.
+"""One step of the importance-sampled forward and backward SDE, as both engines take it.
 
     x[k+1] = x[k] + b Δt + Σ Δw + kick        u = the head's control
     y[k+1] = y[k] − c Δt + zᵀΔw               so g(x[N]) − y[N] = Y − y₀, with Y = J − M and M = Σₖ zᵀΔw
 
-Under a risk aversion θ an adversary adds θ z Δt to Δw, and M gains its price ½ θ |z|² Δt. That is the likelihood
+Under a risk aversion θ an adversary adds θ z Δt to Δw, and M gains its cost ½ θ |z|² Δt. That is the likelihood
 ratio of the shift, so E exp(θY) on the shifted paths is exactly E exp(θJ) on the true ones.
 
 A path carries (x, J, M, alive, peak): alive is 0 once it has diverged, and peak is the constraint's worst so far.
@@ -12,27 +12,26 @@ starts: (n, batch)    noise: (N, channels, batch), holding Δw and then the kick
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.solver import heads
-from fbsde_gym.solver.networks import Policy
+from fbsde_gym.solver.policy import heads
 from fbsde_gym.tracing.arrays import Array, choose, constant, namespace
 
 _NO_PEAK = -1e30
 
 
-class Knobs(NamedTuple):
-    """What training turns without a new trace."""
+class RolloutParameters(NamedTuple):
+    """What training can change without a new trace."""
 
     terminal_weight: Any = 1.0
     noise_scale: Any = 1.0  # multiplies Δw
     cost_size: Any = 1.0
     control_size: Any = 1.0  # (m,)
     constraint_size: Any = 1.0  # (c,): the peak is in these units
-    flatness: Any = 0.0  # (n,): see `FBSDE.tempered`
+    adjoint_scale: Any = 0.0  # (n,): see `FBSDE.clipped_adjoint`
 
 
 class Totals(NamedTuple):
@@ -73,7 +72,7 @@ class FBSDE:
         return [0.0, 0.0, 1.0, _NO_PEAK]
 
     @cached_property
-    def knob_sizes(self) -> list[int]:
+    def parameter_sizes(self) -> list[int]:
         constraint = self.problem.constraint
         return [
             1,
@@ -84,25 +83,29 @@ class FBSDE:
             self.problem.state_dim,
         ]
 
-    def packed(self, knobs: Knobs) -> np.ndarray:
-        return np.concatenate([np.broadcast_to(knob, size) for knob, size in zip(knobs, self.knob_sizes, strict=True)])
+    def packed(self, parameters: RolloutParameters) -> np.ndarray:
+        return np.concatenate(
+            [np.broadcast_to(knob, size) for knob, size in zip(parameters, self.parameter_sizes, strict=True)]
+        )
 
-    def unpacked(self, numbers: Array) -> Knobs:
-        ends = np.cumsum(self.knob_sizes).tolist()
-        return Knobs(*(numbers[end - size : end] for size, end in zip(self.knob_sizes, ends, strict=True)))
+    def unpacked(self, numbers: Array) -> RolloutParameters:
+        ends = np.cumsum(self.parameter_sizes).tolist()
+        return RolloutParameters(
+            *(numbers[end - size : end] for size, end in zip(self.parameter_sizes, ends, strict=True))
+        )
 
-    def step(self, carry: Array, outputs: Array, noise: Array, knobs: Knobs, t: Any) -> Array:
+    def step(self, carry: Array, outputs: Array, noise: Array, parameters: RolloutParameters, t: Any) -> Array:
         """The next carry. As in the environment, a path that diverges stays where it is, and is charged for it."""
         xp, problem, n, v = namespace(carry), self.problem, self.problem.state_dim, self.problem.noise_dim
         x, (J, M, alive, peak), z = carry[..., :n], (carry[..., n + i] for i in range(4)), outputs[..., :v]
         u, live = heads.unclipped_control(problem, self.head, x, outputs, t), (alive > 0)[..., None]
         if problem.u_bounds is not None and not self.plain_clip:
-            stiffness = knobs.cost_size / (problem.horizon * knobs.control_size**2)
-            u, pull = heads.projected(problem, u, knobs.control_size, stiffness)
+            stiffness = parameters.cost_size / (problem.horizon * parameters.control_size**2)
+            u, pull = heads.projected(problem, u, parameters.control_size, stiffness)
             J = J + choose(alive > 0, pull, 0.0) * problem.dt
         elif problem.u_max is None and np.isfinite(problem.control_bounds).any():
             u = problem.clip_control(u)
-        dw = noise[..., :v] * knobs.noise_scale
+        dw = noise[..., :v] * parameters.noise_scale
         push = self.theta * problem.dt * z if self.theta else 0
         x_next, cost = problem.step(
             x, choose(live, u, constant(problem.idle_control, x)), dw + push if self.theta else dw, t
@@ -113,49 +116,28 @@ class FBSDE:
         limit = constant(problem.state_limit, x)
         inside = x_next * x_next <= limit * limit
         x_next = choose(live, choose(inside, x_next, choose(x_next < 0, -limit, limit)), x)
-        totals = [J + cost, M, choose(xp.all(inside, axis=-1), alive, 0.0), self._peak(x, peak, knobs, t)]
+        totals = [J + cost, M, choose(xp.all(inside, axis=-1), alive, 0.0), self._peak(x, peak, parameters, t)]
         return xp.concatenate([x_next, xp.stack(totals, axis=-1)], axis=-1)
 
-    def finish(self, carry: Array, knobs: Knobs) -> Array:
+    def finish(self, carry: Array, parameters: RolloutParameters) -> Array:
         """The totals J, M and peak, shape (..., 3)."""
         problem, n = self.problem, self.problem.state_dim
         x, (J, M, _, peak) = carry[..., :n], (carry[..., n + i] for i in range(4))
-        peak = self._peak(x, peak, knobs, problem.steps * problem.dt)
-        return namespace(carry).stack([J + knobs.terminal_weight * problem.g(x), M, peak], axis=-1)
+        peak = self._peak(x, peak, parameters, problem.horizon)
+        return namespace(carry).stack([J + parameters.terminal_weight * problem.g(x), M, peak], axis=-1)
 
-    def tempered(self, d_carry: Array, knobs: Knobs) -> Array:
-        """A path's derivative in x, shrunk to where |flatness · ∂J/∂x| is at most 1.
+    def clipped_adjoint(self, d_carry: Array, parameters: RolloutParameters) -> Array:
+        """Adjoint clipping: a path's derivative in x, shrunk to where |adjoint_scale · ∂J/∂x| is at most 1.
 
-        A path that passes along a ridge between two valleys has a derivative that drowns those of all the others.
+        A path that runs along the border between two strategies has a derivative that drowns those of all the others.
         """
         xp, n = namespace(d_carry), self.problem.state_dim
-        d_x, weight = d_carry[..., :n], xp.abs(d_carry[..., n]) + xp.abs(d_carry[..., -1]) / knobs.cost_size
-        steepness = xp.sqrt(xp.sum((d_x * knobs.flatness / weight[..., None]) ** 2, axis=-1))
+        d_x, weight = d_carry[..., :n], xp.abs(d_carry[..., n]) + xp.abs(d_carry[..., -1]) / parameters.cost_size
+        steepness = xp.sqrt(xp.sum((d_x * parameters.adjoint_scale / weight[..., None]) ** 2, axis=-1))
         return xp.concatenate([d_x * choose(steepness > 1, 1 / steepness, 1.0)[..., None], d_carry[..., n:]], axis=-1)
 
-    def _peak(self, x: Array, peak: Array, knobs: Knobs, t: Any) -> Array:
+    def _peak(self, x: Array, peak: Array, parameters: RolloutParameters, t: Any) -> Array:
         if self.problem.constraint is None:
             return peak
-        values = self.problem.constraint(x, t).reshape(*x.shape[:-1], -1) / knobs.constraint_size
+        values = self.problem.constraint_values(x, t) / parameters.constraint_size
         return namespace(x).maximum(peak, namespace(x).max(values, axis=-1))
-
-
-class Engine(Protocol):
-    """Rolls a batch of paths forward, and differentiates that rollout."""
-
-    name: str
-    model_size: int  # about how many operations a step of the model takes
-
-    def forward(
-        self, policy: Policy, starts: np.ndarray, noise: np.ndarray, knobs: Knobs, record: bool = True
-    ) -> Totals:
-        """Only a recorded rollout has a `backward` and `paths`."""
-
-    def backward(self, cotangents: Totals) -> np.ndarray:
-        """The gradient in the weights of Σ cotangents · totals. A path adds nothing from where it is not finite."""
-
-    def paths(self) -> tuple[np.ndarray, np.ndarray]:
-        """The carries (N + 1, n + 4, batch) and the network's scaled outputs (N, outputs, batch)."""
-
-    def update(self, weights: np.ndarray, moments: np.ndarray, gradient: np.ndarray, gain: float, rate: float) -> None:
-        """Apply `adam.updated` in place."""

@@ -1,6 +1,6 @@
 """What training minimises, with its derivatives in each path's totals.
 
-J, Y, peak and weights: (batch,). Paths 2i and 2i + 1 share their start and their jumps.
+J, Y, peak and weights: (batch,). Paths 2i and 2i + 1 are an antithetic pair.
 """
 
 import math
@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbsde_gym.solver.fbsde import Engine, Knobs, Totals
-from fbsde_gym.solver.networks import Policy
+from fbsde_gym.problems.constraints import MARGIN
+from fbsde_gym.solver.engines import Engine
+from fbsde_gym.solver.fbsde import RolloutParameters, Totals
+from fbsde_gym.solver.policy.networks import Policy
+from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.sampling import Paths
 
-_RUNAWAY = 1e3  # sizes of the cost, beyond which a path counts by its logarithm
-_TRUSTED_SPREAD = 1.0  # of θY
-_LEAST_MEAN_SHARE = 0.03  # under CVaR, so that the paths outside the tail still have something to learn from
+_ROUNDING = 5e-7  # of a constraint's scale
 
 
 class Loss(NamedTuple):
@@ -29,7 +30,7 @@ def cost_size(J: np.ndarray) -> float:
     J = J[np.isfinite(J)]
     if not J.size or not J.any():
         return 1.0
-    J = J[np.abs(J) <= _RUNAWAY * (np.median(np.abs(J)) or np.inf)]
+    J = J[np.abs(J) <= RECIPE.runaway * (np.median(np.abs(J)) or np.inf)]
     return max(float(np.abs(J).mean()), 1e-30)
 
 
@@ -63,38 +64,40 @@ class Criterion:
         excess = np.expm1(self.theta * (Y - top))
         return float(top + np.log1p(shares @ excess) / self.theta), shares * (1 + excess) / (1 + shares @ excess)
 
-    def doubt(self, variance: float) -> tuple[float, float]:
+    def bias_bound(self, variance: float) -> tuple[float, float]:
         """A charge on Var[Y], and its slope. Where θY varies much, a sample misses the paths that make up E exp(θY).
 
         The estimate is then too low by up to θ Var[Y] / 2, and training could lower it without end by a wild push.
         """
-        excess = variance - (_TRUSTED_SPREAD / self.theta) ** 2 if self.theta > 0 else 0.0
+        excess = variance - (RECIPE.trusted_spread / self.theta) ** 2 if self.theta > 0 else 0.0
         return (self.theta * excess, self.theta) if excess > 0 else (0.0, 0.0)
+
+
+def is_broken(peak: np.ndarray) -> np.ndarray:
+    """With a margin for float32. A path that is just on the boundary is so by construction, as at a start there."""
+    return np.asarray(~(peak <= -MARGIN / 4) & ~(np.abs(peak) <= _ROUNDING))
+
+
+def infeasibility(peak: np.ndarray, weights: np.ndarray | None, rate: float) -> float:
+    """In cost sizes: a policy that keeps to the violation rate beats any like it that does not."""
+    shares = _shares(weights, len(peak))
+    excess = float(shares @ is_broken(peak)) / (RECIPE.violation_accepted * rate) - 1
+    return 0.0 if excess <= 0 else min(excess, 10.0) + 1e2 * float(shares @ np.nan_to_num(peak, nan=1).clip(0, 1e3))
 
 
 @dataclass
 class Chance:
-    """P(peak > 0) ≤ rate, by a price on the highest peaks that rises while too many paths break the constraint."""
+    """P(broken) ≤ rate, by dual ascent: a Lagrange multiplier on the highest peaks rises while too many paths break."""
 
     rate: float
-    price: float = 0.3  # cost sizes for each unit of the peak
-
-    @property
-    def aim(self) -> float:
-        """Under the limit, so that fresh episodes keep to it too."""
-        return 0.6 * self.rate
+    multiplier: float = RECIPE.first_multiplier
 
     def cotangent(self, peak: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        broken = float(shares @ (peak > 0))
-        change = min((broken - self.aim) / max(self.aim, 1 / len(peak)), 3.0)
-        self.price = min(max(self.price * math.exp(0.004 * change), 1e-4), 1e2)
-        return self.price * worst(peak, shares, min(1.0, max(broken, 3 * self.aim, 8 / len(peak))))
-
-    def penalty(self, peak: np.ndarray, weights: np.ndarray | None) -> float:
-        """In cost sizes: any policy that keeps to the rate beats any that does not."""
-        shares = _shares(weights, len(peak))
-        excess = float(shares @ (peak > 0)) / (0.75 * self.rate) - 1
-        return 0.0 if excess <= 0 else min(excess, 10.0) + 1e2 * float(shares @ peak.clip(0))
+        """It also takes one step of the ascent."""
+        aim, broken, (least, most) = RECIPE.violation_aim * self.rate, shares @ is_broken(peak), RECIPE.multiplier_range
+        change = min((broken - aim) / max(aim, 1 / len(peak)), 3.0)
+        self.multiplier = min(max(self.multiplier * math.exp(RECIPE.multiplier_rate * change), least), most)
+        return self.multiplier * worst(np.nan_to_num(peak), shares, min(1.0, max(broken, 3 * aim, 8 / len(peak))))
 
 
 @dataclass(frozen=True)
@@ -110,25 +113,25 @@ class Robust:
 
     def __call__(self, policy: Policy, totals: Totals, weights: np.ndarray | None = None) -> Loss:
         slopes: np.ndarray | float = 1.0
-        if not np.abs(totals.J).max() + np.abs(totals.M).max() < _RUNAWAY * self.size:
-            totals, slopes = self._tamed(totals)
+        if not np.abs(totals.J).max() + np.abs(totals.M).max() < RECIPE.runaway * self.size:
+            totals, slopes = self._compressed(totals)
         Y, shares = totals.Y / self.size, _shares(weights, len(totals.J))
         value, dJ = self.criterion(totals, weights) if self.criterion.theta else (shares @ totals.J, shares)
         dM = -dJ if self.criterion.theta else 0.0
         if self.criterion.tail:
-            (tail, d_tail), share = self.criterion(totals, weights), min(self.tail_share, 1 - _LEAST_MEAN_SHARE)
+            (tail, d_tail), share = self.criterion(totals, weights), min(self.tail_share, 1 - RECIPE.least_mean_share)
             value, dJ = value + share * (tail - value), dJ + share * (d_tail - dJ)
         deviations = (Y - Y.reshape(-1, 2)[:, ::-1].ravel()) / 2 if self.paired else Y - shares @ Y
         variance = float(shares @ deviations**2)
-        charge, slope = self.criterion.doubt(variance * self.size**2)
+        charge, slope = self.criterion.bias_bound(variance * self.size**2)
         dY = 2 * (self.weight + slope * self.size) * shares * deviations
-        d_peak = self.chance.cotangent(np.nan_to_num(totals.peak), shares) if self.chance else np.zeros(len(Y))
+        d_peak = self.chance.cotangent(totals.peak, shares) if self.chance else np.zeros(len(Y))
         cotangents = Totals((dJ + dY) * (slopes / self.size), (dM - dY) * (slopes / self.size), d_peak)
         return Loss(float((value + charge) / self.size + self.weight * variance), cotangents)
 
-    def _tamed(self, totals: Totals) -> tuple[Totals, np.ndarray]:
+    def _compressed(self, totals: Totals) -> tuple[Totals, np.ndarray]:
         """A path that blows up must neither end the run nor drown the others."""
-        finite, cap = np.isfinite(totals.J + totals.M), _RUNAWAY * self.size
+        finite, cap = np.isfinite(totals.J + totals.M), RECIPE.runaway * self.size
         J = np.where(finite, totals.J, cap)
         beyond = np.maximum(np.abs(J) / cap, 1.0)
         M = np.where(finite & (beyond == 1), totals.M.clip(-cap, cap), 0.0)
@@ -151,8 +154,8 @@ class Paper:
 
 
 def loss_and_gradient(
-    engine: Engine, objective: Robust | Paper, policy: Policy, paths: Paths, knobs: Knobs
+    engine: Engine, objective: Robust | Paper, policy: Policy, paths: Paths, parameters: RolloutParameters
 ) -> tuple[float, np.ndarray]:
-    loss = objective(policy, engine.forward(policy, paths.starts, paths.noise, knobs), paths.weights)
+    loss = objective(policy, engine.forward(policy, paths.starts, paths.noise, parameters), paths.weights)
     gradient = engine.backward(loss.cotangents)
     return loss.value, gradient if loss.d_weights is None else gradient + loss.d_weights

@@ -1,7 +1,7 @@
 """Starts and noise for batches of paths, and totals over many of them.
 
-Paths 2i and 2i + 1 share their start and their jumps, and have opposite Δw. That cancels the part of the cost
-that is linear in the noise, which is most of it.
+Paths 2i and 2i + 1 are antithetic variates: they share their start and their jumps, and have opposite Δw. That cancels
+the part of the cost that is linear in the noise, which is most of it.
 
 starts: (n, batch)    noise: (N, channels, batch)
 """
@@ -9,16 +9,17 @@ starts: (n, batch)    noise: (N, channels, batch)
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+import zlib
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from fbsde_gym.solver.fbsde import FBSDE, Engine, Knobs, Totals
-from fbsde_gym.solver.networks import Architecture, Policy
+from fbsde_gym.solver.engines import Engine
+from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
+from fbsde_gym.solver.policy.networks import Architecture, Policy
+from fbsde_gym.solver.recipe import RECIPE
 
-_CHUNK_BYTES = 2**25
-_LARGEST = 2048
 _POOL = 2**16  # pairs of Δw
 
 
@@ -28,20 +29,22 @@ class Paths(NamedTuple):
     weights: np.ndarray | None  # (batch,), of mean 1: likelihood ratios, where jumps are drawn too often
 
 
+class PathSource(Protocol):
+    def draw(self, batch: int, jump_boost: float = 1.0) -> Paths: ...
+
+
+def stream(seed: int, *purpose: str | int) -> np.random.Generator:
+    """Each purpose has random numbers of its own, so that adding one changes no other."""
+    key = [zlib.crc32(part.encode()) if isinstance(part, str) else part for part in purpose]
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=key)))
+
+
 class Sampler:
     """Each row of Δw is a random window into one pool of normal numbers: drawing afresh would outlast the rollout."""
 
     def __init__(self, fbsde: FBSDE, rng: np.random.Generator) -> None:
         self._fbsde, self._rng = fbsde, rng
         self._pool, self._windows = np.zeros(0, np.float32), np.zeros((0, 0), np.float32)
-        self._mark: Any = None
-
-    def rewound(self) -> Sampler:
-        """This sampler, about to repeat the draws that followed its first rewinding."""
-        self._refill(_LARGEST)
-        self._mark = self._mark or self._rng.bit_generator.state
-        self._rng.bit_generator.state = self._mark
-        return self
 
     def draw(self, batch: int, jump_boost: float = 1.0) -> Paths:
         problem, rng = self._fbsde.problem, self._rng
@@ -88,17 +91,17 @@ class Sampler:
 
 def largest_batch(shape: Architecture) -> int:
     """The largest batch that training picks by itself: a power of two from 128 to 2,048, by memory."""
-    return int(min(_LARGEST, 2 ** max(7, round(math.log2(_CHUNK_BYTES / shape.bytes_per_path)))))
+    return int(min(RECIPE.largest_batch, 2 ** max(7, round(math.log2(RECIPE.batch_bytes / shape.bytes_per_path)))))
 
 
 def roll_out(
-    engine: Engine, policy: Policy, sampler: Sampler, paths: int, knobs: Knobs, jump_boost: float = 1.0
+    engine: Engine, policy: Policy, sampler: Sampler, paths: int, parameters: RolloutParameters, jump_boost: float = 1.0
 ) -> tuple[Totals, np.ndarray | None]:
     """The totals and the weights of at least `paths` paths."""
     batch, totals, weights = min(largest_batch(policy.architecture), paths), [], []
     for _ in range(-(-paths // batch)):
         starts, noise, ratios = sampler.draw(batch, jump_boost)
-        totals.append(engine.forward(policy, starts, noise, knobs, record=False))
+        totals.append(engine.forward(policy, starts, noise, parameters, record=False))
         weights.append(ratios)
     return Totals(*np.hstack(totals)), None if weights[0] is None else np.hstack(weights)  # type: ignore[arg-type]
 
@@ -107,5 +110,8 @@ def totals_from(engine: Engine, policy: Policy, sampler: Sampler, starts: np.nda
     """From each of the starts (count, n). Each total has shape (count, paths), with `paths` made even."""
     batch, owners = largest_batch(policy.architecture), np.arange(len(starts)).repeat(paths + paths % 2)
     chunks = (owners[first : first + batch] for first in range(0, len(owners), batch))
-    totals = [engine.forward(policy, starts[rows].T, sampler.draw(len(rows)).noise, Knobs(), False) for rows in chunks]
+    totals = [
+        engine.forward(policy, starts[rows].T, sampler.draw(len(rows)).noise, RolloutParameters(), False)
+        for rows in chunks
+    ]
     return Totals(*np.hstack(totals).reshape(3, len(starts), -1))

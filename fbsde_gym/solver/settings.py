@@ -1,19 +1,24 @@
 """What a training run can be told. The defaults are in `agents/fbsde.toml`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_flag, as_number, as_share, check_choice, check_memory
+from fbsde_gym.planning.grid import obstacle
+from fbsde_gym.problems.constraints import AS_A_DIFFERENCE
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.fbsde import FBSDE
-from fbsde_gym.solver.heads import output_count
-from fbsde_gym.solver.networks import NETWORKS, Architecture
+from fbsde_gym.solver.initialisers import name_of
+from fbsde_gym.solver.objectives import Criterion
+from fbsde_gym.solver.policy.heads import output_count
+from fbsde_gym.solver.policy.networks import NETWORKS, Architecture
+from fbsde_gym.solver.recipe import RECIPE
 
 OBJECTIVES = ("robust", "paper")
 _WIDEST_LAYER = 4096
-_MOST_NETWORKS = 256
 
 
 @dataclass
@@ -27,17 +32,19 @@ class Settings:
     batch_size: Any
     """Paths in an iteration. "auto" starts small and grows as training converges."""
     guesses: Any
-    """How many first guesses compete, against local optima. "auto" is up to 4, where the plan leaves doubt."""
+    """How many random policies a multi-start tries. "auto" is up to 4, where the plan leaves doubt."""
     learning_rate: float
-    """Adam's rate at the top of a cycle. Layers wider than 32 units get proportionally less."""
+    """Adam's rate at the start of a stage. Layers wider than 32 units get proportionally less."""
     variance_weight: float
     """λ times the size of the cost, which makes it free of units."""
     weight_decay: float
     """The weight of the squared parameters in the paper's loss."""
     tolerance: float
-    """Training stops when a whole cycle changes the cost by less than this fraction."""
+    """Training stops when a whole stage changes the cost by less than this fraction."""
     warm_start: bool = True
     """Whether to plan first, and start from the plan. The paper's objective never does."""
+    init: str | Callable[..., Any] = "auto"
+    """The initialiser: "auto", "random", "ilqr", "dp_cloning", "multistart", or a function (problem, engine, rng)."""
     risk_aversion: float = 0.0
     """θ in (1/θ) ln E exp(θJ), in units of 1/cost. Below zero it seeks risk."""
     cvar: float | None = None
@@ -48,6 +55,7 @@ class Settings:
     def __post_init__(self) -> None:
         check_choice("network", self.network, NETWORKS)
         check_choice("objective", self.objective, OBJECTIVES)
+        name_of(self.init)
         if not isinstance(self.hidden, str) or self.hidden != "auto":
             widths = [self.hidden] * 2 if np.ndim(self.hidden) == 0 else list(self.hidden)
             as_count("The number of hidden layers", len(widths), 16)
@@ -69,7 +77,13 @@ class Settings:
     def check(self, problem: Problem) -> None:
         """Refuse what cannot be combined."""
         theta, paper = self.risk_aversion, self.objective == "paper"
+        init = name_of(self.init)
         reasons = {
+            'The paper\'s objective starts from random weights. For another init, use "robust".': paper
+            and init not in ("auto", "random"),
+            'init="ilqr" starts from a plan, which warm_start=False forbids. Give one of them.': init == "ilqr"
+            and not self.warm_start,
+            f'init="dp_cloning" does not apply. {obstacle(problem)}': init == "dp_cloning" and obstacle(problem),
             'The paper\'s objective has one y₀, so one start. With several use "robust".': paper
             and problem.several_starts,
             "The paper's objective needs the paper's control law. A general problem takes \"robust\".": paper
@@ -87,8 +101,14 @@ class Settings:
                 raise InputError(reason)
         if paper:
             problem.Gamma(problem.x0)  # says why, where there is none
-        if problem.constraint is not None and not problem.several_starts and problem.violation(problem.x0) > 0:
-            raise InputError("The constraint is infeasible: x0 already breaks it. It must be ≤ 0 where all is well.")
+        if problem.constraint is not None and not problem.several_starts and problem.is_violated(problem.x0, 0):
+            raise InputError(
+                f"The constraint is infeasible: x0 already breaks it. A comparison will not do. {AS_A_DIFFERENCE}"
+            )
+
+    @property
+    def criterion(self) -> Criterion:
+        return Criterion(self.risk_aversion, self.cvar)
 
     def fbsde(self, problem: Problem, head: str) -> FBSDE:
         return FBSDE(problem, head, self.risk_aversion, plain_clip=self.objective == "paper")
@@ -98,7 +118,7 @@ class Settings:
         width = max(32 if self.network == "mlp" else 16, 16 * -(-problem.state_dim * 5 // 64))
         hidden, paper = (width, width) if self.hidden == "auto" else tuple(self.hidden), self.objective == "paper"
         sizes = problem.state_dim + bool(self.cvar), output_count(problem, head), problem.steps
-        stride = 1 if paper or self.network != "fc" else -(-problem.steps // _MOST_NETWORKS)
+        stride = 1 if paper or self.network != "fc" else -(-problem.steps // RECIPE.most_networks)
         shape = Architecture(self.network, hidden, *sizes, trainable_start=paper, stride=stride)
         batch = 128 if self.batch_size == "auto" else self.batch_size
         fix = "Use a smaller batch_size, narrower layers or fewer steps."

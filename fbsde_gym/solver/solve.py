@@ -1,63 +1,100 @@
-"""A whole call of `learn`: plan, open an engine, choose the opening, and train."""
+"""A whole call of `learn`: plan, choose the route, train, and gather the evidence for the diagnosis."""
+
+import math
+import time
 
 import numpy as np
 
+from fbsde_gym.checks import InputError
 from fbsde_gym.planning.breakdown import check_risk_aversion
 from fbsde_gym.planning.plans import Plan, Planner
-from fbsde_gym.planning.riccati import BreakdownError
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.solver import scales, warm_start
 from fbsde_gym.solver.diagnosis import Evidence
-from fbsde_gym.solver.heads import choose_head
-from fbsde_gym.solver.opening import OpenEngine, Opening
-from fbsde_gym.solver.run import Run
+from fbsde_gym.solver.engines import OpenEngine, fidelity
+from fbsde_gym.solver.fbsde import RolloutParameters
+from fbsde_gym.solver.initialisation import Initialisation
+from fbsde_gym.solver.initialisers import ilqr
+from fbsde_gym.solver.objectives import is_broken
+from fbsde_gym.solver.policy.heads import choose_head
+from fbsde_gym.solver.policy.scales import initial_policy
+from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.settings import Settings
-from fbsde_gym.solver.training import Report, Trainer
-
-_VALLEYS = 3
+from fbsde_gym.solver.state import TrainState
+from fbsde_gym.solver.train import Report, Trainer, remaining
+from fbsde_gym.solver.validate import ValidationPaths, fresh_totals
 
 
 def solve(
     problem: Problem,
     settings: Settings,
     seed: int,
-    run: Run,
+    state: TrainState,
     open_engine: OpenEngine,
     iterations: int | None,
     report: Report | None,
 ) -> Evidence:
-    """Carry `run` on until it converges, or for exactly `iterations`."""
-    evidence, fresh = Evidence(), not run.progress.route
-    warm = fresh and settings.warm_start and settings.objective == "robust"
-    planner = Planner(problem, seed) if warm or settings.risk_aversion > 0 else None
+    """Carry `state` on until it converges, or for exactly `iterations`."""
+    began, phase = time.perf_counter(), state.progress.phase
+    choosing = phase == "unchosen" or (phase == "provisional" and iterations is None)
+    planner = _plan(problem, settings, seed, state, needed=choosing or state.plan is None)
+    typical = state.policy  # the engine's precision is chosen on its paths
+    if isinstance(state.plan, Plan) and not state.history:
+        if (head := choose_head(problem, state.plan.x)) != state.head:
+            shape = settings.architecture(problem, head)
+            state.head, state.policy = head, initial_policy(problem, head, shape, np.random.default_rng(seed))
+        typical = ilqr.as_policy(problem, head, state.policy.architecture, state.plan)
+
+    with open_engine(settings.fbsde(problem, state.head), typical) as engine:
+        sizes = state.progress.control_size or problem.control_size, state.progress.constraint_size or 1.0
+        parameters = RolloutParameters(control_size=np.array(sizes[0]), constraint_size=np.array(sizes[1]))
+        least_size = abs(state.plan.cost) if state.plan else 0.0
+        paths = ValidationPaths(engine, settings, parameters, seed, RECIPE.fewest_paths, least_size)
+        trainer = Trainer(state, paths, began, report)
+        trainer.simulated_steps += planner.model.simulated_steps if planner else 0
+        if choosing:
+            Initialisation(trainer, open_engine, planner if state.plan else None, iterations).run()
+        else:
+            trainer.consider(state.policy)
+        stages = remaining(state.progress.schedule, state.progress.stages_done, iterations)
+        trainer.train(stages, to_the_end=iterations is not None)
+        return _conclude(trainer)
+
+
+def _plan(problem: Problem, settings: Settings, seed: int, state: TrainState, needed: bool) -> Planner | None:
+    """Set the state's plan where it is needed. Under risk aversion, the planner also tests for breakdown."""
+    warm = settings.warm_start and settings.objective == "robust"
+    planner = Planner(problem, seed) if (warm and needed) or settings.risk_aversion > 0 else None
     if planner and settings.risk_aversion > 0:
         check_risk_aversion(planner, settings.risk_aversion)
-    plans = _best_plans(planner, settings.risk_aversion, evidence) if planner and warm else []
-    if plans and (head := choose_head(problem, plans[0].x)) != run.head:
-        shape, run.head = settings.architecture(problem, head), head
-        run.policy = scales.initial_policy(problem, head, shape, np.random.default_rng(seed))
-    laws = [law for plan in plans for law in warm_start.laws_of(problem, plan)]
-    guided = [warm_start.guided_policy(problem, run.head, run.policy.architecture, law) for law in laws]
-    fbsde = settings.fbsde(problem, run.head)
-    with open_engine(fbsde, guided[0] if guided else run.policy) as engine:
-        trainer = Trainer(fbsde, settings, seed, engine, run, evidence, report)
-        trainer.train(
-            Opening(trainer, open_engine, planner).choose(guided, not iterations) if fresh else trainer.resumed(),
-            iterations,
+    if not warm:
+        state.plan = None
+    elif planner and math.isfinite(planner.found.cost[0]):
+        state.plan = ilqr.plan_at(planner, 0, settings.risk_aversion)
+    return planner
+
+
+def _conclude(trainer: Trainer) -> Evidence:
+    state, settings, engine, theta = trainer.state, trainer.settings, trainer.engine, trainer.settings.risk_aversion
+    totals, weights = fresh_totals(state.policy, trainer.best, trainer.paths)
+    value, shares = settings.criterion(totals, weights)
+    effective = 1 / np.square(shares).sum() if theta else len(shares)
+    if theta > 0 and not effective > RECIPE.fewest_effective_paths:
+        state.value = math.nan
+        raise InputError(
+            f"risk_aversion={theta:g} seems to be past breakdown: even under the adversary's push, a few paths "
+            "make up all of E exp(θJ), so no figure can be trusted. Use a smaller θ, or cvar."
         )
+    if settings.objective == "robust":
+        state.value = value
+    paths = trainer.sampler("fidelity").draw(fidelity.PATHS)
+    evidence = Evidence(
+        last_gain=trainer.last_gain,
+        skipped=trainer.skipped,
+        violation_rate=float(np.average(is_broken(totals.peak), weights=weights)),
+        mean_cost=math.nan if theta else float(np.average(totals.Y, weights=weights)),
+        mismatch=fidelity.mismatch(engine, state.policy, paths.starts, paths.noise),
+        effective_share=effective / len(shares),
+    )
+    if state.history:
+        state.history[-1] = state.history[-1]._replace(seconds=trainer.seconds)
     return evidence
-
-
-def _best_plans(planner: Planner, theta: float, evidence: Evidence) -> list[Plan]:
-    """One for each of the best few valleys."""
-    costs, plans = planner.found.cost[: planner.rivals + 1], []
-    for valley in range(min(_VALLEYS, len(costs)) if np.isfinite(costs[0]) else 0):
-        try:
-            plans.append(planner.plan(valley, theta))
-        except BreakdownError:  # only near the plan: the check above found the criterion finite
-            plans.append(planner.plan(valley))
-    evidence.planning_steps, evidence.is_convex = planner.model.simulated_steps, planner.is_convex
-    if plans:
-        evidence.plan = plans[0]
-        evidence.valleys = costs.tolist() if planner.rivals and planner.times_found == 1 else []
-    return plans

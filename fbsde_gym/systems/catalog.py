@@ -148,6 +148,12 @@ def build_system(system: str, **changes: Any) -> Problem:
     return problem
 
 
+def stored_system(settings: dict[str, Any]) -> Problem:
+    """From a stored file's copy of `Problem.settings`, which holds numbers and can name no code."""
+    check_keywords(settings, [key for key in settings if key not in _OWN_CODE])
+    return build_system(**settings)
+
+
 def _short(value: Any) -> str:
     if isinstance(value, dict):
         return _short(list(value.values()))

@@ -1,1 +1,1 @@
-"""Machine code for traced programs, written as LLVM IR. Only this package and `solver.compiled` need llvmlite."""
+"""Machine code for traced programs, written as LLVM IR. Only this package and the compiled engine need llvmlite."""

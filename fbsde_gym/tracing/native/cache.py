@@ -65,8 +65,8 @@ def _host() -> tuple[str, str]:
 @cache
 def _source_digest() -> str:
     package = Path(__file__).parents[2]
-    paths = sorted([*package.glob("tracing/native/*.py"), *package.glob("solver/compiled/*.py")])
-    return hashlib.sha256(b"".join(map(Path.read_bytes, [*paths, package / "solver/networks.py"]))).hexdigest()
+    paths = sorted([*package.glob("tracing/native/*.py"), *package.glob("solver/engines/compiled/*.py")])
+    return hashlib.sha256(b"".join(map(Path.read_bytes, [*paths, package / "solver/policy/networks.py"]))).hexdigest()
 
 
 def compiled(names: list[str], write: Callable[..., str | None], *arguments: Any, identity: Any) -> list[int]:

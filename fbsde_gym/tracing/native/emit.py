@@ -142,7 +142,7 @@ class Pointer:
 
 
 class Emitter:
-    """Writes one function `void name(int64 *arguments, int64 share)`.
+    """Writes one function `void name(int64 *arguments, int64 chunk)`.
 
     The arguments are the addresses of `pointers`, which must not overlap, and then `numbers`.
     """
@@ -156,7 +156,7 @@ class Emitter:
         for argument in body.args[: len(pointers)]:
             argument.add_attribute("noalias")
         self.pointers = {name: Pointer(self, arg) for name, arg in zip(pointers, body.args, strict=False)}
-        self.numbers = dict(zip([*numbers, "share"], body.args[len(pointers) :], strict=True))
+        self.numbers = dict(zip([*numbers, "chunk"], body.args[len(pointers) :], strict=True))
         self._entry, self.ir = (ir.IRBuilder(body.append_basic_block()) for _ in range(2))
         self._entry.position_before(self._entry.branch(self.ir.block))
 

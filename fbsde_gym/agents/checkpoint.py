@@ -1,0 +1,150 @@
+"""An FBSDE agent's own part of a checkpoint, and the migrations of older formats."""
+
+import math
+from dataclasses import asdict, fields, replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from pydantic import NonNegativeInt, PositiveInt
+
+from fbsde_gym.agents.storage import Contents
+from fbsde_gym.checks import as_seed
+from fbsde_gym.evaluation.curves import CurvePoint
+from fbsde_gym.planning.plans import Feedback
+from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver.diagnosis import Diagnosis
+from fbsde_gym.solver.initialisers import INITIALISERS, name_of
+from fbsde_gym.solver.policy.networks import Architecture, Policy
+from fbsde_gym.solver.recipe import RECIPE
+from fbsde_gym.solver.settings import Settings
+from fbsde_gym.solver.state import Progress, TrainState
+from fbsde_gym.untrusted import Record, require, require_array
+
+_POLICY = {"weights": "weights", "center": "center", "spread": "spread", "z_scale": "z_scale", "base": "guide"}
+_CURRENT, _PLAN = "current/", "plan/"
+
+
+class Saved(NamedTuple):
+    settings: Settings
+    seed: int
+    state: TrainState
+    diagnosis: Diagnosis
+
+
+class _Header(Record):
+    settings: dict[str, Any]
+    seed: int
+    value: float | None
+    history: list[tuple[float, NonNegativeInt, float]]
+    head: Literal["z", "gradient", "control"]
+    stride: PositiveInt
+    plan_cost: float | None
+    progress: Progress
+    diagnosis: Diagnosis
+
+
+def describe(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays."""
+    state, shape, init = saved.state, saved.state.policy.architecture, name_of(saved.settings.init)
+    header = {
+        "settings": vars(saved.settings) | {"hidden": shape.hidden, "init": init if init in INITIALISERS else "auto"},
+        "seed": saved.seed,
+        "value": None if math.isnan(state.value) else state.value,
+        "history": state.history,
+        "head": state.head,
+        "stride": shape.stride,
+        "plan_cost": state.plan and state.plan.cost,
+        "progress": asdict(state.progress),
+        "diagnosis": asdict(saved.diagnosis),
+    }
+    arrays = _arrays_of(state.policy, "")
+    if state.current is not None and not state.current.fault(shape):
+        arrays |= _arrays_of(state.current, _CURRENT)
+    if state.plan is not None:
+        arrays |= {_PLAN + name: getattr(state.plan, name) for name in ("x", "u", "u_gain")}
+    return header, arrays
+
+
+def restore(contents: Contents) -> Saved:
+    """Raises, for `untrusted.reading`, unless every field and array is what it must be."""
+    problem, version, stored, arrays = contents
+    for migrate in (_from_format_1, _from_format_2)[version - 1 :]:
+        stored = migrate(stored)
+    header, arrays = _Header.checked(stored), dict(arrays)
+    require(set(header.settings) <= {field.name for field in fields(Settings)}, "it has settings that are unknown")
+    settings = Settings(**header.settings)
+    settings.check(problem)
+    has_law = problem.is_affine and (header.head == "gradient" or not problem.model.gamma.obstacle)
+    require(header.head == "control" or has_law, f"its head, {header.head}, does not suit its task")
+    require(header.stride <= (problem.steps if settings.network == "fc" else 1), "its stride does not suit its network")
+    _check_progress(header.progress, problem)
+
+    shape = replace(settings.architecture(problem, header.head), stride=header.stride)
+    state = TrainState(
+        policy=_policy(arrays, "", shape),
+        head=header.head,
+        value=math.nan if header.value is None else header.value,
+        current=_policy(arrays, _CURRENT, shape) if _CURRENT + "weights" in arrays else None,
+        plan=None if header.plan_cost is None else _plan(arrays, problem, header.plan_cost),
+        progress=header.progress,
+        history=[CurvePoint(*point) for point in header.history],
+    )
+    require(not arrays, f"it has arrays that are unknown: {', '.join(arrays)}")
+    return Saved(settings, as_seed(header.seed), state, header.diagnosis)
+
+
+def _arrays_of(policy: Policy, prefix: str) -> dict[str, np.ndarray]:
+    return {prefix + key: array for name, key in _POLICY.items() if (array := getattr(policy, name)) is not None}
+
+
+def _policy(arrays: dict[str, Any], prefix: str, shape: Architecture) -> Policy:
+    policy = Policy(shape, **{name: arrays.pop(prefix + key, None) for name, key in _POLICY.items()})
+    require(not (fault := policy.fault(shape)), f"its policy does not fit its network: {fault}")
+    return policy
+
+
+def _plan(arrays: dict[str, Any], problem: Problem, cost: float) -> Feedback:
+    steps, n, m = problem.steps, problem.state_dim, problem.control_dim
+    shapes = {"x": (steps + 1, n), "u": (steps, m), "u_gain": (steps, m, n)}
+    for name, shape in shapes.items():
+        require_array(_PLAN + name, arrays.get(_PLAN + name), shape, np.float64)
+    require(math.isfinite(cost), "its plan's cost is not finite")
+    return Feedback(cost=cost, **{name: arrays.pop(_PLAN + name) for name in shapes})
+
+
+def _check_progress(progress: Progress, problem: Problem) -> None:
+    require(progress.schedule in RECIPE.schedules, "its schedule is unknown")
+    require(0 <= min(progress.stages_done, progress.iterations) <= 2**62, "its counts are out of range")
+    entries = math.prod(problem.constraint.shape) if problem.constraint else 1
+    for sizes, count in ((progress.control_size, problem.control_dim), (progress.constraint_size, entries)):
+        require(sizes is None or len(sizes) == count, "its scales do not fit its task")
+    positive = [*(progress.control_size or ()), *(progress.constraint_size or ()), progress.multiplier or 1.0]
+    require(all(0 < number < math.inf for number in positive), "its scales are not positive")
+    require(0 <= progress.rate_factor <= 1, "its learning-rate factor is out of range")
+
+
+def _from_format_1(header: dict[str, Any]) -> dict[str, Any]:
+    """Those agents all started cold, with the paper's head and a network for every step."""
+    header, route = dict(header), "paper" if header["settings"]["objective"] == "paper" else "search"
+    progress = {"cycles_done": header.pop("cycles_done"), "iterations": header.pop("iterations")}
+    progress |= {"route": route if progress["iterations"] else "", "caution": 1.0, "price": None, "sizes": {}}
+    diagnosis = {"warnings": ["This checkpoint holds no diagnosis. Call learn() for one."]}
+    return header | {"head": "z", "stride": 1, "progress": progress, "diagnosis": diagnosis}
+
+
+def _from_format_2(header: dict[str, Any]) -> dict[str, Any]:
+    """It does not say whether a search was cut short, so `learn()` chooses the route again."""
+    old, schedules = header["progress"], {"polish": "fine_tuning", "taught": "after_cloning", "paper": "paper"}
+    require(old["route"] in (*schedules, "search", ""), "its route is unknown")
+    progress = {
+        "phase": {"": "unchosen", "paper": "final"}.get(old["route"], "provisional"),
+        "route": "Carried on from a checkpoint that does not record its route." * bool(old["route"]),
+        "schedule": schedules.get(old["route"], "cold"),
+        "stages_done": old["cycles_done"],
+        "iterations": old["iterations"],
+        "rate_factor": old["caution"],
+        "multiplier": old["price"],
+        **{name: old["sizes"].get(name) for name in ("control_size", "constraint_size")},
+    }
+    head = "gradient" if header["head"] == "price" else header["head"]
+    return header | {"head": head, "plan_cost": None, "progress": progress}

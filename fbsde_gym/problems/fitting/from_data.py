@@ -1,0 +1,55 @@
+"""From logged data to the arguments of `Problem.general`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fbsde_gym.checks import InputError, as_number, as_seed, check_choice, warn
+from fbsde_gym.problems.fitting import logs, screening, sensor_noise
+from fbsde_gym.problems.fitting.model import FittedModel
+from fbsde_gym.problems.fitting.regression import fit_model
+from fbsde_gym.problems.integrators import implied_drift
+
+_PERSISTENT = 0.3  # the serial correlation of errors, and their share of a step's change, that show a missing state
+
+
+def fitted_dynamics(x: Any, u: Any, x_next: Any, arguments: dict[str, Any]) -> dict[str, Any]:
+    arguments = dict(arguments)
+    if missing := [name for name in ("cost", "g", "x0", "horizon", "dt") if name not in arguments]:
+        raise InputError(f"Problem.from_data also needs {', '.join(missing)}.")
+    dt, seed = as_number("dt", arguments["dt"], "positive"), as_seed(arguments.pop("seed", 0))
+    check_choice("outliers", outliers := arguments.pop("outliers", "drop"), ["drop", "keep"])
+    data = logs.read(x, u, x_next, np.size(arguments["x0"]))
+    if arguments.pop("control_dim", data.u.shape[1]) != data.u.shape[1]:
+        raise InputError(f"u has {data.u.shape[1]} columns, which is not control_dim.")
+    if outliers == "drop":
+        data = screening.without_outliers(screening.unwrapped(data))
+    screening.check_excitation(data)
+    return arguments | _fit(data, dt, seed).arguments
+
+
+def _fit(data: logs.Transitions, dt: float, seed: int) -> FittedModel:
+    def fit(data: logs.Transitions) -> FittedModel:
+        return fit_model(data.points, implied_drift(data.x, data.x_next, dt), dt, np.random.default_rng(seed))
+
+    model = fit(data)
+    errors = (implied_drift(data.x, data.x_next, dt) - model(data.x, data.u, 0.0)) * dt * (model.fit.noise > 0)
+    correlation = sensor_noise.serial_correlation(data, errors)
+    if (
+        hidden := np.flatnonzero((correlation > _PERSISTENT) & (model.fit.error > _PERSISTENT * model.fit.change))
+    ).size:
+        warn(
+            f"The fit's errors in x[{hidden[0]}] persist from step to step, which the model takes for white noise. "
+            "A state may be missing, such as a velocity, or the controls may act with a delay. Add it to x."
+        )
+    if not (noisy := np.flatnonzero(correlation < 0)).size:
+        return model
+    estimates, gain = sensor_noise.filtered(data, errors)
+    warn(
+        f"The readings of {', '.join(f'x[{i}]' for i in noisy)} carry sensor noise, which would bias the drift, so the "
+        "model is fitted to filtered states. It is less precise for that, and a controller will meet the same noise."
+    )
+    model = fit(estimates)
+    # The errors that are left are innovations. The plant's own noise is the share of them that the filter keeps.
+    return replace(model, root=gain @ model.root)

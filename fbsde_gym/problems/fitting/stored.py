@@ -1,0 +1,129 @@
+"""A fitted problem as plain data for a checkpoint: the model's numbers, and its other functions as traced formulas."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from itertools import pairwise
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import NonNegativeFloat, NonNegativeInt
+
+from fbsde_gym.checks import plain
+from fbsde_gym.problems.fitting.model import Fit, FittedModel
+from fbsde_gym.problems.functions import ModelFunction
+from fbsde_gym.problems.problem import Problem
+from fbsde_gym.tracing.graph import UntraceableError
+from fbsde_gym.tracing.stored import Formula
+from fbsde_gym.tracing.timeline import EveryStep
+from fbsde_gym.untrusted import Record, require, require_array
+
+_NUMBERS = ("x0", "horizon", "dt", "u_bounds", "u_scale", "start_spread", "state_limit", "target")
+_LABELS = ("name", "state_names", "control_names")
+_Matrix = list[list[float]]
+_Function = Formula | float | list[float] | _Matrix  # a formula or a constant
+
+
+class _Report(Record):
+    transitions: NonNegativeInt
+    held_out: NonNegativeInt
+    error: list[float]
+    change: list[float]
+    noise: list[float]
+    landmarks: _Matrix
+    radius: NonNegativeFloat
+
+
+class _Numbers(Record):
+    center: list[float]
+    spread: list[float]
+    linear: _Matrix
+    layers: list[_Matrix]
+    root: _Matrix
+    level: list[_Matrix]
+    fit: _Report
+
+    def model(self) -> FittedModel:
+        d, n = len(self.center), len(self.root)
+        require(0 < n < d, "its model has no states or no controls")
+        shapes = {"center": (d,), "spread": (d,), "linear": (d + 1, n), "root": (n, None)}
+        parts = _arrays(self, shapes)
+        parts |= {name: [*map(np.array, getattr(self, name))] for name in ("layers", "level")}
+        require((parts["spread"] > 0).all(), "its model's scales are not positive")
+        for name in ("layers", "level"):
+            widths = [d, *(layer.shape[-1] for layer in parts[name][:-1]), n]
+            for layer, (inputs, outputs) in zip(parts[name], pairwise(widths), strict=False):
+                require_array(f"one of its model's {name}", layer, (inputs + 1, outputs), np.float64)
+        report = _arrays(self.fit, {"error": (n,), "change": (n,), "noise": (n,), "landmarks": (None, d)})
+        return FittedModel(**parts, fit=Fit(**dict(self.fit) | report))
+
+
+def _arrays(record: Record, shapes: dict[str, Any]) -> dict[str, Any]:
+    arrays = {name: np.array(getattr(record, name), dtype=float) for name in shapes}
+    for name, shape in shapes.items():
+        require_array(f"its model's {name}", arrays[name], shape, np.float64)
+    return arrays
+
+
+class StoredFit(Record):
+    model: _Numbers
+    functions: dict[Literal["cost", "g", "constraint", "success"], _Function] | None  # None if any has no formula
+    arguments: dict[str, Any]
+    diffusion: _Function | None = None  # where it is no longer the model's own, as under noise_scale
+
+    @staticmethod
+    def describe(problem: Problem) -> dict[str, Any]:
+        (drift, diffusion, cost), model = problem.model.functions, problem.model.functions[0].source
+        own = diffusion.source == model.diffusion if model.level else np.array_equal(diffusion.constant, model.root)
+        parts = [cost, problem.g, problem.constraint, problem.success, None if own is True else diffusion]
+        formulas = {function.name: _described(function, problem) for function in parts if function is not None}
+        whole = problem.start is None and not any(formula is None for formula in formulas.values())
+        arguments = {name: problem._arguments[name] for name in (*_NUMBERS, *_LABELS)}
+        return plain(
+            {
+                "model": asdict(drift.source),
+                "diffusion": formulas.pop("diffusion", None),
+                "functions": formulas if whole else None,
+                "arguments": arguments | {"jumps": problem.jumps and asdict(problem.jumps)},
+            }
+        )
+
+    def dynamics(self) -> dict[str, Any]:
+        """`Problem.general`'s drift, diffusion and control_dim."""
+        own = self.model.model().arguments
+        return own if self.diffusion is None else own | {"diffusion": self._function("diffusion", self.diffusion)}
+
+    def problem(self) -> Problem:
+        require(set(self.arguments) == {*_NUMBERS, *_LABELS, "jumps"}, "its task's arguments are not the known ones")
+        require(isinstance(self.arguments["name"], str), "its task's name is no text")
+        functions = {name: self._function(name, stored) for name, stored in (self.functions or {}).items()}
+        return Problem.general(**self.dynamics(), **functions, **self.arguments)
+
+    def _function(self, name: str, stored: _Function) -> Any:
+        if not isinstance(stored, Formula):
+            return stored
+        require(stored.dt == self.arguments["dt"], "a formula is for another dt")
+        inputs = len(self.model.center if name in ("cost", "diffusion") else self.model.root)
+        return stored.function(inputs, round(self.arguments["horizon"] / stored.dt), name not in ("g", "success"))
+
+
+def _described(function: ModelFunction, problem: Problem) -> Any:
+    if function.constant is not None:
+        return function.constant
+    times = problem.state_times if function is problem.constraint else problem.times
+    try:
+        return Formula.describe(function.program(EveryStep(times)), function.shape, problem.dt)
+    except UntraceableError:
+        return None
+
+
+def known_parts(problem: Problem) -> dict[str, Any]:
+    """All of a problem but its dynamics, as `Problem.from_data` takes it."""
+    kept = {name: problem._arguments[name] for name in (*_NUMBERS, *_LABELS, "g", "start", "constraint", "success")}
+    if not problem.is_affine:
+        return kept | {"cost": problem._arguments["cost"]}
+    return kept | {"cost": problem.model.cost, "u_bounds": problem.control_bounds, "u_scale": problem.u_scale}
+
+
+def with_dynamics(problem: Problem, dynamics: dict[str, Any]) -> Problem:
+    return Problem.general(**dynamics, **known_parts(problem), jumps=problem.fit and problem.jumps)

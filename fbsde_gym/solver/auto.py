@@ -1,0 +1,122 @@
+"""The choice of route: which initialiser starts training, which stages follow, and why. It is a pure function."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from fbsde_gym.solver.recipe import RECIPE, Stage
+from fbsde_gym.solver.validate import Score
+
+
+class Facts(NamedTuple):
+    """What is known before training."""
+
+    paper_objective: bool = False
+    init: str = "auto"  # or the name of the initialiser that the user chose
+    guesses: int | None = None  # None, unless the user set them
+    may_search: bool = True  # not in a run of set length
+    cvar: bool = False
+    constraint: bool = False
+    risk_sensitive: bool = False
+    several_starts: bool = False
+    grid: bool = False  # whether grid DP is affordable
+    planned: bool = True  # whether iLQR ran
+    noise_free_cost: float = 0.0  # of the plan
+    convex: bool = False  # linear dynamics and quadratic costs along the plan
+    unconstrained_lq: bool = False  # and constant noise and no limits too
+
+
+class Scores(NamedTuple):
+    zero_control: Score
+    plan: Score | None = None  # the plan's own law, under noise
+    trials: Mapping[str, Score] = {}  # by initialiser, after its trial stages
+
+
+class Route(NamedTuple):
+    """With `trial`, only that many stages run, and then the route is chosen again with their score."""
+
+    initialiser: str
+    schedule: str
+    reason: str
+    trial: int | None = None
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        return RECIPE.schedules[self.schedule][: self.trial]
+
+
+_CHOSEN_SCHEDULES = {"random": "cold", "dp_cloning": "after_cloning"}
+_SET_LENGTH = "No search ran, as the number of iterations was set."
+
+
+def choose_route(facts: Facts, scores: Scores) -> Route:
+    if facts.paper_objective:
+        return Route("random", "paper", "Ran the paper's Algorithm 1 from random weights.")
+    if facts.init not in ("auto", "ilqr"):
+        reason = f"Trained from the initialiser that you chose, {facts.init}. No other was tried."
+        return Route(facts.init, _CHOSEN_SCHEDULES.get(facts.init, "full"), reason)
+    plan, searching = scores.plan, facts.may_search and facts.init == "auto"
+    if plan is None or (facts.init == "auto" and not _is_near(plan, scores.zero_control)):
+        cause = "iLQR gave no plan that beats zero control" if facts.planned else "warm_start is off"
+        if searching:
+            return _search(facts, scores, cause, plan is not None)
+        return Route("random", "cold", f"Trained from random weights, since {cause}. {_SET_LENGTH}")
+
+    unsearched = "No search ran, as you chose this initialiser." if facts.init == "ilqr" else _SET_LENGTH
+    if facts.cvar or facts.constraint:
+        if searching and (doubt := _doubt(facts, scores.zero_control, plan, plan)):
+            return _search(facts, scores, doubt)
+        reason = "Trained in full from the iLQR plan, since iLQR ignores CVaR and chance constraints."
+        return Route("ilqr", "full", reason if searching else f"{reason} {unsearched}")
+    if not searching:
+        if plan.residual > RECIPE.large_residual:
+            return Route("ilqr", "full", f"Trained in full from the iLQR plan, since {_residual(plan)}. {unsearched}")
+        return Route("ilqr", "fine_tuning", f"Fine-tuned the iLQR plan, since {_residual(plan)}. {unsearched}")
+
+    exact = facts.unconstrained_lq and plan.residual < RECIPE.small_residual
+    schedule = "confirmation" if exact else "fine_tuning"
+    if (tuned := scores.trials.get("ilqr")) is None:
+        return Route("ilqr", schedule, "Began to fine-tune the iLQR plan.", trial=1)
+    if doubt := _doubt(facts, scores.zero_control, plan, tuned):
+        return _search(facts, scores, doubt)
+    if exact:
+        return Route("ilqr", schedule, "Confirmed the iLQR plan, which is optimal for a linear-quadratic problem.")
+    return Route("ilqr", schedule, f"Fine-tuned the iLQR plan with no further search: {_residual(tuned)}.")
+
+
+def _doubt(facts: Facts, zero_control: Score, plan: Score, tuned: Score) -> str:
+    """Why a better policy may lie in another local minimum than the plan's, or an empty string."""
+    if facts.guesses is not None:
+        return f"you asked for {facts.guesses} guesses" if facts.guesses > 1 else ""
+    if facts.risk_sensitive or (facts.convex and plan.cost - tuned.cost < RECIPE.convex_gain * tuned.size):
+        return ""
+    if facts.cvar:
+        return "iLQR ignores CVaR"
+    if tuned.residual > RECIPE.large_residual:
+        return f"near the iLQR plan {_residual(tuned)}"
+    comparable = not (facts.several_starts or facts.constraint)
+    if comparable and tuned.cost < facts.noise_free_cost - RECIPE.noise_saving * tuned.size:
+        return "noise lowers the cost, so the value is not convex"
+    if facts.grid and _is_near(zero_control, plan) and tuned.residual > RECIPE.small_residual:
+        return "the iLQR plan hardly beats zero control"
+    return ""
+
+
+def _search(facts: Facts, scores: Scores, cause: str, has_plan: bool = True) -> Route:
+    if has_plan and facts.grid and facts.guesses is None and not (facts.cvar or facts.risk_sensitive):
+        reason = f"Cloned a coarse grid DP solution and fine-tuned it, since {cause}."
+        if (cloned := scores.trials.get("dp_cloning")) is None:
+            return Route("dp_cloning", "after_cloning", reason, trial=0)
+        if all(_is_near(cloned, other) for other in (scores.zero_control, scores.plan, *scores.trials.values())):
+            return Route("dp_cloning", "after_cloning", reason)
+        cause += ", and a policy cloned from grid DP did worse"
+    return Route("multistart", "full", f"Trained the best policy of a multi-start in full, since {cause}.")
+
+
+def _is_near(score: Score, other: Score | None) -> bool:
+    """Whether it is better, or not much worse."""
+    unit = 0.0 if other is None else min(score.size, other.size)
+    return other is None or score.merit <= other.merit + RECIPE.near * unit
+
+
+def _residual(score: Score) -> str:
+    return f"the BSDE residual is {min(score.residual, 99):.1%} of the cost"

@@ -1,0 +1,102 @@
+"""One stage of gradient descent: a warm restart of Adam, under a learning rate that falls along a cosine."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fbsde_gym.solver.adam import Adam
+from fbsde_gym.solver.engines import Engine
+from fbsde_gym.solver.fbsde import RolloutParameters
+from fbsde_gym.solver.objectives import Chance, Paper, Robust, cost_size, loss_and_gradient
+from fbsde_gym.solver.policy import scales
+from fbsde_gym.solver.policy.networks import Policy
+from fbsde_gym.solver.recipe import RECIPE, Stage
+from fbsde_gym.solver.sampling import PathSource
+from fbsde_gym.solver.settings import Settings
+
+
+class Candidate(NamedTuple):
+    """A policy in training."""
+
+    policy: Policy
+    scaled: bool = True  # whether its input scales fit its paths yet
+    rate_factor: float = 1.0  # multiplies the learning rate
+    multiplier: float | None = None  # the constraint's Lagrange multiplier
+
+
+class _DivergenceTest:
+    """Tells when the smoothed loss has risen well above the stage's first."""
+
+    def __init__(self, first: float, spread: float) -> None:
+        self._first, self._recent = first, first
+        self._ceiling = first + RECIPE.rise * max(1.0, abs(first), spread)
+
+    def has_risen(self, loss: float) -> bool:
+        one_batch = min(loss, 2 * self._ceiling - self._first + 1)  # a single wild one is no trend
+        self._recent += 0.05 * (one_batch - self._recent)
+        if risen := self._recent > self._ceiling:
+            self._recent = self._first
+        return risen
+
+
+def descend(
+    candidate: Candidate,
+    stage: Stage,
+    engine: Engine,
+    source: PathSource,
+    settings: Settings,
+    parameters: RolloutParameters,
+) -> Iterator[tuple[Candidate, bool]]:
+    """After each iteration: the candidate, whose weights later ones overwrite, and whether the step was finite."""
+    problem, factor = engine.fbsde.problem, candidate.rate_factor
+    parameters = parameters._replace(
+        terminal_weight=stage.terminal_weight, noise_scale=1.0 if engine.fbsde.theta else stage.noise
+    )
+
+    # A trial batch sets the scales of the inputs and of the cost.
+    trial = source.draw(max(stage.batch, 128))
+    totals = engine.forward(candidate.policy, trial.starts, trial.noise, parameters)
+    inputs, size = _inputs(engine), cost_size(totals.J)
+    if candidate.scaled:
+        start = scales.per_step(problem, candidate.policy, inputs)
+    else:
+        start = scales.tracked(problem, candidate.policy, inputs, 1.0)
+    spread = scales.whole_episode(problem, start, inputs)[1][: problem.state_dim]
+    parameters = parameters._replace(cost_size=size, adjoint_scale=spread / size / stage.adjoint_clip)
+
+    multiplier = candidate.multiplier or RECIPE.first_multiplier
+    chance = None if problem.constraint is None else Chance(settings.violation_rate, multiplier)
+    objective, divergence = _objective(engine, settings, stage, size, chance), None
+    # A tail's estimate is too noisy to show a trend, a multiplier raises the loss on purpose, and cloning is stable.
+    if isinstance(objective, Robust) and stage.variance and not (chance or settings.cvar):
+        divergence = _DivergenceTest(objective(start, totals).value, totals.J.std() / size)
+
+    peak = settings.learning_rate * stage.rate * min(1, RECIPE.tuned_width / max(engine.architecture.hidden))
+    policy, optimiser, began = start.copy(), Adam(engine, start.weights.size, stage.gradient_clip), 0
+    for done in range(stage.iterations):
+        paths = source.draw(stage.batch, RECIPE.jump_boost)
+        loss, gradient = loss_and_gradient(engine, objective, policy, paths, parameters)
+        phase, warmth = done / stage.iterations, min(1, (done - began + 1) / RECIPE.warm_up)
+        rate = factor * peak * warmth * (1 + math.cos(math.pi * phase)) / 2
+        finite = math.isfinite(loss) and optimiser.step(policy.weights, gradient, rate)
+        if finite and divergence and factor > RECIPE.least_rate_factor and divergence.has_risen(loss):
+            policy, optimiser, began = start.copy(), Adam(engine, start.weights.size, stage.gradient_clip), done
+            factor *= RECIPE.back_off
+        if not candidate.scaled and done % 10 == 0 and phase < RECIPE.scale_tracking_until:
+            policy = scales.tracked(problem, policy, _inputs(engine), RECIPE.scale_tracking)
+        yield Candidate(policy, True, factor, chance.multiplier if chance else None), finite
+
+
+def _inputs(engine: Engine) -> np.ndarray:
+    return engine.paths()[0][:-1, : engine.architecture.inputs, :256]
+
+
+def _objective(engine: Engine, settings: Settings, stage: Stage, size: float, chance: Chance | None) -> Robust | Paper:
+    if settings.objective == "paper":
+        return Paper(settings.weight_decay)
+    problem = engine.fbsde.problem
+    paired = problem.several_starts or problem.jumps is not None
+    weight = settings.variance_weight * (RECIPE.adversary_variance if engine.fbsde.theta else stage.variance)
+    return Robust(weight, size, paired, settings.criterion, stage.tail_share, chance)

@@ -1,0 +1,150 @@
+"""The compiled engine: owns the kernels' buffers, and hands their chunks to a thread pool.
+
+A batch's chunks depend on its size alone, and are summed in order. So the number of threads changes no result.
+"""
+
+import ctypes
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from fbsde_gym.solver.engines.compiled import layout
+from fbsde_gym.solver.engines.compiled.kernels import NUMBERS, POINTERS, write_kernels
+from fbsde_gym.solver.engines.compiled.model import trace_model
+from fbsde_gym.solver.engines.compiled.pool import ThreadPool
+from fbsde_gym.solver.engines.compiled.updates import ADAM, write_updates
+from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
+from fbsde_gym.solver.policy.networks import Architecture, Policy
+from fbsde_gym.tracing.native.cache import compiled
+from fbsde_gym.tracing.native.emit import aligned
+from fbsde_gym.tracing.native.matrices import LANES
+
+_TILES_A_CHUNK, _SLICES = 4, 4
+
+
+def _address(array: np.ndarray) -> int:
+    """Several times quicker than `array.ctypes.data`, which matters at ten calls an iteration."""
+    return (
+        ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+        if array.size and array.flags.writeable
+        else array.ctypes.data
+    )
+
+
+class _Workspace:
+    """The buffers for one batch size, and the kernels' arguments."""
+
+    inputs: Any
+
+    def __init__(self, fbsde: FBSDE, shape: Architecture, batch: int, record: bool, dtype: Any) -> None:
+        tiles, rows = -(-batch // LANES), layout.tape_record(shape, fbsde.carried)
+        self.batch, self.paths, size = batch, tiles * LANES, -(-shape.size // LANES) * LANES
+        self.chunks = min(tiles, max(2, tiles // _TILES_A_CHUNK)) if record else min(tiles, 64)
+        self.starts, self.totals = aligned((fbsde.carried, self.paths), dtype), aligned((3, self.paths), dtype)
+        self.starts[-4:] = np.c_[fbsde.first_totals]
+        self.tape = aligned((tiles, shape.steps + 2 if record else layout.RING, rows.count, LANES), dtype)
+        self.tape[:, :, [row for name, row in rows.start.items() if name.startswith("one")]] = 1
+        self.scratch = aligned((self.chunks * record, layout.scratch(shape, fbsde.carried).count, LANES), dtype)
+        self.gradients, self.gradient = aligned((self.chunks * record, size), dtype), aligned((size * record,), dtype)
+        numbers = [
+            0,
+            shape.steps,
+            shape.stride,
+            self.paths,
+            self.chunks,
+            self.tape.shape[1],
+            -1 if record else layout.RING - 1,
+            size,
+        ]
+        self.arguments = np.array(
+            [*(_address(getattr(self, name, self.tape)) for name in POINTERS), *numbers], np.int64
+        )
+        self.gathering = np.array(
+            [_address(self.gradients), _address(self.gradient), size, _SLICES, self.chunks], np.int64
+        )
+
+
+class CompiledEngine:
+    """Raises `UntraceableError` if the problem cannot be compiled."""
+
+    name = "compiled"
+
+    def __init__(self, fbsde: FBSDE, shape: Architecture, threads: int, dtype: Any = np.float32) -> None:
+        self.fbsde, self.dtype, self._model = fbsde, dtype, trace_model(fbsde, shape.outputs)
+        network = shape.kind, shape.hidden, shape.inputs, shape.outputs, shape.trainable_start
+        identity = [program.formulas for program in self._model], network, fbsde.parameter_sizes, fbsde.channels, dtype
+        self._forward, self._backward = compiled(
+            ["forward", "backward"], write_kernels, fbsde, self._model, shape, dtype, identity=identity
+        )
+        self._gather, self._update = compiled(
+            ["gather", "update"], write_updates, dtype, identity=(ADAM.formulas, dtype)
+        )
+        self._numbers = np.concatenate([program.numbers for program in self._model]).astype(dtype)
+        self._adam_numbers = np.append([0, 0], ADAM.numbers).astype(np.float32)
+        self._adam_arguments = np.zeros(7, np.int64)
+        self.architecture, self.model_size = shape, self._model.size
+        self._pool = ThreadPool(threads)
+        self._policy: Any = None
+        self._parameters: Any = None
+        self._work: Any = None
+        # Training alternates between its own batch and the one for validation.
+        self._workspace = lru_cache(3)(partial(_Workspace, fbsde, dtype=dtype))
+
+    def forward(
+        self, policy: Policy, starts: np.ndarray, noise: np.ndarray, parameters: RolloutParameters, record: bool = True
+    ) -> Totals:
+        batch = starts.shape[-1]
+        if policy is not self._policy or parameters is not self._parameters:
+            self._schedule(policy, parameters)
+        work = self._workspace(policy.architecture, batch, record)
+        if batch < work.paths:  # spare lanes repeat the last path, which keeps them as finite as it is
+            starts, noise = (array[..., np.arange(work.paths).clip(max=batch - 1)] for array in (starts, noise))
+        work.starts[:-4] = starts
+        # The kernels read these in place, so the workspace keeps them alive.
+        work.inputs = (
+            np.ascontiguousarray(policy.weights, self.dtype),
+            np.ascontiguousarray(noise, self.dtype),
+            self._tables,
+        )
+        work.arguments[:6] = _address(work.inputs[0]), _address(work.inputs[1]), *self._table_addresses
+        work.arguments[len(POINTERS) + NUMBERS.index("has_base")] = policy.base is not None
+        self._pool.run(self._forward, _address(work.arguments), work.chunks)
+        if record:
+            self._work, self._recorded = work, policy
+        return Totals(*work.totals[:, :batch].astype(np.float64))
+
+    def backward(self, cotangents: Totals) -> np.ndarray:
+        """The result is overwritten by the next call."""
+        work = self._work
+        work.totals[:, : work.batch], work.totals[:, work.batch :] = cotangents, 0
+        self._pool.run(self._backward, _address(work.arguments), work.chunks)
+        self._pool.run(self._gather, _address(work.gathering), _SLICES)
+        return work.gradient[: self._recorded.weights.size]
+
+    def paths(self) -> tuple[np.ndarray, np.ndarray]:
+        work, policy = self._work, self._recorded
+        parts = work.tape[:, 1:, : self.fbsde.carried], work.tape[:, 1:-1, -policy.architecture.outputs :]
+        carries, outputs = (
+            part.transpose(1, 2, 0, 3).astype(np.float64, order="C").reshape(*part.shape[1:3], -1)[..., : work.batch]
+            for part in parts
+        )
+        return carries, outputs * policy.z_scale[:, None]
+
+    def update(self, weights: np.ndarray, moments: np.ndarray, gradient: np.ndarray, gain: float, rate: float) -> None:
+        if gradient.dtype != np.float32:
+            gradient, gain = (gradient * gain).astype(np.float32), 1.0
+        self._adam_numbers[:2], mean = (gain, rate), _address(moments)
+        pointers = _address(weights), mean, mean + moments.strides[0], _address(gradient), _address(self._adam_numbers)
+        self._adam_arguments[:] = *pointers, weights.size, _SLICES
+        self._pool.run(self._update, _address(self._adam_arguments), _SLICES)
+
+    def close(self) -> None:
+        self._pool.close()
+
+    def _schedule(self, policy: Policy, parameters: RolloutParameters) -> None:
+        shared = np.append(self.fbsde.packed(parameters), policy.z_scale)
+        base = np.zeros(1) if policy.base is None else policy.base
+        tables = base, shared, self._numbers, layout.schedule(policy, self._model)
+        self._tables = [np.ascontiguousarray(table, self.dtype) for table in tables]
+        self._policy, self._parameters, self._table_addresses = policy, parameters, [*map(_address, self._tables)]

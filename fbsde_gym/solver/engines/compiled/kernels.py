@@ -1,0 +1,219 @@
+"""The two kernels: the whole rollout of one chunk of the tiles of paths, and its adjoint.
+
+starts: (n + 4, batch)    noise: (N, channels, batch)    totals: (3, batch), or their cotangents
+The number of steps, the batch and every number of the model are arguments, so they never recompile.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+
+from fbsde_gym.solver.engines.compiled import layout
+from fbsde_gym.solver.engines.compiled.layers import (
+    Find,
+    emit_base_policy,
+    emit_base_policy_adjoint,
+    emit_network,
+    emit_network_adjoint,
+)
+from fbsde_gym.solver.engines.compiled.model import TracedModel
+from fbsde_gym.solver.fbsde import FBSDE
+from fbsde_gym.solver.policy.networks import Architecture
+from fbsde_gym.tracing.native.emit import INDEX, Emitter, Pointer, Vector
+from fbsde_gym.tracing.native.matrices import LANES, each_vector
+from fbsde_gym.tracing.native.programs import Loader, emit_program
+
+POINTERS = [
+    "weights",
+    "noise",
+    "base",
+    "shared",
+    "numbers",
+    "schedule",
+    "starts",
+    "totals",
+    "tape",
+    "scratch",
+    "gradients",
+]
+NUMBERS = ["has_base", "steps", "stride", "batch", "chunks", "records", "ring_mask", "gradient_size"]
+
+
+def write_kernels(module: ir.Module, fbsde: FBSDE, model: TracedModel, shape: Architecture, dtype: Any) -> None:
+    """`forward` and `backward`, which both take POINTERS and then NUMBERS."""
+    _Kernel(Emitter(module, "forward", dtype, POINTERS, NUMBERS), fbsde, model, shape).emit_forward()
+    _Kernel(Emitter(module, "backward", dtype, POINTERS, NUMBERS), fbsde, model, shape).emit_backward()
+
+
+def _rows(base: Pointer, rows: layout.Rows, size: int = LANES) -> Find:
+    return lambda name: base.at(rows.start[name], size)
+
+
+def _loaders(tile: Pointer, rows: int) -> list[Loader]:
+    return [tile.at(row, LANES).load for row in range(rows)]
+
+
+def _store_rows(tile: Pointer, vectors: list[Vector]) -> None:
+    for row, vector in enumerate(vectors):
+        tile.at(row, LANES).store(vector)
+
+
+class _Kernel:
+    def __init__(self, code: Emitter, fbsde: FBSDE, model: TracedModel, shape: Architecture) -> None:
+        self.code, self.fbsde, self.model, self.shape = code, fbsde, model, shape
+        self.carried, self.steps = fbsde.carried, code.numbers["steps"]
+        self.tile: Any = None
+
+    def emit_forward(self) -> None:
+        code = self.code
+        with self.each_tile():
+            for number, width in enumerate(self.shape.hidden if self.shape.recurrent else (), start=1):
+                self.clear(self.record(INDEX(0), -1)(f"c{number}"), 2 * width)  # c, and the signal after it
+            with self.each_vector() as lane, code.loop(self.carried) as row:
+                self.record(INDEX(0))("carry").at(row, LANES).at(lane).store(
+                    self.of_batch("starts", row).at(lane).load()
+                )
+            with code.loop(self.steps) as k:
+                self.emit_step(k)
+            with self.each_vector() as lane:
+                totals = self.run("finish", _loaders(self.record(self.steps)("carry").at(lane), self.carried))
+                for row, total in enumerate(totals):
+                    self.of_batch("totals", row).at(lane).store(total)
+        code.finish()
+
+    def emit_step(self, k: Any) -> None:
+        code, shape, now, shared = self.code, self.shape, self.record(k), self.scheduled(k)
+        self.prefetch(k, 2)
+        with code.loop(shape.inputs) as i:
+            center, gain = (shared(name).at(i).broadcast() for name in ("center", "gain"))
+            for lane in range(0, LANES, code.width):
+                deviation = now("carry").at(i, LANES).at(lane).load() - center
+                now("signal0").at(i, LANES).at(lane).store(deviation * gain)
+        self.fill(now("signal0").at(shape.inputs, LANES), shared("clock"), shape.clock.shape[1])
+        emit_network(shape, self.of_step(code.pointers["weights"], k), now, self.record(k, -1))
+        with code.when(code.numbers["has_base"], "!="):
+            emit_base_policy(shape, self.base(k), now)
+        if shape.trainable_start:
+            with code.when(k, "=="):
+                self.fill(now("output"), self.z0(code.pointers["weights"]), shape.outputs)
+        with self.each_vector() as lane:
+            _store_rows(self.record(k, 1)("carry").at(lane), self.run("step", self.step_inputs(k, lane), k))
+
+    def emit_backward(self) -> None:
+        code, rows, chunk = self.code, layout.scratch(self.shape, self.carried), self.code.numbers["chunk"]
+        memory, size = code.pointers["scratch"].at(chunk, rows.count * LANES), code.numbers["gradient_size"]
+        scratch, gradient = _rows(memory, rows), code.pointers["gradients"].at(code.ir.mul(chunk, size))
+        with code.loop(code.ir.sdiv(size, INDEX(code.width))) as index:
+            gradient.at(index, code.width).store(code.constant(0.0))
+        with self.each_tile():
+            self.clear(memory, rows.count)
+            with self.each_vector() as lane:
+                inputs = _loaders(self.record(self.steps)("carry").at(lane), self.carried)
+                inputs += [self.of_batch("totals", row).at(lane).load for row in range(3)]
+                _store_rows(scratch("d_carry").at(lane), [d.finite() for d in self.run("finish_adjoint", inputs)])
+            with code.loop(self.steps) as done:
+                self.emit_step_adjoint(code.ir.sub(code.ir.sub(self.steps, done), INDEX(1)), scratch, gradient)
+        code.finish()
+
+    def emit_step_adjoint(self, k: Any, scratch: Find, gradient: Pointer) -> None:
+        code, shape, d_output = self.code, self.shape, scratch(f"delta{len(self.shape.hidden)}")
+        self.prefetch(k, -2)
+        with self.each_vector() as lane:
+            inputs = self.step_inputs(k, lane) + _loaders(scratch("d_carry").at(lane), self.carried)
+            results = [d.finite() for d in self.run("step_adjoint", inputs, k)]
+            _store_rows(scratch("d_carry").at(lane), results[: self.carried])
+            _store_rows(d_output.at(lane), results[self.carried :])
+        if shape.trainable_start:  # at step 0 the output's derivative belongs to z₀, not the network
+            with code.when(k, "=="), code.loop(shape.outputs) as row, code.loop(LANES) as path:
+                place = d_output.at(row, LANES).at(path)
+                self.z0(gradient).at(row).add(place.load(1))
+                place.store(code.constant(0.0, 1))
+        weights = self.of_step(code.pointers["weights"], k)
+        emit_network_adjoint(shape, weights, self.of_step(gradient, k), self.record(k), self.record(k, -1), scratch)
+        with code.when(code.numbers["has_base"], "!="):
+            emit_base_policy_adjoint(shape, self.base(k), scratch)
+        with code.loop(shape.inputs) as i:
+            gain = self.scheduled(k)("gain").at(i).broadcast()
+            for lane in range(0, LANES, code.width):
+                scratch("d_carry").at(i, LANES).at(lane).add(scratch("d_input").at(i, LANES).at(lane).load() * gain)
+
+    def step_inputs(self, k: Any, lane: Any) -> list[Loader]:
+        now, builder, channels = self.record(k), self.code.ir, self.fbsde.channels
+        first_row = builder.mul(k, INDEX(channels))
+        noise = [self.of_batch("noise", builder.add(first_row, INDEX(row))).at(lane).load for row in range(channels)]
+        return [
+            *_loaders(now("carry").at(lane), self.carried),
+            *_loaders(now("output").at(lane), self.shape.outputs),
+            *noise,
+        ]
+
+    def run(self, name: str, inputs: list[Loader], k: Any = None) -> list[Vector]:
+        pointers, earlier = self.code.pointers, self.model[: self.model._fields.index(name)]
+        shared = [
+            pointers["shared"].at(i).broadcast for i in range(sum(self.fbsde.parameter_sizes) + self.shape.outputs)
+        ]
+        numbers = pointers["numbers"].at(sum(len(program.numbers) for program in earlier))
+        return emit_program(
+            getattr(self.model, name), shared + inputs, numbers, numbers if k is None else self.scheduled(k)(name)
+        )
+
+    def prefetch(self, k: Any, shift: int) -> None:
+        """A long tape does not fit the cache, and the processor does not foresee the order in which it is read."""
+        with each_vector(
+            self.code, layout.tape_record(self.shape, self.carried).count, self.record(k, shift)("carry")
+        ) as (place,):
+            place.prefetch()
+
+    def fill(self, tile: Pointer, numbers: Pointer, rows: int) -> None:
+        if rows:
+            with self.code.loop(rows) as row, each_vector(self.code, 1, tile.at(row, LANES)) as (place,):
+                place.store(numbers.at(row).broadcast())
+
+    def clear(self, tile: Pointer, rows: int) -> None:
+        with each_vector(self.code, rows, tile) as (place,):
+            place.store(self.code.constant(0.0))
+
+    @contextmanager
+    def each_tile(self) -> Iterator[None]:
+        builder, numbers = self.code.ir, self.code.numbers
+        tiles, chunk = builder.sdiv(numbers["batch"], INDEX(LANES)), numbers["chunk"]
+        first, end = (
+            builder.sdiv(builder.mul(tiles, s), numbers["chunks"]) for s in (chunk, builder.add(chunk, INDEX(1)))
+        )
+        with self.code.loop(builder.sub(end, first)) as count:
+            self.tile = builder.add(first, count)
+            yield
+
+    @contextmanager
+    def each_vector(self) -> Iterator[Any]:
+        """Yields the first lane of each vector in a row."""
+        with self.code.loop(LANES // self.code.width) as number:
+            yield self.code.ir.mul(number, INDEX(self.code.width))
+
+    def record(self, k: Any, shift: int = 0) -> Find:
+        """The tape at step k + shift."""
+        builder, numbers, rows = self.code.ir, self.code.numbers, layout.tape_record(self.shape, self.carried)
+        place = builder.and_(builder.add(k, INDEX(1 + shift)), numbers["ring_mask"])
+        number = builder.add(builder.mul(self.tile, numbers["records"]), place)
+        return _rows(self.code.pointers["tape"].at(number, rows.count * LANES), rows)
+
+    def scheduled(self, k: Any) -> Find:
+        columns = layout.schedule_columns(self.shape, self.model)
+        return _rows(self.code.pointers["schedule"].at(k, columns.count), columns, 1)
+
+    def base(self, k: Any) -> Pointer:
+        return self.code.pointers["base"].at(k, (self.shape.inputs + 1) * self.shape.outputs)
+
+    def of_batch(self, name: str, row: Any) -> Pointer:
+        """This tile's part of a row that spans the batch."""
+        start = self.code.ir.mul(INDEX(row) if isinstance(row, int) else row, self.code.numbers["batch"])
+        return self.code.pointers[name].at(start).at(self.tile, LANES)
+
+    def of_step(self, vector: Pointer, k: Any) -> Pointer:
+        copy = self.code.ir.udiv(k, self.code.numbers["stride"]) if self.shape.kind == "fc" else 0
+        return vector.at(copy, self.shape.layer_offsets[-1])
+
+    def z0(self, vector: Pointer) -> Pointer:
+        return self.of_step(vector, self.code.ir.sub(self.steps, INDEX(1))).at(self.shape.layer_offsets[-1])

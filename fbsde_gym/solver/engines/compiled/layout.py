@@ -1,0 +1,58 @@
+"""Where the kernels keep things, counted in rows of LANES numbers.
+
+The tape holds what the adjoint needs: for each tile of paths, N + 2 records. The first is the blank memory before
+step 0, and the last holds the final carry. A rollout that is not recorded reuses RING records.
+The scratch is one chunk's working space.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from fbsde_gym.solver.engines.compiled.model import TracedModel
+from fbsde_gym.solver.policy.networks import Architecture, Policy
+from fbsde_gym.tracing.native.matrices import padded
+
+RING = 4
+
+
+class Rows:
+    """Named runs of rows, one after another."""
+
+    def __init__(self, sizes: Iterable[tuple[str, int]]) -> None:
+        self.start: dict[str, int] = {}
+        self.count = 0
+        for name, size in sizes:
+            self.start[name] = self.count
+            self.count += size
+
+
+def tape_record(shape: Architecture, carried: int) -> Rows:
+    """Each layer's input ends in a row of ones, which multiplies its bias."""
+    sizes = [("carry", carried)]
+    for number, size in enumerate(shape.input_sizes):
+        if shape.recurrent and number:
+            sizes += [(f"gates{number}", 4 * size), (f"tanh_c{number}", size), (f"c{number}", size)]
+        sizes += [(f"signal{number}", size), (f"one{number}", 1)]
+    return Rows([*sizes, ("output", shape.outputs)])
+
+
+def scratch(shape: Architecture, carried: int) -> Rows:
+    widest = max(columns for _, columns in shape.layer_shapes)
+    sizes = [("d_carry", carried), ("d_input", shape.inputs), ("transposed", padded(widest))]
+    sizes += [(f"delta{number}", columns) for number, (_, columns) in enumerate(shape.layer_shapes)]
+    for number, size in enumerate(shape.hidden if shape.recurrent else (), start=1):
+        sizes += [(f"d_signal{number}", size), (f"d_c{number}", size)]
+    return Rows(sizes)
+
+
+def schedule_columns(shape: Architecture, model: TracedModel) -> Rows:
+    n, timed = shape.inputs, [(name, len(getattr(model, name).timed)) for name in ("step", "step_adjoint")]
+    return Rows([*timed, ("center", n), ("gain", n), ("clock", shape.clock.shape[1])])
+
+
+def schedule(policy: Policy, model: TracedModel) -> np.ndarray:
+    """The numbers that every path shares at a step: one row for each step, in `schedule_columns`."""
+    shape = policy.architecture
+    timed = [program.timetable(shape.steps) for program in (model.step, model.step_adjoint)]
+    return np.column_stack([*timed, policy.center, 1 / policy.spread, shape.clock])

@@ -1,0 +1,48 @@
+"""Trace a problem's step and its end, and derive their adjoints."""
+
+from typing import NamedTuple
+
+from fbsde_gym.solver.fbsde import FBSDE
+from fbsde_gym.tracing.derivatives import pull_back
+from fbsde_gym.tracing.graph import UntraceableError
+from fbsde_gym.tracing.program import Program, flatten
+from fbsde_gym.tracing.timeline import EveryStep
+from fbsde_gym.tracing.traced import flat, symbols
+
+_MOST_MATRIX_ENTRIES = 200_000
+
+
+class TracedModel(NamedTuple):
+    """Each program's first inputs are the rollout parameters, then the outputs' scales. d… is a derivative."""
+
+    step: Program  # carry, outputs, noise → next carry
+    step_adjoint: Program  # the same, then d(next carry) → d(carry), d(outputs)
+    finish: Program  # carry → totals
+    finish_adjoint: Program  # carry, d(totals) → d(carry)
+
+    @property
+    def size(self) -> int:
+        return len(self.step_adjoint.instructions) + sum(matrix.size for matrix in self.step_adjoint.matrices) // 2
+
+
+def trace_model(fbsde: FBSDE, output_count: int) -> TracedModel:
+    problem = fbsde.problem
+    varying = sum(
+        problem.state_dim * f.shape[1] for f in problem.model.functions if len(f.shape) == 2 and f.constant is None
+    )
+    if varying > _MOST_MATRIX_ENTRIES:
+        raise UntraceableError(f"it is very large (G and Sigma have over {_MOST_MATRIX_ENTRIES:,} entries that vary)")
+    numbers, scales = symbols(sum(fbsde.parameter_sizes)), symbols(output_count)
+    carry, outputs, noise = symbols(1, fbsde.carried), symbols(1, output_count), symbols(1, fbsde.channels)
+    parameters, d_carry, d_totals = fbsde.unpacked(numbers), symbols(1, fbsde.carried), flat(symbols(3))
+    following = flat(fbsde.step(carry, outputs * scales, noise, parameters, EveryStep(problem.times)))
+    totals, at_end, inputs = flat(fbsde.finish(carry, parameters)), flat(numbers, scales, carry), flat(outputs, noise)
+    return TracedModel(
+        flatten(at_end + inputs, following),
+        flatten(
+            at_end + inputs + flat(d_carry),
+            pull_back(following, flat(fbsde.clipped_adjoint(d_carry, parameters)), flat(carry, outputs)),
+        ),
+        flatten(at_end, totals),
+        flatten(at_end + d_totals, pull_back(totals, d_totals, flat(carry))),
+    )

@@ -1,0 +1,49 @@
+"""Check an engine's steps against the problem's own functions, in NumPy and float64, at the states that it reached."""
+
+import numpy as np
+
+from fbsde_gym.solver.engines import Engine
+from fbsde_gym.solver.fbsde import RolloutParameters
+from fbsde_gym.solver.policy.networks import Policy
+
+PATHS = 32
+_MOST_STEPS = 24
+_TOLERANCE = 0.01  # of a step's typical change
+_STRAYS = 0.02  # the share of steps that may differ, as rounding can put a state on the other side of a switch
+
+
+def mismatch(engine: Engine, policy: Policy, starts: np.ndarray, noise: np.ndarray) -> str:
+    """What differs, or an empty string."""
+    fbsde = engine.fbsde
+    problem, n, parameters = fbsde.problem, fbsde.problem.state_dim, fbsde.unpacked(fbsde.packed(RolloutParameters()))
+    totals = engine.forward(policy, starts, noise, RolloutParameters())
+    carries, outputs = engine.paths()
+    steps = np.unique(np.linspace(0, problem.steps - 1, _MOST_STEPS).astype(int))
+    with np.errstate(all="ignore"):
+        expected = np.array(
+            [fbsde.step(carries[k].T, outputs[k].T, noise[k].T, parameters, k * problem.dt).T for k in steps.tolist()]
+        )
+        found, before = carries[steps + 1], carries[steps]
+        final = fbsde.finish(carries[-1].T, parameters).T
+        whole = np.median(np.abs(np.nan_to_num(final[0])))
+        typical = np.sqrt(np.median(np.mean(np.nan_to_num(expected - before) ** 2, axis=0), axis=-1))
+        # A state that never moves shows only the rounding of its terms, and a cost is judged by its whole.
+        typical[:n] = np.maximum(typical[:n], 1e-5 * np.median(typical[:n]) * (typical[:n] < 1e-12 * typical[:n].max()))
+        typical[n] = max(typical[n], whole / problem.steps)
+        names = [*problem.state_names, "the running cost"]
+        checks = [
+            (name, found[:, i], expected[:, i], np.abs(expected - before)[:, i] + typical[i])
+            for i, name in enumerate(names)
+        ]
+        checks.append(("the terminal cost", totals.J, final[0], 0.1 * np.abs(final[0]) + 0.1 * whole))
+        checks.append(
+            ("the constraint", totals.peak, final[2], np.abs(final[2]) + np.nan_to_num(final[2], neginf=0).std())
+        )
+        for name, ours, theirs, size in checks:
+            comparable = np.abs(theirs) < np.finfo(np.float32).max
+            wrong = np.where(
+                comparable, ~(np.abs(ours - theirs) <= _TOLERANCE * size), np.isnan(theirs) & np.isfinite(ours)
+            )
+            if wrong.mean() > _STRAYS + 1 / wrong.size:
+                return name
+    return ""

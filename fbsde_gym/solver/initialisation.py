@@ -1,0 +1,172 @@
+"""Follow `choose_route`: run the initialisers that it names, until it settles on a policy and a schedule."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fbsde_gym.checks import InputError
+from fbsde_gym.planning.plans import Planner
+from fbsde_gym.solver import cloning
+from fbsde_gym.solver.auto import Facts, Route, Scores, choose_route
+from fbsde_gym.solver.descent import Candidate
+from fbsde_gym.solver.engines import OpenEngine
+from fbsde_gym.solver.initialisers import INITIALISERS, checked, dp_cloning, ilqr, name_of
+from fbsde_gym.solver.policy import scales
+from fbsde_gym.solver.policy.networks import Policy
+from fbsde_gym.solver.recipe import RECIPE
+from fbsde_gym.solver.sampling import stream
+from fbsde_gym.solver.train import Trainer
+from fbsde_gym.solver.validate import Score
+
+
+class Initialisation:
+    """Until `run` ends, the state's phase stays as it was. So a run that is stopped here chooses again."""
+
+    def __init__(
+        self,
+        trainer: Trainer,
+        open_engine: OpenEngine,
+        planner: Planner | None,
+        iterations: int | None,
+    ) -> None:
+        self._trainer, self._open_engine, self._planner = trainer, open_engine, planner
+        self._engine, self._settings, self._problem = trainer.engine, trainer.settings, trainer.engine.fbsde.problem
+        self._may_search = iterations is None
+        self._minima = planner.lone_best() if planner else []
+        self._planned: Policy | None = None  # the best policy so far that rests on a plan
+
+    def run(self) -> None:
+        trainer, state, facts = self._trainer, self._trainer.state, self._facts()
+        scores, taken, before = self._first_scores(), "", state.progress.iterations
+        while True:
+            route = choose_route(facts, scores)
+            if route.initialiser != taken:
+                trainer.begin(self._start(route), route.schedule)
+            if route.trial is None:
+                break
+            trainer.train(route.stages, to_the_end=True)
+            taken, reached = route.initialiser, state.current or state.policy
+            scores = scores._replace(trials={**scores.trials, taken: trainer.consider(reached)})
+            self._planned = reached if taken == "ilqr" else self._planned
+        state.progress = replace(
+            state.progress,
+            phase="final" if self._may_search or facts.paper_objective else "provisional",
+            route=route.reason,
+            rival_minima=[] if route.initialiser == "dp_cloning" else self._minima,
+            iterations=state.progress.iterations if self._may_search else before,
+        )
+
+    def _facts(self) -> Facts:
+        problem, settings, planner = self._problem, self._settings, self._planner
+        convex = planner is not None and planner.is_convex
+        constant_noise = problem.is_affine and problem.Sigma.constant is not None
+        return Facts(
+            paper_objective=settings.objective == "paper",
+            init=name_of(settings.init),
+            guesses=None if settings.guesses == "auto" else settings.guesses,
+            may_search=self._may_search,
+            cvar=bool(settings.cvar),
+            constraint=problem.constraint is not None,
+            risk_sensitive=bool(settings.risk_aversion),
+            several_starts=problem.several_starts,
+            grid=dp_cloning.grid_points(problem) > 0,
+            planned=settings.warm_start,
+            noise_free_cost=float(planner.found.cost[0]) if planner else math.nan,
+            convex=convex,
+            unconstrained_lq=convex and constant_noise and bool(np.isinf(problem.model.bounds).all()),
+        )
+
+    def _first_scores(self) -> Scores:
+        """Measure the problem's units, and score zero control, the plans and any policy of an earlier call."""
+        trainer, problem, state, rng = self._trainer, self._problem, self._trainer.state, self._stream("first")
+        earlier = [state.policy] if state.history else []
+        plans = ilqr.ilqr(problem, self._engine, rng, planner=self._planner) if self._planner else []
+        blank = scales.initial_policy(problem, state.head, self._engine.architecture, rng)
+        sizes = scales.measure(self._engine, plans[0] if plans else blank, trainer.sampler("sizes").draw(128))
+        if plans:
+            blank = replace(blank, center=plans[0].center, spread=plans[0].spread, z_scale=sizes.outputs)
+        control = sizes.control if plans else problem.control_size
+        state.progress.control_size, state.progress.constraint_size = control.tolist(), sizes.constraint.tolist()
+        parameters = trainer.paths.parameters._replace(control_size=control, constraint_size=sizes.constraint)
+        trainer.paths, self._blank = replace(trainer.paths, parameters=parameters), blank
+
+        for policy in earlier:
+            trainer.consider(policy)
+        self._planned, plan = self._best_of(plans) if plans else (None, None)
+        zero_control = trainer.consider(blank)
+        if not math.isfinite(trainer.best.merit):
+            raise InputError(
+                "The cost is NaN or infinite before training. Make the model's functions finite wherever the noise "
+                "can take the state, or set a state_limit."
+            )
+        return Scores(zero_control, plan)
+
+    def _start(self, route: Route) -> Candidate:
+        if route.initialiser == "ilqr":
+            assert self._planned is not None
+            return Candidate(self._rescaled_plan() if route.schedule == "full" else self._planned)
+        if route.initialiser == "random":
+            return Candidate(self._blank, scaled=False)
+        self._trainer.validate_on(self._trainer.paths.enough_for(self._trainer.best))
+        guesses = None if self._settings.guesses == "auto" else self._settings.guesses
+        options: dict[str, Any] = {
+            "multistart": {"like": self._blank, "count": guesses},
+            "dp_cloning": {"planner": self._planner},
+        }
+        initialiser = (
+            partial(INITIALISERS[route.initialiser], **options[route.initialiser])
+            if route.initialiser in options
+            else self._settings.init
+        )
+        assert callable(initialiser)
+        found = checked(initialiser(self._problem, self._engine, self._stream(route.initialiser)), self._engine)
+        if route.initialiser == "multistart" and self._planned is not None:
+            found.insert(1, self._rescaled_plan())
+        if route.initialiser == "multistart" and self._may_search:
+            return self._multistart(found, all_of_them=guesses is not None)
+        policies = [each if isinstance(each, Policy) else self._clone(each, i) for i, each in enumerate(found)]
+        return Candidate(policies[0] if route.trial is not None else self._best_of(policies)[0])
+
+    def _multistart(self, policies: list[Any], all_of_them: bool) -> Candidate:
+        """The best after the continuation schedule. A policy that rests on a plan needs only its last stage."""
+        trainer, ends = self._trainer, list[tuple[float, Candidate]]()
+        for number, policy in enumerate(policies):
+            spent = trainer.work > RECIPE.multistart_share * RECIPE.budget
+            if spent and not all_of_them and number > (self._planned is not None):
+                break
+            candidate, label = (
+                Candidate(policy, scaled=policy.base is not None),
+                f"start {number + 1} of {len(policies)}",
+            )
+            for place, stage in enumerate(RECIPE.continuation[-1:] if candidate.scaled else RECIPE.continuation):
+                candidate = trainer.descend(candidate, stage, label, trainer.sampler("multistart", number, place))
+            ends.append((trainer.consider(candidate.policy).merit, candidate))
+        lowest, *others = merits = sorted(merit for merit, _ in ends)
+        if len(others) > 1 and others[0] > lowest + 2 * RECIPE.near * abs(lowest) and self._problem.constraint is None:
+            self._minima = merits
+        return min(ends, key=lambda end: end[0])[1]
+
+    def _clone(self, law: cloning.Law, number: int) -> Policy:
+        trainer, candidate = self._trainer, Candidate(self._blank, scaled=False)
+        demonstrations = cloning.Demonstrations(self._problem, law, self._stream("cloning", number))
+        trainer.simulated_steps += demonstrations.simulated_steps
+        with self._open_engine(cloning.Imitation(self._problem, trainer.state.head), self._blank) as engine:
+            for stage in map(trainer.with_batch, RECIPE.cloning):
+                affordable = min(1.0, RECIPE.cloning_share / trainer.share_of_budget(stage))
+                stage = stage._replace(iterations=math.ceil(affordable * stage.iterations))
+                candidate = trainer.descend(candidate, stage, "behaviour cloning", demonstrations, engine)
+        return candidate.policy
+
+    def _best_of(self, policies: list[Policy]) -> tuple[Policy, Score]:
+        return min(((policy, self._trainer.consider(policy)) for policy in policies), key=lambda pair: pair[1].merit)
+
+    def _rescaled_plan(self) -> Policy:
+        assert self._planned is not None
+        ratio = (self._blank.z_scale / self._planned.z_scale) ** RECIPE.output_rescaling
+        return scales.with_output_scale(self._planned, self._planned.z_scale * ratio)
+
+    def _stream(self, *purpose: str | int) -> np.random.Generator:
+        return stream(self._trainer.paths.seed, "initialisation", *purpose)

@@ -1,0 +1,36 @@
+"""The control law of a coarse grid DP solution, for a problem of one or two states.
+
+Where the best strategy switches from one state to the next, a gradient hardly sees the border. A grid sees all of it.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from fbsde_gym.evaluation.episodes import run_feedback
+from fbsde_gym.planning import grid
+from fbsde_gym.planning.plans import Planner
+from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver.cloning import Law
+from fbsde_gym.solver.engines import Engine
+from fbsde_gym.solver.recipe import RECIPE
+
+
+def grid_points(problem: Problem) -> int:
+    """As many as are affordable along each state, or 0."""
+    if grid.obstacle(problem):
+        return 0
+    searches = 1 if problem.control_dim == 1 else 3 * problem.control_dim
+    effort = problem.steps * searches * (1 if problem.is_affine else 4)
+    affordable = int((RECIPE.grid_work / effort) ** (1 / problem.state_dim))
+    points = min(RECIPE.grid_points[problem.state_dim - 1], affordable)
+    return points if points >= RECIPE.fewest_grid_points else 0
+
+
+def dp_cloning(
+    problem: Problem, engine: Engine, rng: np.random.Generator, *, planner: Planner | None = None
+) -> list[Law]:
+    plan = (planner or Planner(problem, int(rng.integers(2**32)))).plan()
+    first = run_feedback(partial(plan.control, problem), problem, 512)
+    solution, _ = grid.solve(problem, grid_points(problem) or RECIPE.fewest_grid_points, first)
+    return [lambda x, t: solution.control(x, round(t / problem.dt))]

@@ -1,0 +1,116 @@
+"""iLQR plans as policies: a plan's law becomes the affine base policy, and the network learns what noise adds."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fbsde_gym.planning.plans import Plan, Planner
+from fbsde_gym.planning.riccati import BreakdownError
+from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver.engines import Engine
+from fbsde_gym.solver.fbsde import RolloutParameters
+from fbsde_gym.solver.objectives import cost_size
+from fbsde_gym.solver.policy import scales
+from fbsde_gym.solver.policy.networks import Architecture, Policy
+from fbsde_gym.solver.recipe import RECIPE
+from fbsde_gym.solver.sampling import Paths, Sampler, roll_out
+
+_NUDGE = 1e-4  # of each state's range, for finite differences
+
+
+def ilqr(problem: Problem, engine: Engine, rng: np.random.Generator, *, planner: Planner | None = None) -> list[Policy]:
+    """For each of the best few local minima, and under weaker feedback where noise makes up most of the cost."""
+    planner, theta = planner or Planner(problem, int(rng.integers(2**32))), engine.fbsde.theta
+    sampler, count = Sampler(engine.fbsde, rng), min(RECIPE.plans, planner.rivals + 1, len(planner.found.cost))
+
+    def policies_of(plan: Plan) -> list[Policy]:
+        laws = [as_policy(problem, engine.fbsde.head, engine.architecture, law) for law in _laws_of(problem, plan)]
+        return [_ready_to_train(engine, law, sampler.draw(128), rng) for law in laws]
+
+    policies = [policy for rank in range(count) for policy in policies_of(plan_at(planner, rank, theta))]
+    if RECIPE.inflations and not (planner.is_convex or theta):
+        J = roll_out(engine, policies[0], sampler, RECIPE.fewest_paths, RolloutParameters())[0].J
+        if not J.mean() - planner.found.cost[0] < RECIPE.noise_share * cost_size(J):
+            policies += [policies_of(planner.plan(inflation=factor))[0] for factor in RECIPE.inflations]
+    return policies
+
+
+def plan_at(planner: Planner, rank: int, theta: float) -> Plan:
+    try:
+        return planner.plan(rank, theta)
+    except BreakdownError:  # only near the plan: `check_risk_aversion` found the criterion finite
+        return planner.plan(rank)
+
+
+def _laws_of(problem: Problem, plan: Plan) -> list[Plan]:
+    pressed = plan.raw != plan.raw.clip(*problem.model.bounds)
+    if problem.u_bounds is None or not pressed.any() or not RECIPE.release_bounds:
+        return [plan]
+    return [plan, replace(plan, raw_gain=plan.raw_gain * ~pressed[..., None])]
+
+
+def as_policy(problem: Problem, head: str, shape: Architecture, plan: Plan) -> Policy:
+    """The plan's law, to first order, under a network of zero weights."""
+    n, extra = problem.state_dim, shape.inputs - problem.state_dim
+    span = _ranges(plan)
+    offsets = np.vstack([np.diag(_NUDGE * span), np.zeros(n)])
+    with np.errstate(all="ignore"):
+        outputs = np.nan_to_num(
+            [_outputs(problem, head, plan, k, offsets) for k in range(problem.steps)], posinf=0, neginf=0
+        )
+    slopes = np.pad((outputs[:, :-1] - outputs[:, -1:]) / _NUDGE, [(0, 0), (0, extra), (0, 0)])
+    center = np.pad(plan.x[:-1], [(0, 0), (0, extra)])
+    spread = np.tile(np.append(span, [1.0] * extra), (problem.steps, 1))
+    base = np.concatenate([slopes, outputs[:, -1:]], axis=1)
+    size = np.abs(base).max(axis=(0, 1))
+    size = np.where(size > 0, size, 1.0)
+    return Policy(shape, np.zeros(shape.size, np.float32), center, spread, size, base / size)
+
+
+def _ranges(plan: Plan) -> np.ndarray:
+    """Of each state. One that is tiny both beside the others and in its effect on the cost is rounding."""
+    span, size = np.ptp(plan.x, axis=0), np.abs(plan.x).max(axis=0)
+    span = np.where(span > 1e-3 * size, span, size)
+    with np.errstate(all="ignore"):
+        felt = np.sqrt(abs(plan.cost) / np.abs(np.diagonal(plan.costate_gain, axis1=1, axis2=2)).max(axis=0))
+    return np.where(span > 0, np.maximum(span, np.fmin(1e-9 * span.max(), 1e-6 * felt)), 1.0)
+
+
+def _outputs(problem: Problem, head: str, plan: Plan, k: int, offsets: np.ndarray) -> np.ndarray:
+    """What gives the plan's control and z at these offsets from its state."""
+    x, t, raw = plan.x[k] + offsets, k * problem.dt, plan.raw[k] + offsets @ plan.raw_gain[k].T
+    costate = plan.costate[k] + offsets @ plan.costate_gain[k].T
+    z = _times(costate, problem.model.diffusion(x, np.tile(plan.u[k], (len(x), 1)), t))
+    if head != "z":
+        return np.hstack([z, raw if head == "control" else -raw @ problem.R])
+    # iLQR leaves out how G varies, so z gets the least change that gives the plan's own Gᵀ∇V.
+    Gamma = problem.model.gamma(x, t)
+    if Gamma.ndim > 2 and np.ptp(Gamma, axis=0).any() and not plan.theta:  # an adversary needs all of z
+        z = z[-1:].repeat(len(z), axis=0)  # or the change of Γ times the change of z would add to the control
+    gram = np.nan_to_num(Gamma.mT @ Gamma)
+    ridge = np.eye(problem.control_dim) * (1e-10 * gram + 1e-300)
+    return np.asarray(z + _times(-raw @ problem.R - _times(z, Gamma), np.linalg.solve(gram + ridge, Gamma.mT)))
+
+
+def _times(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    return np.asarray(rows @ matrices if matrices.ndim == 2 else (rows[:, None] @ matrices)[:, 0])
+
+
+def _ready_to_train(engine: Engine, policy: Policy, paths: Paths, rng: np.random.Generator) -> Policy:
+    """The same law, with a fresh network whose scales are those of the law's own noisy paths."""
+    problem, shape, cold = engine.fbsde.problem, policy.architecture, scales.measure(engine, policy, paths).outputs
+    carries, outputs = engine.paths()
+    middle = np.median(outputs, axis=2)
+    feedback = _rms(1.5 * np.median(np.abs(outputs - middle[..., None]), axis=2))
+    most = cold if engine.fbsde.head == "z" else np.inf
+    z_scale = np.clip(np.nan_to_num(feedback + 0.1 * _rms(middle)), 0.02 * cold, most)
+    policy = scales.with_output_scale(
+        scales.per_step(problem, policy, carries[:-1, : shape.inputs], untrained=True), z_scale
+    )
+    weights = scales.fresh_weights(problem, shape, rng)
+    shape.layers(weights)[-1][:] = 0
+    return replace(policy, weights=weights)
+
+
+def _rms(values: np.ndarray) -> np.ndarray:
+    return np.asarray(np.sqrt(np.mean(values**2, axis=0)))

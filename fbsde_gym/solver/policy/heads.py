@@ -1,0 +1,61 @@
+"""From a network's outputs to the control. The first v outputs are always z.
+
+| head | further outputs | control |
+|---|---|---|
+| "z" | none | the law of p = Γᵀz |
+| "gradient" | p = Gᵀ∇V | the same law |
+| "control" | u | u itself |
+
+Each is then clipped to any hard bounds.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fbsde_gym.problems.control import is_diagonal
+from fbsde_gym.problems.problem import Problem
+from fbsde_gym.tracing.arrays import Array, constant, detached, matvec, namespace
+
+HEADS = ("z", "gradient", "control")
+
+
+def choose_head(problem: Problem, visited: np.ndarray | None = None) -> str:
+    """The paper's own wherever Γ is sound: about x0, at the origin, and at the `visited` states."""
+    if not problem.is_affine or (problem.u_bounds is not None and not is_diagonal(problem.R)):
+        return "control"  # under a full R, a bounded law has no closed form
+    states = np.vstack([problem.probe_states, 0 * problem.x0, *([] if visited is None else [visited])])
+    times = problem.times[:: max(1, problem.steps // 8)].tolist()
+    return "z" if problem.model.gamma.is_tame(states, [*times, *problem.probe_times]) else "gradient"
+
+
+def output_count(problem: Problem, head: str) -> int:
+    return int(problem.noise_dim + (head != "z") * problem.control_dim)
+
+
+def law_input(problem: Problem, head: str, x: Array, outputs: Array, t: Any) -> Array:
+    """Gᵀ∇V, or the control itself."""
+    return matvec(problem.model.gamma(x, t).mT, outputs) if head == "z" else outputs[..., problem.noise_dim :]
+
+
+def unclipped_control(problem: Problem, head: str, x: Array, outputs: Array, t: Any) -> Array:
+    direct = law_input(problem, head, x, outputs, t)
+    return direct if head == "control" else problem.model.control_cost.minimiser(direct)
+
+
+def control(problem: Problem, head: str, x: Array, outputs: Array, t: Any) -> Array:
+    u = unclipped_control(problem, head, x, outputs, t)
+    return u if problem.u_bounds is None else problem.clip_control(u)
+
+
+def projected(problem: Problem, raw: Array, size: Array, stiffness: Array) -> tuple[Array, Array]:
+    """`raw` within its bounds, and a cost of value zero. Together they give a gradient where a clip has none.
+
+    Beyond a bound, the gradient is that of the Hamiltonian without bounds. It draws `raw` to the unclipped law,
+    which lies outside just where the bound is right. Far outside it fades, as nothing is at stake there.
+    """
+    u = detached(problem.clip_control(raw))
+    excess = detached(raw) - u
+    change = (raw - detached(raw)) / (1 + (excess / size) ** 2)
+    stiffness = constant(np.diag(problem.R), raw) if problem.is_affine else stiffness
+    return u + change, namespace(raw).sum(stiffness * excess * change, axis=-1)

@@ -1,0 +1,153 @@
+"""Every threshold and schedule of training, each with its reason. `perf/ablation.py` measures what they buy."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import NamedTuple
+
+
+class Stage(NamedTuple):
+    """One warm restart of Adam, under a learning rate that falls along a cosine."""
+
+    iterations: int
+    batch: int
+    rate: float  # as a share of the learning rate
+    terminal_weight: float = 1.0
+    noise: float = 1.0  # multiplies Δw
+    gradient_clip: float = 30.0  # times the typical norm. A tight clip would hide the rare paths that fail.
+    variance: float = 1.0  # multiplies λ, which steadies the search but biases its end
+    tail_share: float = 1.0  # of CVaR, against the mean
+    adjoint_clip: float = 1e3  # in costs for each spread of the state: see `FBSDE.clipped_adjoint`
+    may_end: bool = False  # training stops here if the stage gained nothing
+
+
+def _closing(*stages: tuple[int, int, float]) -> tuple[Stage, ...]:
+    return tuple(Stage(*stage, variance=0.1, may_end=True) for stage in stages)
+
+
+def _algorithm_1(*stages: tuple[int, int, float], may_end: bool) -> tuple[Stage, ...]:
+    return tuple(Stage(*stage, gradient_clip=4.0, adjoint_clip=math.inf, may_end=may_end) for stage in stages)
+
+
+# Under the full terminal cost a cold start first learns to arrive at the last moment, and sliding that motion earlier
+# takes thousands of iterations. So it begins with a small share of it, under extra noise that smooths local minima.
+_CONTINUATION = (
+    Stage(200, 64, 1.0, terminal_weight=0.003, noise=1.5, tail_share=0, adjoint_clip=10),
+    Stage(250, 64, 1.0, terminal_weight=0.05, noise=1.5, tail_share=0, adjoint_clip=10),
+    Stage(300, 128, 0.5, noise=1.2, tail_share=0, adjoint_clip=30),
+)
+_FULL = (
+    Stage(800, 256, 0.5, noise=1.1, tail_share=0.3),
+    Stage(1200, 512, 0.35, variance=0.3),
+    *_closing((1200, 1024, 0.2), (1200, 1024, 0.1), (1200, 2048, 0.05)),
+)
+_FINE_TUNING = _closing((200, 128, 0.5), (500, 128, 0.8), (800, 256, 0.5), (1500, 512, 0.25), (1500, 1024, 0.1))
+_SCHEDULES = {
+    # From a plan that already explains the paths.
+    "fine_tuning": _FINE_TUNING,
+    # From a plan that is optimal in theory, which a few iterations confirm.
+    "confirmation": (_FINE_TUNING[0]._replace(iterations=20), *_FINE_TUNING[1:]),
+    # Gently, as a gradient can wear down the switching borders that cloning set.
+    "after_cloning": _closing((300, 1024, 0.02), (800, 1024, 0.08), (1200, 1024, 0.05)),
+    # From a policy that is still far from the optimum.
+    "full": _FULL,
+    "cold": (*_CONTINUATION, *_FULL),
+    "paper": (
+        *_algorithm_1((150, 64, 1.0), (250, 64, 1.0), (200, 64, 0.5), (800, 128, 0.5), may_end=False),
+        *_algorithm_1((1200, 128, 0.35), (1200, 256, 0.25), (1500, 512, 0.15), may_end=True),
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Costs are in shares of the cost's size, unless a line says otherwise."""
+
+    # Schedules
+    schedules: Mapping[str, tuple[Stage, ...]] = field(default_factory=lambda: MappingProxyType(_SCHEDULES))
+    continuation: tuple[Stage, ...] = _CONTINUATION  # what the candidates of a multi-start run before they are compared
+    cloning: tuple[Stage, ...] = (Stage(500, 64, 1.0, variance=0), Stage(5000, 128, 0.7, variance=0))
+
+    # The choice of route
+    large_residual: float = 0.1  # above this relative BSDE residual, a policy no longer explains its paths
+    small_residual: float = 0.01  # below it, the policy meets the HJB equation along them
+    near: float = 0.1  # policies this close may change places in training
+    convex_gain: float = 0.005  # a convex problem whose plan gains less in fine-tuning has no other minimum
+    noise_saving: float = 1e-3  # noise only ever adds to a convex value, so a larger saving is a sign of other minima
+
+    # Initialisers
+    plans: int = 3  # local minima of iLQR that are tried under noise, where the cheapest plan may not be the best
+    release_bounds: bool = True  # also try feedback that never pulls a control off its bound, as that can overreact
+    noise_share: float = 0.5  # where noise makes up more of the cost, it reaches beyond the plan's own curvature…
+    inflations: tuple[float, ...] = (1.7, 3.0, 5.0, 9.0)  # …so the weaker feedback of R times these is tried too
+    output_rescaling: float = 0.5  # the power of (cold scale / plan's scale) by which outputs grow, to travel far
+    random_starts: int = 4  # of a multi-start: idle, two opposite pushes and a quicker one
+    grid_points: tuple[int, int] = (401, 91)  # for one and two states: enough to place a border
+    fewest_grid_points: int = 41  # a coarser grid misplaces it
+    grid_work: int = 10**6  # points times steps, for one control of an affine problem: a few seconds
+    cloning_steps: int = 600_000  # of the teacher's episodes, at each noise scale
+    cloning_noise: tuple[float, ...] = (1.0, 2.0)  # the wider paths show how to recover
+
+    # Scales
+    zoom: float = 3.0  # of the inputs, across many starts, where the best control can jump
+    scale_tracking: float = 0.2  # how far a cold start's input scales move towards its paths, every tenth iteration…
+    scale_tracking_until: float = 0.6  # …for this share of its first stage
+    local_scales: bool = True  # centre each step's network on that step's states
+    outlier_reach: float = 100.0  # paths this many ranges away would set every scale, and are left out
+    least_control_share: float = 0.2  # a control that the plan leaves idle may still be of use under noise
+
+    # Descent
+    tuned_width: int = 32  # Adam moves every weight alike, so wider layers get a lower learning rate
+    warm_up: int = 20  # iterations, while Adam's moments are unreliable
+    rise: float = 0.5  # a smoothed loss this far above the stage's first takes the weights back…
+    back_off: float = 0.3  # …and multiplies the learning rate by this
+    least_rate_factor: float = 1e-3  # a loss that still rises at this share of the rate rises by chance
+    setback: float = 1.0  # an early stage that ends this far behind the best policy is undone
+    jump_boost: float = 2.0  # importance sampling of jumps, as the cost lies in the rare falls
+    most_networks: int = 256  # beyond this many steps, neighbours share an "fc" network
+    batch_bytes: int = 2**25  # of a batch's tape, so that it stays near the cache
+    largest_batch: int = 2048
+
+    # Objectives
+    runaway: float = 1e3  # beyond this a path counts by its logarithm, so that it does not drown the others
+    adversary_variance: float = 25.0  # times λ: under risk aversion, Var[Y] is what trains the adversary
+    trusted_spread: float = 1.0  # of θY. With more, a sample misses the paths that make up E exp(θY).
+    least_mean_share: float = 0.03  # under CVaR, so that the paths outside the tail still learn
+    violation_aim: float = 0.6  # times violation_rate, so that fresh episodes keep under it too
+    violation_accepted: float = 0.75  # times violation_rate, on the validation paths
+    first_multiplier: float = 0.3  # the constraint's Lagrange multiplier, for each scale of violation
+    multiplier_rate: float = 0.004  # slow, so that the policy keeps up
+    multiplier_range: tuple[float, float] = (1e-4, 1e2)
+
+    # Validation
+    fewest_paths: int = 1024
+    most_path_steps: int = 10**7  # about a second
+    paths_for_residual: float = 2e5  # times the residual squared: a standard error of 0.2%
+    paths_for_violations: float = 400.0  # over violation_rate: that rate to 5%
+    paths_for_tail: float = 3e3  # over cvar
+    value_error: float = 5e-4  # of the final estimate
+    largest_weight: float = 1e6  # far beyond it, a good float32 score can be an accident of overflow
+
+    # Work is counted, not timed, so that a seed gives the same run anywhere. A unit is about a compiled core-second.
+    budget: float = 25.0
+    stage_share: float = 0.4  # of the budget, beyond which a stage's batch is halved
+    overrun: float = 1.2  # times the budget, beyond which no further stage begins
+    multistart_share: float = 0.15  # of the budget, after which no further candidate begins
+    cloning_share: float = 0.25  # of the budget, for each stage of cloning
+    validate_every: float = 3.0  # catches a good policy in the middle of a long stage
+
+    # The diagnosis warns beyond these
+    diagnosis_episodes: int = 192
+    still_gaining: float = 0.01  # in the last stage
+    many_skipped: float = 0.05  # of the iterations
+    long_on_the_box: float = 0.01  # of the steps
+    outside_the_data: float = 0.03  # of the steps
+    few_paths: float = 0.05  # the effective share that an entropic risk rests on…
+    fewest_effective_paths: int = 20  # …and the number below which no figure is given at all
+    dearer_than_baseline: float = 0.002  # beyond three standard errors
+    value_mismatch: float = 0.02  # beyond four standard errors
+    too_many_violations: float = 1.1  # times violation_rate
+
+
+RECIPE = Recipe()

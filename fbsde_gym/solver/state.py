@@ -1,0 +1,40 @@
+"""All that training has achieved. It is whole at every moment, so it can be saved and resumed."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal
+
+from fbsde_gym.evaluation.curves import CurvePoint
+from fbsde_gym.planning.plans import Feedback
+from fbsde_gym.solver.policy.networks import Policy
+
+
+@dataclass
+class Progress:
+    """Where training stands, in plain numbers.
+
+    The route is "unchosen" at first, and "provisional" where it was taken without any search that the problem may
+    need, as by `learn(iterations)`. Only a "final" one is carried on by `learn()`, which otherwise chooses again.
+    """
+
+    phase: Literal["unchosen", "provisional", "final"] = "unchosen"
+    route: str = ""  # in a sentence
+    schedule: str = "cold"
+    stages_done: int = 0
+    iterations: int = 0
+    rate_factor: float = 1.0  # multiplies the learning rate
+    multiplier: float | None = None  # the constraint's Lagrange multiplier
+    control_size: list[float] | None = None
+    constraint_size: list[float] | None = None
+    rival_minima: list[float] = field(default_factory=list)  # the costs of a search whose best was found only once
+
+
+@dataclass
+class TrainState:
+    policy: Policy  # the best so far
+    head: str
+    value: float = math.nan
+    current: Policy | None = None  # what the next stage starts from, where that is not the best
+    plan: Feedback | None = None
+    progress: Progress = field(default_factory=Progress)
+    history: list[CurvePoint] = field(default_factory=list)

@@ -1,0 +1,158 @@
+"""The training loop: stages of descent, each scored on the validation paths, until one no longer pays."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from fbsde_gym.evaluation.curves import CurvePoint
+from fbsde_gym.solver.descent import Candidate, descend
+from fbsde_gym.solver.engines import Engine
+from fbsde_gym.solver.policy.networks import Policy
+from fbsde_gym.solver.recipe import RECIPE, Stage
+from fbsde_gym.solver.sampling import PathSource, Sampler, largest_batch, stream
+from fbsde_gym.solver.state import TrainState
+from fbsde_gym.solver.validate import Score, ValidationPaths, score
+
+Checkpoint = CurvePoint  # its name in the first release
+Report = Callable[[float, float, str], None]
+
+
+def remaining(schedule: str, stages_done: int, iterations: int | None = None) -> list[Stage]:
+    """The stages to come. Given `iterations`, they add up to exactly that and end on the true problem."""
+    whole = RECIPE.schedules[schedule]
+    stages, fitted = list(whole[min(stages_done, len(whole) - 1) :]), []
+    if iterations is None:
+        return stages
+    while len(stages) > 1 and iterations >= 2 * stages[0].iterations:
+        fitted.append(stages.pop(0))
+        iterations -= fitted[-1].iterations
+    return [*fitted, stages[0]._replace(iterations=iterations, terminal_weight=1.0, noise=1.0, tail_share=1.0)]
+
+
+class Trainer:
+    """One call of `learn`. Only this class writes the best policy, the history and the schedule's place to `state`."""
+
+    def __init__(self, state: TrainState, paths: ValidationPaths, began: float, report: Report | None = None) -> None:
+        self.state, self.paths, self._report = state, paths, report
+        self.engine, self.settings = paths.engine, paths.settings
+        earlier = state.history[-1] if state.history else CurvePoint(0.0, 0, math.nan)
+        self._began, self.simulated_steps = began - earlier.seconds, earlier.simulated_steps
+        self.best = Score(math.inf, math.nan, 1.0, math.inf)
+        self.work = self._validated_at = 0.0
+        self.skipped, self.last_gain, self.converged = 0, 0.0, False
+        self._still_gaining = True
+
+    def consider(self, policy: Policy) -> Score:
+        """Score `policy`, record the score, and keep the policy if it is the best."""
+        state, found = self.state, self._score(policy)
+        if found.merit < self.best.merit:
+            value = float(policy.weights[-1]) if self.settings.objective == "paper" else found.cost
+            self.best, state.policy, state.value = found, policy.copy(), value
+        if math.isfinite(found.merit):
+            state.history.append(CurvePoint(self.seconds, self.simulated_steps, found.cost))
+        return found
+
+    def validate_on(self, paths: ValidationPaths) -> None:
+        if paths is not self.paths:
+            self.paths, self.best = paths, self._score(self.state.policy, paths)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    def begin(self, candidate: Candidate, schedule: str) -> None:
+        """Put the schedule at its start."""
+        self.converged = False
+        self._stand_at(candidate, schedule=schedule, stages_done=0)
+
+    def train(self, stages: Sequence[Stage], to_the_end: bool = False) -> None:
+        """Run `stages` from where the state stands, and stop early once converged unless `to_the_end`."""
+        may_end = self.converged
+        for stage in map(self.with_batch, stages):
+            while not to_the_end and self.settings.batch_size == "auto" and stage.batch > 128:
+                if self.share_of_budget(stage) <= RECIPE.stage_share:
+                    break
+                stage = stage._replace(batch=stage.batch // 2)
+            too_dear = may_end and self.work / RECIPE.budget + self.share_of_budget(stage) > RECIPE.overrun
+            if not to_the_end and (self.converged or too_dear):
+                break
+            self._run_stage(stage)
+            may_end = stage.may_end
+
+    def descend(
+        self, candidate: Candidate, stage: Stage, label: str, source: PathSource, engine: Engine | None = None
+    ) -> Candidate:
+        """One stage, on `engine` if its task is not the problem itself. Ctrl-C keeps the policy if it is the best."""
+        stage, progress = self.with_batch(stage), self.state.progress
+        work, steps = self.share_of_budget(stage._replace(iterations=1)) * RECIPE.budget, self.engine.architecture.steps
+        iterations = descend(candidate, stage, engine or self.engine, source, self.settings, self.paths.parameters)
+        try:
+            for done, (candidate, finite) in enumerate(iterations, start=1):
+                progress.iterations += 1
+                self.work += work
+                self.skipped += not finite
+                self.simulated_steps += stage.batch * steps
+                if self._report:
+                    self._report(done, stage.iterations, f"{label}, cost {self.best.cost:.5g}")
+                if engine is None and self.work > self._validated_at + RECIPE.validate_every:
+                    self._validated_at = self.work
+                    self.consider(candidate.policy)
+        except KeyboardInterrupt:
+            self.consider(candidate.policy)
+            raise
+        return candidate
+
+    def sampler(self, *purpose: str | int) -> Sampler:
+        return Sampler(self.engine.fbsde, stream(self.paths.seed, *purpose))
+
+    def with_batch(self, stage: Stage) -> Stage:
+        chosen = self.settings.batch_size
+        most = largest_batch(self.engine.architecture)
+        return stage._replace(batch=min(stage.batch, most) if chosen == "auto" else chosen)
+
+    def share_of_budget(self, stage: Stage) -> float:
+        shape = self.engine.architecture
+        operations = stage.iterations * stage.batch * shape.steps * (shape.layer_offsets[-1] + self.engine.model_size)
+        return 1e-10 * operations / RECIPE.budget
+
+    def _run_stage(self, stage: Stage) -> None:
+        state, progress, tolerance = self.state, self.state.progress, self.settings.tolerance
+        place, whole = (
+            progress.stages_done,
+            stage.iterations == remaining(progress.schedule, progress.stages_done)[0][0],
+        )
+        if place or progress.schedule not in ("fine_tuning", "confirmation"):  # their first may yet calm the paths
+            self.validate_on(self.paths.enough_for(self.best))
+        start, before = state.current or state.policy, self.best
+        scaled = place > 0 or progress.schedule not in ("cold", "paper")
+        candidate = Candidate(start, scaled, progress.rate_factor, progress.multiplier)
+        sampler = self.sampler(progress.schedule, place, 0 if whole else progress.iterations + 1)
+        candidate = self.descend(candidate, stage, f"stage {place + 1}", sampler)
+
+        ended, best = self.consider(candidate.policy), self.best
+        unit = before.merit if self.settings.objective == "paper" else best.size
+        gain, loss = (before.merit - best.merit) / unit, (ended.merit - best.merit) / unit
+        # A stage under extra noise, or while a multiplier settles, is not meant to score best.
+        allowed = math.inf if candidate.multiplier else tolerance if stage.may_end else RECIPE.setback
+        if not loss <= allowed or math.isinf(loss):
+            candidate = candidate._replace(policy=state.policy, rate_factor=candidate.rate_factor / 2)
+        stalled = gain < tolerance and (loss < tolerance or not self._still_gaining)
+        self._still_gaining = gain >= tolerance or not stage.may_end
+        self.last_gain, self.converged = gain, stage.may_end and stalled
+        # A stage that was cut short is still to be run, unless the whole route is provisional.
+        self._stand_at(candidate, stages_done=place + (whole or progress.phase != "final"))
+
+    def _stand_at(self, candidate: Candidate, **place: str | int) -> None:
+        """In one assignment, so that Ctrl-C finds the state whole."""
+        state, policy = self.state, candidate.policy
+        is_best = policy.center is state.policy.center and (policy.weights == state.policy.weights).all()
+        changes: dict = {"rate_factor": candidate.rate_factor, "multiplier": candidate.multiplier, **place}
+        state.current, state.progress = None if is_best else policy, replace(state.progress, **changes)
+
+    def _score(self, policy: Policy, paths: ValidationPaths | None = None) -> Score:
+        paths = paths or self.paths
+        self.simulated_steps += paths.count * policy.architecture.steps
+        return score(policy, paths)

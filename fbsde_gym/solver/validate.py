@@ -1,0 +1,77 @@
+"""Score a policy on fixed noise. Nothing here changes its arguments."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fbsde_gym.solver.engines import Engine
+from fbsde_gym.solver.fbsde import RolloutParameters, Totals
+from fbsde_gym.solver.objectives import Paper, cost_size, infeasibility
+from fbsde_gym.solver.policy.networks import Policy
+from fbsde_gym.solver.recipe import RECIPE
+from fbsde_gym.solver.sampling import Sampler, roll_out, stream
+from fbsde_gym.solver.settings import Settings
+
+
+class Score(NamedTuple):
+    merit: float  # lower is better. It is infinite for a policy that cannot be trusted.
+    cost: float  # the criterion
+    size: float  # the unit in which costs are compared
+    residual: float  # the BSDE's: the spread of Y over the size. It is near 0 for an optimal policy.
+
+
+@dataclass(frozen=True)
+class ValidationPaths:
+    """The same `count` paths at every use."""
+
+    engine: Engine
+    settings: Settings
+    parameters: RolloutParameters
+    seed: int
+    count: int
+    least_size: float = 0.0  # of the cost against which violations weigh, as doing nothing may be nearly free
+
+    def roll_out(self, policy: Policy, purpose: str = "validation") -> tuple[Totals, np.ndarray | None]:
+        sampler = Sampler(self.engine.fbsde, stream(self.seed, purpose))
+        return roll_out(self.engine, policy, sampler, self.count, self.parameters, RECIPE.jump_boost)
+
+    def enough_for(self, best: Score) -> "ValidationPaths":
+        """With as many paths as it takes to tell the best policy from one nearly as good."""
+        wanted = RECIPE.paths_for_residual * best.residual**2 + RECIPE.paths_for_tail / (self.settings.cvar or math.inf)
+        if self.engine.fbsde.problem.constraint is not None:
+            wanted += RECIPE.paths_for_violations / self.settings.violation_rate
+        count = RECIPE.fewest_paths * int(min(wanted, self.affordable) / RECIPE.fewest_paths)
+        return replace(self, count=count) if count > 2 * self.count else self
+
+    @property
+    def affordable(self) -> float:
+        shape = self.engine.architecture
+        effort = shape.steps * max(1.0, shape.layer_offsets[-1] / 1000)
+        return max(RECIPE.fewest_paths, RECIPE.most_path_steps / effort)
+
+
+def score(policy: Policy, paths: ValidationPaths) -> Score:
+    problem, settings = paths.engine.fbsde.problem, paths.settings
+    totals, weights = paths.roll_out(policy)
+    Y, size, criterion = totals.Y, cost_size(totals.J), settings.criterion
+    merit = cost = criterion(totals, weights)[0]
+    if settings.objective == "paper":
+        merit = Paper(settings.weight_decay)(policy, totals).value if math.isfinite(cost) else math.nan
+    elif problem.constraint is not None:
+        merit += max(size, paths.least_size) * infeasibility(totals.peak, weights, settings.violation_rate)
+    # Between different starts Y differs for good reason, so only antithetic pairs are compared.
+    spread = np.diff(Y.reshape(-1, 2)).std() / 2 if problem.several_starts else Y.std()
+    merit += criterion.bias_bound(spread**2)[0]
+    sound = math.isfinite(merit) and np.abs(policy.weights).max() < RECIPE.largest_weight
+    return Score(merit if sound else math.inf, cost, size, float(np.nan_to_num(spread / size, nan=np.inf)))
+
+
+def fresh_totals(policy: Policy, best: Score, paths: ValidationPaths) -> tuple[Totals, np.ndarray | None]:
+    """On new noise, as the best of many validations is a lucky one."""
+    problem = paths.engine.fbsde.problem
+    count = max((min(best.residual, 1e3) / RECIPE.value_error) ** 2, paths.count)
+    if problem.several_starts or problem.jumps:
+        count = max(count, paths.affordable / 2)
+    return replace(paths, count=int(min(count, 2 * paths.affordable))).roll_out(policy, "value")

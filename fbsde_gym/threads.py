@@ -1,0 +1,94 @@
+"""How many threads this process may use, and limits on the thread pools of BLAS and torch."""
+
+import math
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, or a container's CPU quota if that is less."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, math.floor(min(cores, cpu_quota())))
+
+
+def cpu_quota(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> float:
+    """In cores: the least of this process's control group and its ancestors, under cgroup v2 or v1."""
+    groups, quotas = {Path()}, [math.inf]
+    with suppress(OSError):
+        for line in membership.read_text().splitlines():
+            group = Path(line.rpartition(":")[2].lstrip("/"))
+            groups |= {group, *group.parents}
+    for group in groups:
+        for files in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            folder = root / group if len(files) == 1 else root / "cpu" / group
+            with suppress(OSError, ValueError):  # "max" means no limit
+                quota, period = map(int, " ".join((folder / name).read_text() for name in files).split())
+                quotas += [quota / period] * (quota > 0)
+    return min(quotas)
+
+
+def thread_limit() -> int:
+    """The usable cores, or the lowest limit that the user has set."""
+    given = (os.environ.get(name, "").split(",")[0].strip() for name in THREAD_VARIABLES)
+    limits = [usable_cores(), *(int(value) for value in given if value.isdigit())]
+    if "torch" in sys.modules:
+        limits.append(sys.modules["torch"].get_num_threads())
+    return min(limit for limit in limits if limit > 0)
+
+
+class _Holders:
+    """Of a process-wide limit. The first to enter notes how things stood, and the last to leave puts that back."""
+
+    def __init__(self) -> None:
+        self.lock, self.count = threading.Lock(), 0
+        self.before: Any = None
+
+
+_BLAS, _TORCH = _Holders(), _Holders()
+
+
+@cache
+def _thread_pools() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Idle BLAS threads would spin on the kernels' cores, and their number would change a sum's rounding."""
+    with _BLAS.lock:
+        if not _BLAS.count:
+            _BLAS.before = _thread_pools().limit(limits=1)
+        _BLAS.count += 1
+    try:
+        yield
+    finally:
+        with _BLAS.lock:
+            _BLAS.count -= 1
+            if not _BLAS.count:
+                _BLAS.before.restore_original_limits()
+
+
+@contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    import torch
+
+    with _TORCH.lock:
+        own = torch.get_num_threads()
+        _TORCH.before, _TORCH.count = _TORCH.before if _TORCH.count else own, _TORCH.count + 1
+        torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        with _TORCH.lock:
+            _TORCH.count -= 1
+            torch.set_num_threads(own if _TORCH.count else _TORCH.before)
