@@ -62,12 +62,23 @@ def _thread_pools() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _set_blas_threads(counts: list[int]) -> list[int]:
+    """Returns the counts that it replaced."""
+    pools = _thread_pools()
+    before = [pool.num_threads for pool in pools.lib_controllers]
+    for pool, count in zip(pools.lib_controllers, counts, strict=True):
+        pool.set_num_threads(count)
+    # threadpoolctl 3.8 now ignores all other threads, until this one leaves a limit of its own.
+    with pools.limit(limits=1):
+        return before
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Idle BLAS threads would spin on the kernels' cores, and their number would change a sum's rounding."""
     with _BLAS.lock:
         if not _BLAS.count:
-            _BLAS.before = _thread_pools().limit(limits=1)
+            _BLAS.before = _set_blas_threads([1] * len(_thread_pools()))
         _BLAS.count += 1
     try:
         yield
@@ -75,7 +86,7 @@ def one_blas_thread() -> Iterator[None]:
         with _BLAS.lock:
             _BLAS.count -= 1
             if not _BLAS.count:
-                _BLAS.before.restore_original_limits()
+                _set_blas_threads(_BLAS.before)
 
 
 @contextmanager

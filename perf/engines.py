@@ -8,7 +8,6 @@ from threadpoolctl import threadpool_limits
 from timing import print_header, print_row, seconds_per_call
 
 from fbsde_gym.solver.adam import Adam
-from fbsde_gym.solver.engines import one_blas_thread, thread_limit
 from fbsde_gym.solver.engines.compiled.engine import CompiledEngine
 from fbsde_gym.solver.engines.torch_engine import TorchEngine
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters
@@ -17,13 +16,14 @@ from fbsde_gym.solver.policy.networks import Architecture
 from fbsde_gym.solver.policy.scales import initial_policy
 from fbsde_gym.solver.sampling import Sampler
 from fbsde_gym.systems.catalog import SYSTEMS, build_system
+from fbsde_gym.threads import one_blas_thread, thread_limit
 
 BATCH, WEIGHT, RATE, THREADS = 128, 0.002, 1e-4, thread_limit()
 RNG = np.random.Generator(np.random.SFC64(0))
 
 
 SIZE = 1000.0  # about the cost of doing nothing
-OBJECTIVE, KNOBS = Robust(WEIGHT * SIZE, SIZE), RolloutParameters()
+OBJECTIVE, PARAMETERS = Robust(WEIGHT * SIZE, SIZE), RolloutParameters()
 
 
 def set_up(problem, network="fc"):
@@ -36,7 +36,7 @@ def make_iteration(engine, problem, policy, batch=BATCH):
     optimiser = Adam(engine, policy.weights.size, clip=4.0)
 
     def iteration():
-        _, gradient = loss_and_gradient(engine, OBJECTIVE, policy, sampler.draw(batch), KNOBS)
+        _, gradient = loss_and_gradient(engine, OBJECTIVE, policy, sampler.draw(batch), PARAMETERS)
         optimiser.step(policy.weights, gradient, RATE)
 
     return iteration
@@ -48,7 +48,7 @@ def jax_iteration(engine, problem, policy):
     import jax_peer
 
     paths, layers = Sampler(FBSDE(problem), RNG).draw(BATCH), policy.architecture.layers
-    loss, gradient = loss_and_gradient(engine, OBJECTIVE, policy, paths, KNOBS)
+    loss, gradient = loss_and_gradient(engine, OBJECTIVE, policy, paths, PARAMETERS)
     peer = jax.jit(jax.value_and_grad(jax_peer.make_loss(problem, policy, WEIGHT)))
     theirs, parts = peer(layers(policy.weights), paths.noise)
     np.testing.assert_allclose(theirs / SIZE, loss, rtol=1e-4)
@@ -71,7 +71,9 @@ def compare_engines():
     for system in SYSTEMS:
         for network in ("fc", "lstm"):
             engine, problem, policy = set_up(build_system(system, constrained=True), network)
-            iterations = [make_iteration(e, problem, policy) for e in (engine, TorchEngine(FBSDE(problem)))]
+            iterations = [
+                make_iteration(e, problem, policy) for e in (engine, TorchEngine(engine.fbsde, engine.architecture))
+            ]
             iterations += [jax_iteration(engine, problem, policy)] if find_spec("jax") else []
             with one_blas_thread():
                 ours, *others = seconds_per_call(*iterations)

@@ -1,4 +1,4 @@
-"""Run code under the first release, taken from the repository's history, in a process of its own."""
+"""Run code under the last release, taken from the repository's history, in a process of its own."""
 
 import io
 import json
@@ -10,7 +10,7 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-COMMIT, ROOT = "bd05059", Path(__file__).parent.parent
+COMMIT, ROOT = "12944f3", Path(__file__).parent.parent
 
 
 @cache
@@ -23,8 +23,8 @@ def _checkout():
 
 
 def run(code, released):
-    """What `code` prints last, as JSON. It can import the examples and the gallery."""
-    paths = [_checkout().name if released else ROOT, ROOT / "examples", ROOT / "examples/gallery"]
+    """What `code` prints last, as JSON. It can import `perf`, the examples and the gallery."""
+    paths = [_checkout().name if released else ROOT, ROOT / "perf", ROOT / "examples", ROOT / "examples/gallery"]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))}
     output = subprocess.check_output([sys.executable, "-P", "-c", code], env=environment, text=True)
     return json.loads(output.splitlines()[-1])

@@ -31,6 +31,8 @@ VARIATIONS = {  # the task, its changes, and the agent's settings
     "noisy-cartpole": ("FBSDECartPoleConstrained-v0", {"noise_scale": 4}, {}),
     "gusty-quadcopter": ("FBSDEQuadcopterGusts-v0", {}, {}),
     "cold-cartpole": ("FBSDECartPoleConstrained-v0", {}, {"warm_start": False}),
+    "cold-acrobot": ("acrobot", {}, {"warm_start": False}),
+    "cold-heat": ("heat", {}, {"warm_start": False, "guesses": 1}),
 }
 NAMES = [*TASKS, *GALLERY, *VARIATIONS]
 
@@ -38,22 +40,20 @@ NAMES = [*TASKS, *GALLERY, *VARIATIONS]
 @cache
 def case(name):
     """The problem, and the agent's settings."""
-    if name in GALLERY:
-        return GALLERY[name]()[0], {}
     task, changes, settings = VARIATIONS.get(name, (name, {}, {}))
-    return SDEEnv(task, **changes).problem, settings
+    return GALLERY[task]()[0] if task in GALLERY else SDEEnv(task, **changes).problem, settings
 
 
-def measure(name, seed, make=FBSDEAgent):
+def measure(name, seed, episodes=32_768):
     """Train with kernels already compiled, and score on episodes that are the same for every seed and release."""
     problem, settings = case(name)
-    make = partial(make, problem, seed=seed, threads=1, **settings)
+    make = partial(FBSDEAgent, problem, seed=seed, threads=1, **settings)
     with warnings.catch_warnings(action="ignore"):
         make().learn(1)
         began = time.process_time()
         agent = make().learn()
     seconds = time.process_time() - began
-    result = evaluate(agent, problem, min(32_768, 6_000_000 // (problem.steps * problem.state_dim)))
+    result = evaluate(agent, problem, min(episodes, 6_000_000 // (problem.steps * problem.state_dim)))
     return {
         "name": name,
         "seed": seed,

@@ -5,20 +5,13 @@ import time
 from functools import cache
 
 import numpy as np
+from suite import VARIATIONS
 from timing import print_header, print_row
 
 from fbsde_gym import DPAgent, FBSDEAgent, SDEEnv, evaluate
 
-PENDULUM, EPISODES = "FBSDEPendulumConstrained-v0", 32_768
-CASES = {  # the task, its changes, and the agent's settings
-    "noisy": (PENDULUM, {"noise_scale": 4}, {}),
-    "noisy-lstm": (PENDULUM, {"noise_scale": 4}, {"network": "lstm"}),
-    "noisy-mlp": (PENDULUM, {"noise_scale": 4}, {"network": "mlp"}),
-    "many-starts": (PENDULUM, {"start_spread": (np.pi / 2, 2)}, {}),
-    "gusts": ("FBSDEPendulumGusts-v0", {}, {}),
-    "cvar": (PENDULUM, {"noise_scale": 4}, {"cvar": 0.05}),
-    "speed-limit": (PENDULUM, {"constraint": lambda x, t: abs(x[..., 1]) - 4}, {}),
-}
+EPISODES = 32_768
+CASES = {name: case for name, case in VARIATIONS.items() if "Pendulum" in case[0]}
 
 
 def span(values, form):

@@ -54,13 +54,19 @@ def test_overlapping_limits_leave_blas_as_they_found_it():
             left.wait()
             return blas_threads()
 
-    with threadpool_limits(2, "blas"), ThreadPoolExecutor() as pool:
-        before = blas_threads()
+    def set_for_the_process(count):
+        with ThreadPoolExecutor() as other:  # a thread that ends keeps no hold on the limit
+            other.submit(threadpool_limits, count, "blas").result()
+
+    set_for_the_process(2)
+    with ThreadPoolExecutor() as pool:
         with threads.one_blas_thread():
             meanwhile = pool.submit(second)
             entered.wait()
         left.set()
-        assert (meanwhile.result(), blas_threads()) == ({1}, before)
+        found = meanwhile.result(), blas_threads()
+    set_for_the_process(1)
+    assert found == ({1}, {2})
 
 
 def test_a_pool_runs_each_chunk_once_and_wakes_no_more_workers_than_it_needs():

@@ -103,7 +103,7 @@ def save(folder: Path, job: Job, outcome: Outcome) -> None:
 
 
 def read(folder: Path, redo_damaged: bool = False) -> Iterator[tuple[str, dict[str, Any], Outcome]]:
-    """The key, the header and the outcome of each saved job, oldest first. A damaged one is an error, or is left out."""
+    """The key, header and outcome of each saved job, oldest first. A damaged one is an error, or is left out."""
     for path in sorted((folder / "jobs").glob("[!.]*.npz"), key=lambda path: (path.stat().st_mtime, path)):
         try:
             yield path.stem, *_read_job(path)

@@ -85,7 +85,7 @@ class FBSDE:
 
     def packed(self, parameters: RolloutParameters) -> np.ndarray:
         return np.concatenate(
-            [np.broadcast_to(knob, size) for knob, size in zip(parameters, self.parameter_sizes, strict=True)]
+            [np.broadcast_to(value, size) for value, size in zip(parameters, self.parameter_sizes, strict=True)]
         )
 
     def unpacked(self, numbers: Array) -> RolloutParameters:

@@ -8,6 +8,7 @@ import numpy as np
 from fbsde_gym.checks import InputError
 from fbsde_gym.planning.breakdown import check_risk_aversion
 from fbsde_gym.planning.plans import Plan, Planner
+from fbsde_gym.problems.limits import halving_a_violation
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.diagnosis import Evidence
 from fbsde_gym.solver.engines import OpenEngine, fidelity
@@ -47,8 +48,7 @@ def solve(
     with open_engine(settings.fbsde(problem, state.head), typical) as engine:
         sizes = state.progress.control_size or problem.control_size, state.progress.constraint_size or 1.0
         parameters = RolloutParameters(control_size=np.array(sizes[0]), constraint_size=np.array(sizes[1]))
-        least_size = abs(state.plan.cost) if state.plan else 0.0
-        paths = ValidationPaths(engine, settings, parameters, seed, RECIPE.fewest_paths, least_size)
+        paths = ValidationPaths(engine, settings, parameters, seed, RECIPE.fewest_paths, _least_size(problem, state))
         trainer = Trainer(state, paths, began, report)
         trainer.simulated_steps += planner.model.simulated_steps if planner else 0
         if choosing:
@@ -71,6 +71,13 @@ def _plan(problem: Problem, settings: Settings, seed: int, state: TrainState, ne
     elif planner and math.isfinite(planner.found.cost[0]):
         state.plan = ilqr.plan_at(planner, 0, settings.risk_aversion)
     return planner
+
+
+def _least_size(problem: Problem, state: TrainState) -> float:
+    """About what it costs to keep to the constraint."""
+    if problem.constraint is None:
+        return 0.0
+    return abs(state.plan.cost) if state.plan else halving_a_violation(problem)[1]
 
 
 def _conclude(trainer: Trainer) -> Evidence:

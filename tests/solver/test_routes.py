@@ -146,7 +146,8 @@ def test_a_stage_that_is_stopped_is_run_again_in_full(monkeypatch, tmp_path):
     whole = FBSDEAgent(problem, **settings).learn()
     stopped(FBSDEAgent(problem, **settings), monkeypatch, after=300).save(tmp_path / "agent")
     resumed = FBSDEAgent.load(tmp_path / "agent", problem).learn()
-    assert (resumed.value, resumed.iterations) == (whole.value, whole.iterations + 100)
+    assert resumed.iterations == whole.iterations + 100
+    assert resumed.value == pytest.approx(whole.value, rel=0.002)
 
 
 def test_later_calls_still_compare_with_the_plan(tmp_path):

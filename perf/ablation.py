@@ -1,0 +1,100 @@
+"""Switch each heuristic off in turn, and see what gets worse: python perf/ablation.py [--on PROBLEM …] [SWITCH …]
+
+A switch runs on the quick problems of `suite.py`, and on the slow ones that it names. Costs are on the same episodes.
+"""
+
+import argparse
+import math
+from contextlib import contextmanager
+from functools import cache
+
+import suite
+from timing import print_header, print_row
+
+from fbsde_gym.solver.recipe import RECIPE
+
+QUICK = [name for name in (*suite.TASKS, *suite.GALLERY) if name not in ("double_well", "merton")]
+MATTERS = 0.003  # of the cost: about the spread between seeds
+
+
+def in_every_stage(**changes):
+    def changed(stages):
+        return tuple(stage._replace(**changes) for stage in stages)
+
+    schedules = {name: changed(stages) for name, stages in RECIPE.schedules.items()}
+    return {"schedules": schedules, "continuation": changed(RECIPE.continuation)}
+
+
+COLD = ["cold-cartpole", "cold-acrobot"]
+SWITCHES = {  # the changes to the recipe, and the slow problems that it bears on
+    "continuation": (in_every_stage(terminal_weight=1.0), COLD),
+    "extra_noise": (in_every_stage(noise=1.0), [*COLD, "noisy-cartpole"]),
+    "adjoint_clip": (in_every_stage(adjoint_clip=math.inf), [*COLD, "noisy-cartpole"]),
+    "gradient_clip": (in_every_stage(gradient_clip=math.inf), [*COLD, "noisy-cartpole"]),
+    "warm_up": ({"warm_up": 1}, ["cold-acrobot"]),
+    "back_off": ({"rise": math.inf}, ["cold-acrobot", "merton"]),
+    "setback": ({"setback": math.inf}, [*COLD, "noisy-cartpole"]),
+    "runaway": ({"runaway": 1e30}, ["cold-acrobot", "merton"]),
+    "outlier_reach": ({"outlier_reach": math.inf}, ["cold-acrobot", "merton"]),
+    "local_scales": ({"local_scales": False}, ["cold-cartpole"]),
+    "scale_tracking": ({"scale_tracking": 0.0}, COLD),
+    "zoom": ({"zoom": 1.0}, ["many-starts"]),
+    "plans": ({"plans": 1}, ["noisy-cartpole"]),
+    "release_bounds": ({"release_bounds": False}, []),
+    "inflations": ({"inflations": ()}, ["noisy-cartpole", "gusty-quadcopter"]),
+    "output_rescaling": ({"output_rescaling": 0.0}, ["speed-limit", "noisy-cartpole"]),
+    "least_control_share": ({"least_control_share": 1e-6}, []),
+    "jump_boost": ({"jump_boost": 1.0}, ["gusty-quadcopter"]),
+    "confirmation": ({"small_residual": 0.0}, []),
+    "convex_gain": ({"convex_gain": -math.inf}, []),
+    "noise_saving": ({"noise_saving": math.inf}, ["double_well"]),
+    "dp_cloning": ({"grid_work": 0}, ["double_well", "many-starts"]),
+    "multistart": ({"random_starts": 1}, COLD),
+    "validate_every": ({"validate_every": math.inf}, ["noisy-cartpole", "speed-limit"]),
+    "tuned_width": ({"tuned_width": 10**6}, ["cold-heat"]),
+}
+
+
+@contextmanager
+def recipe_with(changes):
+    before = dict(vars(RECIPE))
+    vars(RECIPE).update(changes)
+    try:
+        yield
+    finally:
+        vars(RECIPE).update(before)
+
+
+def measure(name, seed):
+    return suite.measure(name, seed, 1024 if name in QUICK else 16_384)
+
+
+usual = cache(measure)
+
+
+def effects(switch, names, seed):
+    """What is better and what is worse without the heuristic."""
+    better, worse = [], []
+    for name in names:
+        on = usual(name, seed)
+        with recipe_with(SWITCHES[switch][0]):
+            off = measure(name, seed)
+        dearer, longer = (off["cost"] - on["cost"]) / abs(on["cost"]), off["iterations"] / on["iterations"]
+        if not abs(dearer) < MATTERS:
+            (better if dearer < 0 else worse).append(f"{name} {dearer:+.1%}")
+        elif not 2 / 3 < longer < 3 / 2:
+            (better if longer < 1 else worse).append(f"{name} {longer:.1f}× the iterations")
+        elif on["ok"] != off["ok"]:
+            (worse if on["ok"] else better).append(f"{name} {'warns' if on['ok'] else 'no longer warns'}")
+    return ", ".join(worse) or "nothing", ", ".join(better) or "nothing"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("switches", nargs="*", help=", ".join(SWITCHES))
+    parser.add_argument("--on", nargs="+", choices=suite.NAMES, help="these problems in place of a switch's own")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    print_header("switched off", "worse", "better")
+    for switch in arguments.switches or SWITCHES:
+        print_row(switch, *effects(switch, arguments.on or QUICK + SWITCHES[switch][1], arguments.seed))
