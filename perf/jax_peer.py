@@ -38,7 +38,7 @@ def make_loss(problem, policy, weight):
     """loss(layers, noise). The batch is the last axis, which XLA vectorises best."""
     c, shape, dt = problem.settings, policy.architecture, problem.dt
     model = {"pendulum": pendulum, "cartpole": cartpole, "quadcopter": quadcopter}[c["system"]]
-    u_max, half, price = c["u_max"], problem.noise_dim, c["R"] * c["u_max"] / 2
+    u_max, half, c_j = c["u_max"], problem.noise_dim, c["R"] * c["u_max"] / 2
 
     def distance(x, key):
         return (np.c_[c[key]] / 2 * (x - np.c_[c["target"]]) ** 2).sum(0)
@@ -65,9 +65,9 @@ def make_loss(problem, policy, weight):
             (x, memory, J, martingale), (dw, center, spread, clock, own_layers) = carry, inputs
             signal = jnp.concatenate([(x - center[:, None]) / spread[:, None], jnp.tile(clock[:, None], batch)])
             z, memory = network(own_layers or [layer[0] for layer in layers], signal, memory)
-            u, acceleration = model(c, x, z, lambda p: u_max * jnp.tanh(-jnp.asarray(p) / price / 2))
+            u, acceleration = model(c, x, z, lambda p: u_max * jnp.tanh(-jnp.asarray(p) / c_j / 2))
             mu = jnp.clip(u / u_max, -1 + 1e-7, 1 - 1e-7)
-            effort = price * u_max * ((1 + mu) * jnp.log1p(mu) + (1 - mu) * jnp.log1p(-mu)).sum(0)
+            effort = c_j * u_max * ((1 + mu) * jnp.log1p(mu) + (1 - mu) * jnp.log1p(-mu)).sum(0)
             change = jnp.concatenate([x[half:] * dt, jnp.stack(acceleration) * dt + np.c_[c["sigma"]] * dw])
             J, martingale = J + (distance(x, "Q") + effort) * dt, martingale + (z * dw).sum(0)
             return (jnp.clip(x + change, -1e4, 1e4), memory, J, martingale), None

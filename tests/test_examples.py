@@ -8,7 +8,7 @@ import pytest
 from models import BEST_KNOWN
 from PIL import Image
 
-from fbsde_gym import DPAgent, FBSDEAgent, evaluate
+from fbsde_gym import DPAgent, FBSDEAgent, ILQRAgent, evaluate
 
 ROOT = Path(__file__).parent.parent
 PAGES = [
@@ -146,7 +146,23 @@ def check_the_method(page, printed):
     assert "that you chose, pd_control()" in printed
 
 
+def check_the_tutorial(page, printed):
+    best = cost(ILQRAgent(page["crane"]).learn(), page["crane"])
+    assert page["result"].mean_cost == pytest.approx(best, rel=0.01)
+    assert Image.open("crane.png").width > 500
+    assert "crane" in Path("out/crane/report.html").read_text("utf-8")
+
+
+def check_the_environments(page, printed):
+    problem = page["env"].unwrapped.problem
+    assert page["reward"] == pytest.approx(-problem.dt * problem.cost(problem.x0, [3.0]))
+    hovering = page["envs"].unwrapped.problem
+    assert float(printed.split()[-1]) == pytest.approx(-hovering.dt * hovering.q(hovering.x0))
+
+
 CHECKS = {
+    "tutorial.md": check_the_tutorial,
+    "environments.md": check_the_environments,
     "README.md": check_the_readme,
     "interface.md": check_the_interface,
     "own-problem.md": check_own_problem,

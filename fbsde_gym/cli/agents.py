@@ -116,7 +116,7 @@ def evaluate(
 
 def render(
     task: TaskOrCheckpoint,
-    agent: Annotated[list[str] | None, Option(help=f"{AGENT_FORMS} Repeat it for a race.")] = None,
+    agent: Annotated[list[str] | None, Option(help=f"{AGENT_FORMS} Repeat it to show several side by side.")] = None,
     out: Annotated[Path | None, Option(help="A .gif or .mp4 file to write. Without it, a window opens.")] = None,
     seed: Seed = 0,
     changes: Changes = None,

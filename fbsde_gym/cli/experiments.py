@@ -22,7 +22,7 @@ def demo(
     ppo_steps: Annotated[int, Option(help="PPO's budget of environment steps.")] = 200_000,
     seed: Seed = 0,
 ) -> None:
-    """Race FBSDE against a briefly trained PPO on the pendulum, and write a GIF and a plot."""
+    """Compare FBSDE with a briefly trained PPO on the pendulum, and write a GIF and a plot."""
     from fbsde_gym.evaluation.video import write_video
 
     task, results, lines = "FBSDEPendulum-v0", {}, []
