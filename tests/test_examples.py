@@ -175,10 +175,9 @@ CHECKS = {
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_the_manuals_code_gives_what_it_says(page, monkeypatch, tmp_path, capsys):
     monkeypatch.chdir(tmp_path)
-    learn = FBSDEAgent.learn
-    monkeypatch.setattr(
-        FBSDEAgent, "learn", lambda agent, iterations=200, **options: learn(agent, iterations, **options)
-    )
+    if page.name == "beyond.md":  # the other tests train these in full
+        learn = FBSDEAgent.learn
+        monkeypatch.setattr(FBSDEAgent, "learn", lambda agent: learn(agent, 200))
     variables = {"__name__": "page"}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), variables)
     CHECKS[page.name](variables, capsys.readouterr().out)

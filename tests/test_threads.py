@@ -15,7 +15,8 @@ from fbsde_gym.tracing.native.cache import Kernel
 def test_the_users_thread_limit_and_a_containers_quota_hold(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 6)
-    monkeypatch.delenv("OMP_NUM_THREADS")
+    for name in threads.THREAD_VARIABLES:
+        monkeypatch.delenv(name, raising=False)
     for quota, expected in ((64, 6), (4.5, 4), (0.5, 1)):
         monkeypatch.setattr(threads, "cpu_quota", lambda quota=quota: quota)
         assert threads.thread_limit() == expected

@@ -56,7 +56,7 @@ def damping_matrices(model: Model, paths: Trajectories) -> np.ndarray:
     problem = model.problem
     if problem.is_affine:
         return np.asarray(paths.damping[:, None, None] * problem.R * problem.dt)
-    size = np.where(np.isfinite(paths.cost) & (paths.cost != 0), np.abs(paths.cost), 1.0)
+    size = np.where(np.isfinite(paths.cost) & (paths.cost != model.cost_offset), model.size(paths.cost), 1.0)
     return np.asarray(
         ((paths.damping + 1e-9) * size / problem.steps)[:, None, None] * np.diag(problem.control_size**-2.0)
     )
@@ -93,13 +93,13 @@ def improve(
         better, change = new.cost < old.cost, np.abs(old.cost - new.cost)
         paths.put(active[better], new.take(better))
         paths.damping[active[~better]] = old.damping[~better] * 10 + 1e-2
-        settled = (change <= tolerance * np.abs(old.cost)) & (old.damping < 1e-1)
+        settled = (change <= tolerance * model.size(old.cost)) & (old.damping < 1e-1)
         active = active[~settled & (paths.damping[active] < _STUCK)]
         history.append(paths.cost.copy())
         if competing and len(history) > _PATIENCE:
             pace = (history[-1 - _PATIENCE] - paths.cost)[active]
             behind = paths.cost[active] - paths.cost.min()
             if paths.cost.argmin() not in active and len(history) > 1.5 * _PATIENCE:
-                pace = pace * (behind < _HOPELESS * abs(paths.cost.min()))
-            active = active[5 * pace > behind + 50 * tolerance * np.abs(paths.cost[active])]
+                pace = pace * (behind < _HOPELESS * model.size(paths.cost.min()))
+            active = active[5 * pace > behind + 50 * tolerance * model.size(paths.cost[active])]
     return paths, gains

@@ -47,6 +47,12 @@ class Model:
         self.control_makes_noise = not problem.is_affine and _noise_depends_on_control(problem)
         self.penalty_count = 2 * self.constraints + self.n**2 * self.control_makes_noise
         self.simulated_steps = 0
+        self.cost_offset = 0.0  # the part of the cost that no control changes, where that is most of it
+        self.clips_curvature = True  # as Gauss–Newton does. A convex linear-quadratic problem needs all of it.
+
+    def size(self, cost: Any) -> Any:
+        """The unit of tolerances."""
+        return np.abs(cost - self.cost_offset)
 
     def control(self, raw: Array) -> Array:
         if (limit := self.problem.u_max) is None:

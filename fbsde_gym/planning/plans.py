@@ -10,8 +10,9 @@ import numpy as np
 from fbsde_gym.planning import lagrangian
 from fbsde_gym.planning.ilqr import Trajectories, damping_matrices, improve, newton_gains, rescored, simulate
 from fbsde_gym.planning.model import STEP_SIZES, CompiledModel, Model, open_model
-from fbsde_gym.planning.riccati import Quadratic, approximate, sweep
+from fbsde_gym.planning.riccati import Quadratic, approximate, has_a_minimum, sweep
 from fbsde_gym.problems import constraints
+from fbsde_gym.problems.cost_scale import above_the_floor, cost_offset
 from fbsde_gym.problems.problem import Problem
 
 _NOISE_ROUNDS = 4
@@ -20,6 +21,7 @@ _SOFT_WEIGHT = 10.0  # times the first penalty weight, for the feedback gains
 _MOST_BYTES = 2**28  # of the quadratic models of all guesses
 _SAME_MINIMUM, _RIVAL = 0.002, 0.5  # of the best cost
 _MORE_ROUNDS = 5
+_MOSTLY_CONSTANT = 10.0  # times what control changes
 
 
 @dataclass(frozen=True)
@@ -130,6 +132,9 @@ class Planner:
         affordable = _MOST_BYTES // (40 * problem.steps * (model.n + model.m) ** 2)
         count, rng = 0 if self.is_convex else min(guesses, max(1, affordable)), np.random.default_rng(seed)
         paths = improve(model, _joined(held, self._waves(rng, count, held, problem.control_size)), *self._budget)[0]
+        if offset := self._cost_offset(paths.take([paths.cost.argmin()])):  # it has loosened the tolerances
+            model.cost_offset = offset
+            paths = improve(model, paths, *self._budget)[0]
         for _ in range(_MORE_ROUNDS * bool(count)):  # where guesses disagree, there are likely better minima
             times_found, rivals = self._agreement(paths)
             if times_found >= min(count, 3 + 3 * rivals):
@@ -162,7 +167,20 @@ class Planner:
         pairs = [(np.delete(a, n, -1), np.delete(b, n, -1)) for a, b in zip(before[:3], after[:3], strict=True)]
         same = all(np.allclose(a[..., :n, :], b[..., :n, :], 1e-6, 1e-9 * np.abs(a).max()) for a, b in pairs)
         is_convex = same and bool(np.ptp(held.x, axis=1).any()) and not model.constraints and np.isfinite(held.cost[0])
+        if is_convex and not model.control_makes_noise:
+            model.clips_curvature = False
+            whole = approximate(model, held.x, held.raw, held.penalties)
+            if np.array_equal(whole.C, after.C) and np.array_equal(whole.V, after.V):
+                model.clips_curvature = True  # which changes nothing here, and is safe elsewhere
+            elif not has_a_minimum(whole):
+                is_convex, model.clips_curvature = False, True
         return held._replace(damping=np.full(1, 0.0 if is_convex else 1.0)), bool(is_convex)
+
+    def _cost_offset(self, path: Trajectories) -> float:
+        model, cost, gains = self.model, float(path.cost[0]), np.zeros((*path.raw.shape, self.model.n + 1))
+        running = model.roll_out(path.x[:, 0], np.zeros(1), path.x, path.raw, gains, path.penalties)[0, :, -1]
+        at_stake = above_the_floor(running, path.cost)
+        return cost_offset(cost, at_stake) if abs(cost) > _MOSTLY_CONSTANT * at_stake > 1e-9 * abs(cost) else 0.0
 
     def _waves(self, rng: np.random.Generator, count: int, like: Trajectories, reach: np.ndarray) -> Trajectories:
         """Idle control, and random waves about it."""
@@ -179,13 +197,14 @@ class Planner:
     def _agreement(self, paths: Trajectories) -> tuple[int, int]:
         """How many guesses found the best local minimum, and how many others come near it."""
         best, others = paths.cost.min(), self._minima(paths).cost[1:]
-        same, near = paths.cost <= best + _SAME_MINIMUM * abs(best), others < best + _RIVAL * abs(best)
+        size = self.model.size(best)
+        same, near = paths.cost <= best + _SAME_MINIMUM * size, others < best + _RIVAL * size
         return int(same.sum()), int(near.sum())
 
     def _minima(self, paths: Trajectories) -> Trajectories:
         order = np.argsort(paths.cost)
         costs = paths.cost[order]
-        return paths.take(order[np.append(True, (np.diff(costs) > _SAME_MINIMUM * np.abs(costs[1:])))])
+        return paths.take(order[np.append(True, (np.diff(costs) > _SAME_MINIMUM * self.model.size(costs[1:])))])
 
     def _without_penalties(self, paths: Trajectories) -> Trajectories:
         """With J itself as the cost."""
@@ -209,7 +228,7 @@ class Planner:
         scales = self.constraint_scales = constraints.scales(problem, paths.x[:1].swapaxes(0, 1))
         if not np.isfinite(paths.cost[0]):
             return paths
-        self.first_weights = (abs(paths.cost[0]) or 1) / problem.steps / scales**2
+        self.first_weights = (model.size(paths.cost[0]) or 1) / problem.steps / scales**2
         gains = newton_gains(model, paths.take([0]))
         weights, shifts = model.constraint_terms(paths.penalties)
         weights[:], shifts[:] = self.first_weights, constraints.MARGIN * scales

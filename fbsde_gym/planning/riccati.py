@@ -47,17 +47,18 @@ def approximate(model: Model, x: np.ndarray, raw: np.ndarray, penalties: np.ndar
     F[..., :n, n] = (running.next_state - x[:, 1:]).swapaxes(0, 1)
     states, controls, raw, u = slice(n), slice(n + 1, None), raw.swapaxes(0, 1), u.swapaxes(0, 1)
     slopes = np.ones_like(u) if problem.u_max is None else np.maximum(1 - (u / problem.u_max) ** 2, _FLATTEST)
+    convex = _convex if model.clips_curvature else np.asarray
     if problem.is_affine:  # ℓ′(u) = R raw
-        C[..., states, states] = _convex(running.hessian[..., :n, :n]).swapaxes(0, 1)
+        C[..., states, states] = convex(running.hessian[..., :n, :n]).swapaxes(0, 1)
         C[..., controls, controls] = problem.R * problem.dt / slopes[..., None]
         gradient = gradient + np.concatenate([np.zeros((steps, count, n)), raw @ problem.R * problem.dt], axis=-1)
     else:
         variables = np.delete(np.arange(n + 1 + m), n)
-        C[..., variables[:, None], variables] = _convex(running.hessian).swapaxes(0, 1)
+        C[..., variables[:, None], variables] = convex(running.hessian).swapaxes(0, 1)
     C[..., n, states] = C[..., states, n] = gradient[..., :n]
     C[..., n, controls] = C[..., controls, n] = gradient[..., n:]
     V = np.zeros((count, n + 1, n + 1))
-    V[:, :n, :n] = _convex(terminal.hessian[..., :n, :n])
+    V[:, :n, :n] = convex(terminal.hessian[..., :n, :n])
     V[:, n, :n] = V[:, :n, n] = terminal.gradient[:, :n]
     low, high = problem.control_bounds
     if (locked := n + 1 + np.flatnonzero(low == high)).size:
@@ -110,6 +111,20 @@ def sweep(
         V += Q[:, :size, :size]
         V = V + V.mT  # on an unstable plant, the least asymmetry grows without end
         V *= 0.5
+
+
+def has_a_minimum(model: Quadratic) -> bool:
+    """Whether the cost to go curves upwards in u at every step, which a stage's own cost need not."""
+    size, m = model.V.shape[-1], model.slopes.shape[-1]
+    free = model._replace(sides=0 * model.sides)
+    try:
+        for stage in sweep(free, np.zeros((1, m, m))):
+            curvature = stage.Q[:, size:, size:]
+            if not np.isfinite(np.linalg.cholesky(curvature)).all():
+                return False
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _solve(a: np.ndarray, b: np.ndarray) -> np.ndarray:

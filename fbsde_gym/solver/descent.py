@@ -48,6 +48,7 @@ def descend(
     source: PathSource,
     settings: Settings,
     parameters: RolloutParameters,
+    offset: float = 0.0,
 ) -> Iterator[tuple[Candidate, bool]]:
     """After each iteration: the candidate, whose weights later ones overwrite, and whether the step was finite."""
     problem, factor = engine.fbsde.problem, candidate.rate_factor
@@ -58,7 +59,9 @@ def descend(
     # A trial batch sets the scales of the inputs and of the cost.
     trial = source.draw(max(stage.batch, 128))
     totals = engine.forward(candidate.policy, trial.starts, trial.noise, parameters)
-    inputs, size = _inputs(engine), cost_size(totals.J)
+    if not (candidate.scaled and stage.terminal_weight == 1 and cost_size(totals.J - offset) < cost_size(totals.J)):
+        offset = 0.0  # it was measured on another policy, or under another terminal weight
+    inputs, size = _inputs(engine), cost_size(totals.J - offset)
     if candidate.scaled:
         start = scales.per_step(problem, candidate.policy, inputs)
     else:
@@ -68,7 +71,7 @@ def descend(
 
     multiplier = candidate.multiplier or RECIPE.first_multiplier
     chance = None if problem.constraint is None else Chance(settings.violation_rate, multiplier)
-    objective, divergence = _objective(engine, settings, stage, size, chance), None
+    objective, divergence = _objective(engine, settings, stage, size, offset, chance), None
     # A tail's estimate is too noisy to show a trend, a multiplier raises the loss on purpose, and cloning is stable.
     if isinstance(objective, Robust) and stage.variance and not (chance or settings.cvar):
         divergence = _DivergenceTest(objective(start, totals).value, totals.J.std() / size)
@@ -93,10 +96,12 @@ def _inputs(engine: Engine) -> np.ndarray:
     return engine.paths()[0][:-1, : engine.architecture.inputs, :256]
 
 
-def _objective(engine: Engine, settings: Settings, stage: Stage, size: float, chance: Chance | None) -> Robust | Paper:
+def _objective(
+    engine: Engine, settings: Settings, stage: Stage, size: float, offset: float, chance: Chance | None
+) -> Robust | Paper:
     if settings.objective == "paper":
         return Paper(settings.weight_decay)
     problem = engine.fbsde.problem
     paired = problem.several_starts or problem.jumps is not None
     weight = settings.variance_weight * (RECIPE.adversary_variance if engine.fbsde.theta else stage.variance)
-    return Robust(weight, size, paired, settings.criterion, stage.tail_share, chance)
+    return Robust(weight, size, paired, settings.criterion, stage.tail_share, chance, offset)

@@ -24,6 +24,7 @@ class Evidence:
     """What one call of `learn` noticed on its way."""
 
     last_gain: float = 0.0
+    offset: float = 0.0  # the part of the cost that no control changes
     skipped: int = 0
     violation_rate: float = 0.0  # as the engine has it, on many paths
     mean_cost: float = math.nan  # likewise
@@ -141,7 +142,7 @@ def _of_the_costs(
     ours, warnings = costs["policy"], []
     if not np.isfinite(ours).all() or not math.isfinite(value):
         return ["Some episodes cost NaN or infinity. Make the model finite wherever the noise can take the state."]
-    size, root = np.abs(ours).mean(), len(ours) ** 0.5
+    size, root = np.abs(ours - evidence.offset).mean(), len(ours) ** 0.5
     for name in ("zero control", "plan") if not (settings.risk_aversion or settings.cvar or problem.constraint) else ():
         if (
             name in costs

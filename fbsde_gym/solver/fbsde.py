@@ -122,9 +122,10 @@ class FBSDE:
     def finish(self, carry: Array, parameters: RolloutParameters) -> Array:
         """The totals J, M and peak, shape (..., 3)."""
         problem, n = self.problem, self.problem.state_dim
-        x, (J, M, _, peak) = carry[..., :n], (carry[..., n + i] for i in range(4))
+        x, (J, M, alive, peak) = carry[..., :n], (carry[..., n + i] for i in range(4))
         peak = self._peak(x, peak, parameters, problem.horizon)
-        return namespace(carry).stack([J + parameters.terminal_weight * problem.g(x), M, peak], axis=-1)
+        weight = parameters.terminal_weight + 0 * alive  # 0 before the horizon, where g need not be finite
+        return namespace(carry).stack([J + choose(weight > 0, weight * problem.g(x), 0.0), M, peak], axis=-1)
 
     def clipped_adjoint(self, d_carry: Array, parameters: RolloutParameters) -> Array:
         """Adjoint clipping: a path's derivative in x, shrunk to where |adjoint_scale · ∂J/∂x| is at most 1.

@@ -91,7 +91,10 @@ class Initialisation:
         control = sizes.control if plans else problem.control_size
         state.progress.control_size, state.progress.constraint_size = control.tolist(), sizes.constraint.tolist()
         parameters = trainer.paths.parameters._replace(control_size=control, constraint_size=sizes.constraint)
-        trainer.paths, self._blank = replace(trainer.paths, parameters=parameters), blank
+        idle = state.progress.zero_control_cost = float(
+            np.nan_to_num(trainer.paths.roll_out(blank)[0].J.mean(), nan=np.inf)
+        )
+        trainer.paths, self._blank = replace(trainer.paths, parameters=parameters, zero_control=idle), blank
 
         for policy in earlier:
             trainer.consider(policy)
@@ -145,7 +148,11 @@ class Initialisation:
                 candidate = trainer.descend(candidate, stage, label, trainer.sampler("multistart", number, place))
             ends.append((trainer.consider(candidate.policy).merit, candidate))
         lowest, *others = merits = sorted(merit for merit, _ in ends)
-        if len(others) > 1 and others[0] > lowest + 2 * RECIPE.near * abs(lowest) and self._problem.constraint is None:
+        if (
+            len(others) > 1
+            and others[0] > lowest + 2 * RECIPE.near * trainer.best.size
+            and self._problem.constraint is None
+        ):
             self._minima = merits
         return min(ends, key=lambda end: end[0])[1]
 

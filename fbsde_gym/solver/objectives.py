@@ -110,9 +110,11 @@ class Robust:
     criterion: Criterion = field(default_factory=Criterion)
     tail_share: float = 1.0  # blends from the mean to CVaR
     chance: Chance | None = None
+    offset: float = 0.0  # is taken off every cost
 
     def __call__(self, policy: Policy, totals: Totals, weights: np.ndarray | None = None) -> Loss:
         slopes: np.ndarray | float = 1.0
+        totals = totals._replace(J=totals.J - self.offset)
         if not np.abs(totals.J).max() + np.abs(totals.M).max() < RECIPE.runaway * self.size:
             totals, slopes = self._compressed(totals)
         Y, shares = totals.Y / self.size, _shares(weights, len(totals.J))

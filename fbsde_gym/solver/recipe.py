@@ -80,7 +80,7 @@ class Recipe:
     plans: int = 3  # local minima of iLQR that are tried under noise, where the cheapest plan may not be the best
     release_bounds: bool = True  # also try feedback that never pulls a control off its bound, as that can overreact
     noise_share: float = 0.5  # where noise makes up more of the cost, it reaches beyond the plan's own curvature…
-    inflations: tuple[float, ...] = (1.7, 3.0, 5.0, 9.0)  # …so the weaker feedback of R times these is tried too
+    inflations: tuple[float, ...] = (3.0, 1.73, 0.58, 1.32, 0.76)  # …so R is inflated by these steps, while that pays
     output_rescaling: float = 0.5  # the power of (cold scale / plan's scale) by which outputs grow, to travel far
     random_starts: int = 4  # of a multi-start: idle, two opposite pushes and a quicker one
     grid_points: tuple[int, int] = (401, 91)  # for one and two states: enough to place a border
@@ -123,7 +123,7 @@ class Recipe:
     # Validation
     fewest_paths: int = 1024
     most_path_steps: int = 10**7  # about a second
-    paths_for_residual: float = 2e5  # times the residual squared: a standard error of 0.2%
+    paths_for_residual: float = 1e6  # times the residual squared: a standard error of 0.1%, the default tolerance
     paths_for_violations: float = 400.0  # over violation_rate: that rate to 5%
     paths_for_tail: float = 3e3  # over cvar
     value_error: float = 5e-4  # of the final estimate

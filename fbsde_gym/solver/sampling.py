@@ -40,18 +40,22 @@ def stream(seed: int, *purpose: str | int) -> np.random.Generator:
 
 
 class Sampler:
-    """Each row of Δw is a random window into one pool of normal numbers: drawing afresh would outlast the rollout."""
+    """Each row of Δw is a random run from one pool of normal numbers: drawing afresh would outlast the rollout."""
 
     def __init__(self, fbsde: FBSDE, rng: np.random.Generator) -> None:
         self._fbsde, self._rng = fbsde, rng
-        self._pool, self._windows = np.zeros(0, np.float32), np.zeros((0, 0), np.float32)
+        self._pool, self._rows = np.zeros(0, np.float32), np.zeros((0, 0), np.float32)
 
     def draw(self, batch: int, jump_boost: float = 1.0) -> Paths:
-        problem, rng = self._fbsde.problem, self._rng
-        if self._windows.shape[1] != batch:
+        noise, weights = self.noise(self._fbsde.problem.steps, batch, jump_boost)
+        return Paths(self._starts(batch), noise, weights)
+
+    def noise(self, steps: int, batch: int, jump_boost: float = 1.0) -> tuple[np.ndarray, np.ndarray | None]:
+        """And the paths' weights."""
+        if self._rows.shape[1] != batch:
             self._refill(batch)
-        noise = self._windows[rng.integers(len(self._windows), size=(problem.steps, self._fbsde.channels))]
-        return Paths(self._starts(batch), noise, self._add_kicks(noise, jump_boost) if problem.jumps else None)
+        noise = self._rows[self._rng.integers(len(self._rows), size=(steps, self._fbsde.channels))]
+        return noise, self._add_kicks(noise, jump_boost) if self._fbsde.problem.jumps else None
 
     def _refill(self, batch: int) -> None:
         if len(self._pool) < 16 * batch:
@@ -59,7 +63,7 @@ class Sampler:
             normals -= normals.mean()
             normals *= self._fbsde.problem.dt**0.5 / normals.std()
             self._pool = np.column_stack([normals, -normals]).ravel()
-        self._windows = sliding_window_view(self._pool, batch)[::2]
+        self._rows = sliding_window_view(self._pool, batch)[::2]
         self._nominal = self._fbsde.problem.x0[:, None].repeat(batch, axis=1)
 
     def _starts(self, batch: int) -> np.ndarray:
@@ -76,14 +80,15 @@ class Sampler:
     def _add_kicks(self, noise: np.ndarray, boost: float) -> np.ndarray | None:
         problem, rng, jumps = self._fbsde.problem, self._rng, self._fbsde.problem.jumps
         assert jumps is not None
-        expected, pairs = jumps.rate * problem.horizon, noise.shape[-1] // 2
+        steps, pairs = len(noise), noise.shape[-1] // 2
+        expected = jumps.rate * problem.dt * steps
         boost = 1 + (boost - 1) / max(1.0, expected) ** 0.5  # so that the weights vary alike at any rate
         counts = rng.poisson(boost * expected, pairs)
         places, numbers = np.unique(
-            np.arange(pairs).repeat(counts) * problem.steps + rng.integers(problem.steps, size=counts.sum()),
+            np.arange(pairs).repeat(counts) * steps + rng.integers(steps, size=counts.sum()),
             return_counts=True,
         )
-        kicks, (pair, step) = noise[:, problem.noise_dim :], np.divmod(places, problem.steps)
+        kicks, (pair, step) = noise[:, problem.noise_dim :], np.divmod(places, steps)
         kicks[:] = 0
         kicks[step, :, 2 * pair] = kicks[step, :, 2 * pair + 1] = jumps.sum_of(numbers, rng)[:, self._fbsde.jumping]
         return None if boost == 1 else np.exp((boost - 1) * expected - counts * np.log(boost)).repeat(2)

@@ -48,7 +48,8 @@ def solve(
     with open_engine(settings.fbsde(problem, state.head), typical) as engine:
         sizes = state.progress.control_size or problem.control_size, state.progress.constraint_size or 1.0
         parameters = RolloutParameters(control_size=np.array(sizes[0]), constraint_size=np.array(sizes[1]))
-        paths = ValidationPaths(engine, settings, parameters, seed, RECIPE.fewest_paths, _least_size(problem, state))
+        costs = _least_size(problem, state), state.progress.zero_control_cost
+        paths = ValidationPaths(engine, settings, parameters, seed, RECIPE.fewest_paths, *costs)
         trainer = Trainer(state, paths, began, report)
         trainer.simulated_steps += planner.model.simulated_steps if planner else 0
         if choosing:
@@ -96,6 +97,7 @@ def _conclude(trainer: Trainer) -> Evidence:
     paths = trainer.sampler("fidelity").draw(fidelity.PATHS)
     evidence = Evidence(
         last_gain=trainer.last_gain,
+        offset=trainer.best.offset,
         skipped=trainer.skipped,
         violation_rate=float(np.average(is_broken(totals.peak), weights=weights)),
         mean_cost=math.nan if theta else float(np.average(totals.Y, weights=weights)),

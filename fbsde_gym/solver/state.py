@@ -26,6 +26,7 @@ class Progress:
     multiplier: float | None = None  # the constraint's Lagrange multiplier
     control_size: list[float] | None = None
     constraint_size: list[float] | None = None
+    zero_control_cost: float | None = None
     rival_minima: list[float] = field(default_factory=list)  # the costs of a search whose best was found only once
 
 

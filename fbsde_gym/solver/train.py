@@ -88,7 +88,8 @@ class Trainer:
         """One stage, on `engine` if its task is not the problem itself. Ctrl-C keeps the policy if it is the best."""
         stage, progress = self.with_batch(stage), self.state.progress
         work, steps = self.share_of_budget(stage._replace(iterations=1)) * RECIPE.budget, self.engine.architecture.steps
-        iterations = descend(candidate, stage, engine or self.engine, source, self.settings, self.paths.parameters)
+        parameters, offset = self.paths.parameters, 0.0 if engine else self.best.offset
+        iterations = descend(candidate, stage, engine or self.engine, source, self.settings, parameters, offset)
         try:
             for done, (candidate, finite) in enumerate(iterations, start=1):
                 progress.iterations += 1

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbsde_gym.solver.engines import Engine
+from fbsde_gym.problems.cost_scale import cost_offset
+from fbsde_gym.solver.engines import Engine, fidelity
 from fbsde_gym.solver.fbsde import RolloutParameters, Totals
 from fbsde_gym.solver.objectives import Paper, cost_size, infeasibility
 from fbsde_gym.solver.policy.networks import Policy
@@ -20,6 +21,7 @@ class Score(NamedTuple):
     cost: float  # the criterion
     size: float  # the unit in which costs are compared
     residual: float  # the BSDE's: the spread of Y over the size. It is near 0 for an optimal policy.
+    offset: float = 0.0  # the part of the cost that the size leaves out, as no control changes it
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class ValidationPaths:
     seed: int
     count: int
     least_size: float = 0.0  # of the cost against which violations weigh, as doing nothing may be nearly free
+    zero_control: float | None = None  # its mean cost
 
     def roll_out(self, policy: Policy, purpose: str = "validation") -> tuple[Totals, np.ndarray | None]:
         sampler = Sampler(self.engine.fbsde, stream(self.seed, purpose))
@@ -55,7 +58,8 @@ class ValidationPaths:
 def score(policy: Policy, paths: ValidationPaths) -> Score:
     problem, settings = paths.engine.fbsde.problem, paths.settings
     totals, weights = paths.roll_out(policy)
-    Y, size, criterion = totals.Y, cost_size(totals.J), settings.criterion
+    offset = _offset(policy, totals.J, paths)
+    Y, size, criterion = totals.Y, cost_size(totals.J - offset), settings.criterion
     merit = cost = criterion(totals, weights)[0]
     if settings.objective == "paper":
         merit = Paper(settings.weight_decay)(policy, totals).value if math.isfinite(cost) else math.nan
@@ -65,13 +69,24 @@ def score(policy: Policy, paths: ValidationPaths) -> Score:
     spread = np.diff(Y.reshape(-1, 2)).std() / 2 if problem.several_starts else Y.std()
     merit += criterion.bias_bound(spread**2)[0]
     sound = math.isfinite(merit) and np.abs(policy.weights).max() < RECIPE.largest_weight
-    return Score(merit if sound else math.inf, cost, size, float(np.nan_to_num(spread / size, nan=np.inf)))
+    return Score(merit if sound else math.inf, cost, size, float(np.nan_to_num(spread / size, nan=np.inf)), offset)
+
+
+def _offset(policy: Policy, J: np.ndarray, paths: ValidationPaths) -> float:
+    """Control can change no more than the cost above its floor, and about as much as it saves or as noise changes."""
+    if paths.zero_control is None or not np.isfinite(J).all():
+        return 0.0
+    sample = Sampler(paths.engine.fbsde, stream(paths.seed, "floor")).draw(fidelity.PATHS)
+    room = fidelity.above_the_floor_of(paths.engine, policy, sample.starts, sample.noise)[0]
+    mean, spread = float(np.mean(J)), float(np.std(J))
+    offset = cost_offset(mean, min(max(room, spread), np.fmax(abs(paths.zero_control - mean), spread)))
+    return offset if cost_size(J - offset) < cost_size(J) or J.min() < 0 else 0.0
 
 
 def fresh_totals(policy: Policy, best: Score, paths: ValidationPaths) -> tuple[Totals, np.ndarray | None]:
     """On new noise, as the best of many validations is a lucky one."""
-    problem = paths.engine.fbsde.problem
-    count = max((min(best.residual, 1e3) / RECIPE.value_error) ** 2, paths.count)
+    problem, spread = paths.engine.fbsde.problem, best.residual * best.size / max(best.size, abs(best.cost))
+    count = max((min(spread, 1e3) / RECIPE.value_error) ** 2, paths.count)
     if problem.several_starts or problem.jumps:
         count = max(count, paths.affordable / 2)
     return replace(paths, count=int(min(count, 2 * paths.affordable))).roll_out(policy, "value")

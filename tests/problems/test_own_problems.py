@@ -26,7 +26,7 @@ def in_place(x, t):
         ({"f": lambda x: x}, r"f\(x, t\) must give shape \(\.\.\., 2\).*TypeError"),
         ({"f": lambda x, t: x * np.nan}, "f is NaN"),
         ({"f": in_place}, "f changes x in place"),
-        ({"f": lambda t, x: -x}, r"f is called as f\(x, t\), so its parameter 't' would be given the state"),
+        ({"f": lambda t, x: -x}, r"f is called as f\(x, t\), so its parameter 'x' would be given the time"),
         ({"f": lambda t, y: y @ A.T}, "'t' would be given the state"),
         ({"f": lambda x, u: u - x}, "'u' would be given the time.*Problem.general"),
         ({"f": lambda x, k=3.0: -k * x}, "'k' would be given the time. Put k after"),

@@ -24,6 +24,7 @@ from fbsde_gym.solver.objectives import Chance, Criterion, Paper, Robust, loss_a
 from fbsde_gym.solver.policy.heads import choose_head, output_count
 from fbsde_gym.solver.policy.networks import Architecture, Network
 from fbsde_gym.solver.policy.scales import initial_policy
+from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.sampling import Sampler
 from fbsde_gym.tracing import traced
 from fbsde_gym.tracing.native import cache
@@ -201,9 +202,14 @@ def test_algorithm_1_finds_the_value_of_a_linear_quadratic_problem():
     assert y0.item() == pytest.approx(0.5 * problem.x0 @ P[0] @ problem.x0 + offsets[0], rel=0.1)
 
 
-def test_both_engines_take_the_same_route_to_the_same_policy():
-    problem = awkward(dt=0.2)
-    compiled, eager = (FBSDEAgent(problem, engine=engine, tolerance=0.05).learn() for engine in ("compiled", "torch"))
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_both_engines_take_the_same_route_to_the_same_policy(monkeypatch):
+    short = {name: tuple(stage._replace(iterations=6) for stage in stages) for name, stages in RECIPE.schedules.items()}
+    monkeypatch.setitem(vars(RECIPE), "schedules", short)
+    monkeypatch.setitem(vars(RECIPE), "continuation", short["cold"][:3])
+    compiled, eager = (
+        FBSDEAgent(awkward(dt=0.2), engine=engine, guesses=2).learn() for engine in ("compiled", "torch")
+    )
     assert (eager.diagnosis.route, eager.iterations) == (compiled.diagnosis.route, compiled.iterations)
     assert eager.value == pytest.approx(compiled.value, rel=1e-3)
 

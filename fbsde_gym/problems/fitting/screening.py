@@ -43,10 +43,13 @@ def without_outliers(data: Transitions) -> Transitions:
     suspects = np.flatnonzero((np.abs(errors) > _OUTLYING * _spread(errors, floor)).any(axis=1))
     for _ in range(3 if suspects.size else 0):  # those found first no longer hide others among them
         others = np.flatnonzero(~outlying)[:: 1 + len(s) // (10 * _MOST_REFERENCES)]
-        around = errors[others][KDTree(s[others]).query(s[suspects], _NEIGHBOURS)[1]]
+        neighbours = others[KDTree(s[others]).query(s[suspects], _NEIGHBOURS)[1]]
+        around, center = errors[neighbours], s[neighbours].mean(axis=1)
+        radius = np.linalg.norm(s[neighbours] - center[:, None], axis=-1).mean(axis=1) + 1e-300
+        beyond = (np.linalg.norm(s[suspects] - center, axis=-1) / radius).clip(1, 3)  # at the data's edge they say less
         middle = np.median(around, axis=1)
         local = np.maximum(1.48 * np.median(np.abs(around - middle[:, None]), axis=1), _spread(errors, floor))
-        outlying[suspects] |= (np.abs(errors[suspects] - middle) > _OUTLYING * local).any(axis=1)
+        outlying[suspects] |= (np.abs(errors[suspects] - middle) > _OUTLYING * local * beyond[:, None]).any(axis=1)
     if outlying.any():
         rows = ", ".join(map(str, np.flatnonzero(outlying)[:3]))
         warn(
@@ -114,4 +117,4 @@ def _local_error(inputs: np.ndarray, target: np.ndarray) -> float:
     inputs, target = (a[:: 1 + len(target) // _MOST_REFERENCES] for a in (inputs, target))
     count = min(len(target), max(_NEIGHBOURS, 8 * inputs.shape[1]))
     groups = KDTree(inputs).query(inputs[:: 1 + len(target) // 100], count)[1]
-    return float(np.quantile([_linear_errors(inputs[rows], target[rows]).std() for rows in groups], 0.9))
+    return float(np.quantile([_linear_errors(inputs[rows], target[rows]).std() for rows in groups], 2 / 3))

@@ -10,7 +10,7 @@ import numpy as np
 
 from fbsde_gym.problems.fitting.logs import Transitions
 
-_LAGS = 8
+_LAGS, _ROUNDS = 8, 4
 _FEWEST_LINKS = 100
 _SLIGHT = 0.05  # a correlation too small to matter, however significant
 
@@ -28,20 +28,25 @@ def serial_correlation(data: Transitions, errors: np.ndarray) -> np.ndarray:
 
 def filtered(data: Transitions, errors: np.ndarray) -> tuple[Transitions, np.ndarray]:
     """The transitions that have a past, with x replaced by its estimate given that past, and the Kalman gain (n, n)."""
-    unit = np.where(errors.any(axis=0), errors.std(axis=0), 1.0)
-    padded, previous, rows, lagged = (
-        np.vstack([errors / unit, 0 * unit]),
-        np.append(data.previous, -1),
-        data.previous,
-        [],
-    )
+    unit, linked = np.where(errors.any(axis=0), errors.std(axis=0), 1.0), data.previous >= 0
+    s = (data.points - data.points.mean(axis=0)) / (data.points.std(axis=0) + 1e-300)
+    s, n = np.column_stack([s, np.ones(len(s))]), len(unit)
+    bias = np.zeros((s.shape[1], n))
+    for _ in range(_ROUNDS):  # the errors are those of a biased fit, so the innovations and the bias are found together
+        innovation = _innovations((errors - s @ bias) / unit, data.previous)
+        effect, found = np.split(np.linalg.lstsq(np.hstack([innovation, s[linked]]), errors[linked])[0], [n])
+        gain = np.eye(n) + (effect / unit[:, None]).T
+        bias += (found - bias) @ gain.T
+    data = data.take(linked)
+    return data._replace(x=data.x + innovation @ effect), gain
+
+
+def _innovations(errors: np.ndarray, previous: np.ndarray) -> np.ndarray:
+    """For each transition that has a past: the part of the last error that older ones do not predict."""
+    padded, earlier = np.vstack([errors, 0 * errors[0]]), np.append(previous, -1)
+    rows, lagged = previous[previous >= 0], []
     for _ in range(_LAGS):
         lagged.append(padded[rows])
-        rows = previous[rows]
-    linked = data.previous >= 0
-    last, older = lagged[0][linked], np.hstack(lagged[1:])[linked]
-    innovation = last - older @ np.linalg.lstsq(older, last)[0]
-    data, points = data.take(linked), data.points[linked]
-    s = (points - points.mean(axis=0)) / (points.std(axis=0) + 1e-300)
-    effect = np.linalg.lstsq(np.column_stack([innovation, s, np.ones(len(s))]), errors[linked])[0][: len(unit)]
-    return data._replace(x=data.x + innovation @ effect), np.eye(len(unit)) + (effect / unit[:, None]).T
+        rows = earlier[rows]
+    older = np.hstack(lagged[1:])
+    return np.asarray(lagged[0] - older @ np.linalg.lstsq(older, lagged[0])[0])

@@ -8,6 +8,9 @@ import numpy as np
 
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
 from fbsde_gym.solver.policy.networks import Architecture, Policy
+from fbsde_gym.tracing.native.matrices import LANES
+
+GROUP = LANES  # the paths in a row that share a first step
 
 
 class Engine(Protocol):
@@ -20,18 +23,45 @@ class Engine(Protocol):
         """About how many operations a step of the model takes."""
 
     def forward(
-        self, policy: Policy, starts: np.ndarray, noise: np.ndarray, parameters: RolloutParameters, record: bool = True
+        self,
+        policy: Policy,
+        starts: np.ndarray,
+        noise: np.ndarray,
+        parameters: RolloutParameters,
+        record: bool = True,
+        first_steps: np.ndarray | None = None,
     ) -> Totals:
-        """Only a recorded rollout has a `backward` and `paths`."""
+        """Only a recorded rollout has a `backward`, `paths` and a `carry`.
 
-    def backward(self, cotangents: Totals) -> np.ndarray:
-        """The gradient in the weights of Σ cotangents · totals. A path adds nothing from where it is not finite."""
+        With `first_steps`, one for each GROUP of paths, these are windows: they begin at that step, last as long as
+        `noise`, and pay the terminal cost only if they end at the horizon.
+        """
+
+    def backward(self, cotangents: Totals, d_end: np.ndarray | None = None) -> np.ndarray:
+        """The gradient in the weights of Σ cotangents · totals + Σ d_end · x, for the last states x (n, batch).
+
+        A path adds nothing from where it is not finite.
+        """
 
     def paths(self) -> tuple[np.ndarray, np.ndarray]:
         """The carries (N + 1, n + 4, batch) and the network's scaled outputs (N, outputs, batch)."""
+
+    def carry(self, step: int) -> np.ndarray:
+        """One of those carries."""
 
     def update(self, weights: np.ndarray, moments: np.ndarray, gradient: np.ndarray, gain: float, rate: float) -> None:
         """Apply `adam.updated` in place."""
 
 
 OpenEngine = Callable[[FBSDE, Policy], AbstractContextManager[Engine]]
+
+
+def check_windows(shape: Architecture, batch: int, steps: int, first_steps: np.ndarray | None) -> None:
+    """The kernels would read past their tables."""
+    if first_steps is None:
+        fits = steps == shape.steps
+    else:
+        inside = 0 <= first_steps.min() <= first_steps.max() <= shape.steps - steps
+        fits = inside and len(first_steps) * GROUP == batch and not (shape.recurrent or shape.trainable_start)
+    if not fits:
+        raise ValueError(f"{batch} windows of {steps} steps from {first_steps} do not fit {shape}.")

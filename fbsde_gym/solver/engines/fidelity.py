@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fbsde_gym.problems.cost_scale import above_the_floor
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters
 from fbsde_gym.solver.policy.networks import Policy
@@ -10,6 +11,20 @@ PATHS = 32
 _MOST_STEPS = 24
 _TOLERANCE = 0.01  # of a step's typical change
 _STRAYS = 0.02  # the share of steps that may differ, as rounding can put a state on the other side of a switch
+_MOSTLY_CONSTANT = 1e3
+
+
+def above_the_floor_of(engine: Engine, policy: Policy, starts: np.ndarray, noise: np.ndarray) -> tuple[float, float]:
+    """The policy's mean cost above its floor, and the size of the whole."""
+    J = engine.forward(policy, starts, noise, RolloutParameters()).J
+    with np.errstate(all="ignore"):
+        return above_the_floor(np.diff(engine.paths()[0][:, len(starts)], axis=0), J), float(np.median(np.abs(J)))
+
+
+def needs_float64(engine: Engine, policy: Policy, starts: np.ndarray, noise: np.ndarray) -> bool:
+    """Whether a constant in the cost leaves float32 too few digits for the part that control changes."""
+    room, whole = above_the_floor_of(engine, policy, starts, noise)
+    return whole > _MOSTLY_CONSTANT * room
 
 
 def mismatch(engine: Engine, policy: Policy, starts: np.ndarray, noise: np.ndarray) -> str:

@@ -17,6 +17,12 @@ from fbsde_gym.tracing.graph import UntraceableError
 ENGINES = ("auto", "compiled", "torch")
 
 
+def _fault(engine: Engine, single_precision: bool, policy: Policy, paths: tuple[np.ndarray, np.ndarray]) -> str:
+    if single_precision and fidelity.needs_float64(engine, policy, *paths):
+        return "the digits of the cost"
+    return fidelity.mismatch(engine, policy, *paths)
+
+
 @contextmanager
 def open_engine(
     choice: str, fbsde: FBSDE, policy: Policy, device: str = "cpu", threads: int | None = None
@@ -32,7 +38,7 @@ def open_engine(
                 raise UntraceableError(f"it runs on the CPU, and the device is {device!r}")
             for dtype in (np.float32, np.float64):
                 compiled = CompiledEngine(fbsde, policy.architecture, threads, dtype)
-                if not (differing := fidelity.mismatch(compiled, policy, *paths)):
+                if not (differing := _fault(compiled, dtype is np.float32, policy, paths)):
                     break
                 compiled.close()
             else:
@@ -53,7 +59,7 @@ def open_engine(
     with torch_threads(threads):
         for precision in (torch.float32, torch.float64):
             engine = TorchEngine(fbsde, policy.architecture, device, precision)
-            if not (differing := fidelity.mismatch(engine, policy, *paths)):
+            if not (differing := _fault(engine, precision is torch.float32, policy, paths)):
                 break
         else:
             raise InputError(

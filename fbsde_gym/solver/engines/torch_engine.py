@@ -7,6 +7,7 @@ import torch
 
 from fbsde_gym.checks import InputError
 from fbsde_gym.solver import adam
+from fbsde_gym.solver.engines import check_windows
 from fbsde_gym.solver.engines.compiled.model import trace_model
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
 from fbsde_gym.solver.policy.networks import Architecture, Network, Policy
@@ -36,35 +37,58 @@ class TorchEngine:
             return 40 * self.fbsde.problem.state_dim
 
     def forward(
-        self, policy: Policy, starts: np.ndarray, noise: np.ndarray, parameters: RolloutParameters, record: bool = True
+        self,
+        policy: Policy,
+        starts: np.ndarray,
+        noise: np.ndarray,
+        parameters: RolloutParameters,
+        record: bool = True,
+        first_steps: np.ndarray | None = None,
     ) -> Totals:
-        fbsde, tensor = self.fbsde, self._like.new_tensor
+        check_windows(policy.architecture, starts.shape[1], len(noise), first_steps)
+        firsts = [0] if first_steps is None else first_steps.tolist()
         with torch.set_grad_enabled(record):
-            weights = tensor(policy.weights, requires_grad=record)
-            settings = fbsde.unpacked(tensor(fbsde.packed(parameters)))
+            weights = self._like.new_tensor(policy.weights, requires_grad=record)
             network = Network(policy, weights)
-            carry = tensor(np.column_stack([starts.T, np.tile(fbsde.first_totals, (starts.shape[1], 1))]))
-            memory, carries, outputs = network.blank_memory(len(carry)), [carry], []
-            for k, t in enumerate(fbsde.problem.times.tolist()):
-                output, memory = network(carry[:, : policy.architecture.inputs], k, memory)
-                carry = fbsde.step(carry, guarded(output), tensor(noise[k].T), settings, t)
-                if record:
-                    carry.register_hook(lambda d_carry: fbsde.clipped_adjoint(d_carry, settings))
-                carry = guarded(carry)
-                carries.append(carry.detach())
-                outputs.append(output.detach())
-            totals = fbsde.finish(carry, settings).T
+            groups = zip(np.split(starts, len(firsts), -1), np.split(noise, len(firsts), -1), firsts, strict=True)
+            parts = [self._roll_out(network, *group, parameters) for group in groups]
+            totals, ends, *paths = (torch.cat(part, dim=-1) for part in zip(*parts, strict=True))
         if record:
-            self._weights, self._totals, self._paths = weights, totals, (carries, outputs)
+            self._weights, self._results, self._paths = weights, (totals, ends), paths
         return Totals(*_to_numpy(totals))
 
-    def backward(self, cotangents: Totals) -> np.ndarray:
-        (gradient,) = torch.autograd.grad(self._totals, self._weights, self._like.new_tensor(np.array(cotangents)))
+    def _roll_out(
+        self, network: Network, starts: np.ndarray, noise: np.ndarray, first: int, parameters: RolloutParameters
+    ) -> tuple[torch.Tensor, ...]:
+        """The totals, the last states, the carries and the outputs, each with the paths last."""
+        fbsde, problem, tensor = self.fbsde, self.fbsde.problem, self._like.new_tensor
+        if first + len(noise) < problem.steps:
+            parameters = parameters._replace(terminal_weight=0.0)
+        settings = fbsde.unpacked(tensor(fbsde.packed(parameters)))
+        carry = tensor(np.column_stack([starts.T, np.tile(fbsde.first_totals, (starts.shape[1], 1))]))
+        memory, carries, outputs = network.blank_memory(len(carry)), [carry], []
+        for k, dw in enumerate(noise, start=first):
+            output, memory = network(carry[:, : self.architecture.inputs], k, memory)
+            carry = fbsde.step(carry, guarded(output), tensor(dw.T), settings, problem.times[k].item())
+            if carry.requires_grad:
+                carry.register_hook(lambda d_carry: fbsde.clipped_adjoint(d_carry, settings))
+            carry = guarded(carry)
+            carries.append(carry.detach())
+            outputs.append(output.detach())
+        ends = carry[:, : problem.state_dim].T
+        return fbsde.finish(carry, settings).T, ends, torch.stack(carries).mT, torch.stack(outputs).mT
+
+    def backward(self, cotangents: Totals, d_end: np.ndarray | None = None) -> np.ndarray:
+        slopes = [self._like.new_tensor(np.array(each)) for each in (cotangents, d_end) if each is not None]
+        (gradient,) = torch.autograd.grad(self._results[: len(slopes)], self._weights, slopes)
         return gradient.cpu().numpy()
 
     def paths(self) -> tuple[np.ndarray, np.ndarray]:
-        carries, outputs = (_to_numpy(torch.stack(steps).mT) for steps in self._paths)
+        carries, outputs = map(_to_numpy, self._paths)
         return carries, outputs
+
+    def carry(self, step: int) -> np.ndarray:
+        return _to_numpy(self._paths[0][step])
 
     def update(self, weights: np.ndarray, moments: np.ndarray, gradient: np.ndarray, gain: float, rate: float) -> None:
         weights[:], moments[0], moments[1] = adam.updated(weights, moments[0], moments[1], gradient, gain, rate)

@@ -1,5 +1,6 @@
 """iLQR plans as policies: a plan's law becomes the affine base policy, and the network learns what noise adds."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -29,10 +30,32 @@ def ilqr(problem: Problem, engine: Engine, rng: np.random.Generator, *, planner:
 
     policies = [policy for rank in range(count) for policy in policies_of(plan_at(planner, rank, theta))]
     if RECIPE.inflations and not (planner.is_convex or theta):
-        J = roll_out(engine, policies[0], sampler, RECIPE.fewest_paths, RolloutParameters())[0].J
-        if not J.mean() - planner.found.cost[0] < RECIPE.noise_share * cost_size(J):
-            policies += [policies_of(planner.plan(inflation=factor))[0] for factor in RECIPE.inflations]
+        seed = int(rng.integers(2**32))
+
+        def costs_of(policy: Policy) -> np.ndarray:
+            same = Sampler(engine.fbsde, np.random.default_rng(seed))
+            return roll_out(engine, policy, same, RECIPE.fewest_paths, RolloutParameters())[0].J
+
+        J = costs_of(policies[0])
+        if not J.mean() - planner.found.cost[0] < RECIPE.noise_share * cost_size(J - planner.model.cost_offset):
+            policies += _best_inflated(lambda by: policies_of(planner.plan(inflation=by))[0], costs_of, J.mean())
     return policies
+
+
+def _best_inflated(
+    policy_at: Callable[[float], Policy], costs_of: Callable[[Policy], np.ndarray], lowest: float
+) -> list[Policy]:
+    """By a pattern search on the factor on R. It is empty if weaker feedback does not pay."""
+    best, inflation = [], 1.0
+    for factor in RECIPE.inflations:
+        while inflation * factor > 1:
+            policy = policy_at(inflation * factor)
+            if not (cost := costs_of(policy).mean()) < np.nan_to_num(lowest, nan=np.inf):
+                break
+            best, inflation, lowest = [policy], inflation * factor, cost
+        if not best:
+            break
+    return best
 
 
 def plan_at(planner: Planner, rank: int, theta: float) -> Plan:
@@ -84,7 +107,7 @@ def _outputs(problem: Problem, head: str, plan: Plan, k: int, offsets: np.ndarra
     if head != "z":
         return np.hstack([z, raw if head == "control" else -raw @ problem.R])
     # iLQR leaves out how G varies, so z gets the least change that gives the plan's own Gᵀ∇V.
-    Gamma = problem.model.gamma(x, t)
+    Gamma = problem.model.gamma(x, t) * (np.ptp(problem.model.bounds, axis=0) > 0)  # a locked control asks nothing of z
     if Gamma.ndim > 2 and np.ptp(Gamma, axis=0).any() and not plan.theta:  # an adversary needs all of z
         z = z[-1:].repeat(len(z), axis=0)  # or the change of Γ times the change of z would add to the control
     gram = np.nan_to_num(Gamma.mT @ Gamma)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fbsde_gym.solver.engines import check_windows
 from fbsde_gym.solver.engines.compiled import layout
 from fbsde_gym.solver.engines.compiled.kernels import NUMBERS, POINTERS, write_kernels
 from fbsde_gym.solver.engines.compiled.model import trace_model
@@ -33,23 +34,24 @@ def _address(array: np.ndarray) -> int:
 
 
 class _Workspace:
-    """The buffers for one batch size, and the kernels' arguments."""
+    """The buffers for one batch size and number of steps, and the kernels' arguments."""
 
     inputs: Any
 
-    def __init__(self, fbsde: FBSDE, shape: Architecture, batch: int, record: bool, dtype: Any) -> None:
+    def __init__(self, fbsde: FBSDE, shape: Architecture, batch: int, steps: int, record: bool, dtype: Any) -> None:
         tiles, rows = -(-batch // LANES), layout.tape_record(shape, fbsde.carried)
         self.batch, self.paths, size = batch, tiles * LANES, -(-shape.size // LANES) * LANES
         self.chunks = min(tiles, max(2, tiles // _TILES_A_CHUNK)) if record else min(tiles, 64)
         self.starts, self.totals = aligned((fbsde.carried, self.paths), dtype), aligned((3, self.paths), dtype)
         self.starts[-4:] = np.c_[fbsde.first_totals]
-        self.tape = aligned((tiles, shape.steps + 2 if record else layout.RING, rows.count, LANES), dtype)
+        self.d_end, self.windows = aligned((fbsde.problem.state_dim, self.paths), dtype), aligned((tiles, 2), dtype)
+        self.tape = aligned((tiles, steps + 2 if record else layout.RING, rows.count, LANES), dtype)
         self.tape[:, :, [row for name, row in rows.start.items() if name.startswith("one")]] = 1
         self.scratch = aligned((self.chunks * record, layout.scratch(shape, fbsde.carried).count, LANES), dtype)
         self.gradients, self.gradient = aligned((self.chunks * record, size), dtype), aligned((size * record,), dtype)
         numbers = [
             0,
-            shape.steps,
+            steps,
             shape.stride,
             self.paths,
             self.chunks,
@@ -88,16 +90,27 @@ class CompiledEngine:
         self._policy: Any = None
         self._parameters: Any = None
         self._work: Any = None
-        # Training alternates between its own batch and the one for validation.
-        self._workspace = lru_cache(3)(partial(_Workspace, fbsde, dtype=dtype))
+        # Training alternates between its own batch and those for validation.
+        self._workspace = lru_cache(4)(partial(_Workspace, fbsde, dtype=dtype))
 
     def forward(
-        self, policy: Policy, starts: np.ndarray, noise: np.ndarray, parameters: RolloutParameters, record: bool = True
+        self,
+        policy: Policy,
+        starts: np.ndarray,
+        noise: np.ndarray,
+        parameters: RolloutParameters,
+        record: bool = True,
+        first_steps: np.ndarray | None = None,
     ) -> Totals:
         batch = starts.shape[-1]
         if policy is not self._policy or parameters is not self._parameters:
             self._schedule(policy, parameters)
-        work = self._workspace(policy.architecture, batch, record)
+        work = self._workspace(policy.architecture, batch, len(noise), record)
+        check_windows(policy.architecture, batch, len(noise), first_steps)
+        work.windows[:] = 0, parameters.terminal_weight
+        if first_steps is not None:
+            work.windows[:, 0] = first_steps
+            work.windows[first_steps + len(noise) < policy.architecture.steps, 1] = 0
         if batch < work.paths:  # spare lanes repeat the last path, which keeps them as finite as it is
             starts, noise = (array[..., np.arange(work.paths).clip(max=batch - 1)] for array in (starts, noise))
         work.starts[:-4] = starts
@@ -114,10 +127,11 @@ class CompiledEngine:
             self._work, self._recorded = work, policy
         return Totals(*work.totals[:, :batch].astype(np.float64))
 
-    def backward(self, cotangents: Totals) -> np.ndarray:
+    def backward(self, cotangents: Totals, d_end: np.ndarray | None = None) -> np.ndarray:
         """The result is overwritten by the next call."""
         work = self._work
         work.totals[:, : work.batch], work.totals[:, work.batch :] = cotangents, 0
+        work.d_end[:, : work.batch] = 0 if d_end is None else d_end
         self._pool.run(self._backward, _address(work.arguments), work.chunks)
         self._pool.run(self._gather, _address(work.gathering), _SLICES)
         return work.gradient[: self._recorded.weights.size]
@@ -130,6 +144,10 @@ class CompiledEngine:
             for part in parts
         )
         return carries, outputs * policy.z_scale[:, None]
+
+    def carry(self, step: int) -> np.ndarray:
+        rows = self._work.tape[:, step + 1, : self.fbsde.carried]
+        return np.asarray(rows.swapaxes(0, 1).reshape(self.fbsde.carried, -1)[:, : self._work.batch], np.float64)
 
     def update(self, weights: np.ndarray, moments: np.ndarray, gradient: np.ndarray, gain: float, rate: float) -> None:
         if gradient.dtype != np.float32:

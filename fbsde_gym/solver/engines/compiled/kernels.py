@@ -1,6 +1,7 @@
 """The two kernels: the whole rollout of one chunk of the tiles of paths, and its adjoint.
 
-starts: (n + 4, batch)    noise: (N, channels, batch)    totals: (3, batch), or their cotangents
+starts: (n + 4, batch)    noise: (steps, channels, batch)    totals: (3, batch), or their cotangents
+d_end: (n, batch)    windows: (tiles, 2), each tile's first step and the weight of its terminal cost
 The number of steps, the batch and every number of the model are arguments, so they never recompile.
 """
 
@@ -19,7 +20,7 @@ from fbsde_gym.solver.engines.compiled.layers import (
     emit_network_adjoint,
 )
 from fbsde_gym.solver.engines.compiled.model import TracedModel
-from fbsde_gym.solver.fbsde import FBSDE
+from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters
 from fbsde_gym.solver.policy.networks import Architecture
 from fbsde_gym.tracing.native.emit import INDEX, Emitter, Pointer, Vector
 from fbsde_gym.tracing.native.matrices import LANES, each_vector
@@ -34,6 +35,8 @@ POINTERS = [
     "schedule",
     "starts",
     "totals",
+    "d_end",
+    "windows",
     "tape",
     "scratch",
     "gradients",
@@ -65,6 +68,7 @@ class _Kernel:
         self.code, self.fbsde, self.model, self.shape = code, fbsde, model, shape
         self.carried, self.steps = fbsde.carried, code.numbers["steps"]
         self.tile: Any = None
+        self.first_step: Any = None
 
     def emit_forward(self) -> None:
         code = self.code
@@ -113,6 +117,8 @@ class _Kernel:
                 inputs = _loaders(self.record(self.steps)("carry").at(lane), self.carried)
                 inputs += [self.of_batch("totals", row).at(lane).load for row in range(3)]
                 _store_rows(scratch("d_carry").at(lane), [d.finite() for d in self.run("finish_adjoint", inputs)])
+                with code.loop(self.fbsde.problem.state_dim) as row:
+                    scratch("d_carry").at(row, LANES).at(lane).add(self.of_batch("d_end", row).at(lane).load())
             with code.loop(self.steps) as done:
                 self.emit_step_adjoint(code.ir.sub(code.ir.sub(self.steps, done), INDEX(1)), scratch, gradient)
         code.finish()
@@ -154,6 +160,10 @@ class _Kernel:
         shared = [
             pointers["shared"].at(i).broadcast for i in range(sum(self.fbsde.parameter_sizes) + self.shape.outputs)
         ]
+        if k is None:
+            shared[RolloutParameters._fields.index("terminal_weight")] = (
+                pointers["windows"].at(self.tile, 2).at(1).broadcast
+            )
         numbers = pointers["numbers"].at(sum(len(program.numbers) for program in earlier))
         return emit_program(
             getattr(self.model, name), shared + inputs, numbers, numbers if k is None else self.scheduled(k)(name)
@@ -184,6 +194,7 @@ class _Kernel:
         )
         with self.code.loop(builder.sub(end, first)) as count:
             self.tile = builder.add(first, count)
+            self.first_step = builder.fptosi(builder.load(self.code.pointers["windows"].at(self.tile, 2).value), INDEX)
             yield
 
     @contextmanager
@@ -199,12 +210,16 @@ class _Kernel:
         number = builder.add(builder.mul(self.tile, numbers["records"]), place)
         return _rows(self.code.pointers["tape"].at(number, rows.count * LANES), rows)
 
+    def in_episode(self, k: Any) -> Any:
+        """The number in the episode of the window's step k."""
+        return self.code.ir.add(self.first_step, k)
+
     def scheduled(self, k: Any) -> Find:
         columns = layout.schedule_columns(self.shape, self.model)
-        return _rows(self.code.pointers["schedule"].at(k, columns.count), columns, 1)
+        return _rows(self.code.pointers["schedule"].at(self.in_episode(k), columns.count), columns, 1)
 
     def base(self, k: Any) -> Pointer:
-        return self.code.pointers["base"].at(k, (self.shape.inputs + 1) * self.shape.outputs)
+        return self.code.pointers["base"].at(self.in_episode(k), (self.shape.inputs + 1) * self.shape.outputs)
 
     def of_batch(self, name: str, row: Any) -> Pointer:
         """This tile's part of a row that spans the batch."""
@@ -212,7 +227,7 @@ class _Kernel:
         return self.code.pointers[name].at(start).at(self.tile, LANES)
 
     def of_step(self, vector: Pointer, k: Any) -> Pointer:
-        copy = self.code.ir.udiv(k, self.code.numbers["stride"]) if self.shape.kind == "fc" else 0
+        copy = self.code.ir.udiv(self.in_episode(k), self.code.numbers["stride"]) if self.shape.kind == "fc" else 0
         return vector.at(copy, self.shape.layer_offsets[-1])
 
     def z0(self, vector: Pointer) -> Pointer:
