@@ -231,7 +231,8 @@ class FBSDEAgent:
         self.settings.__post_init__()
         self.settings.check(self.problem)
         shape = self._state.policy.architecture
-        if replace(self.settings.architecture(self.problem, self._state.head), stride=shape.stride) != shape:
+        allowed = (self.settings.architecture(self.problem, self._state.head, wide) for wide in (False, True))
+        if all(replace(each, stride=shape.stride) != shape for each in allowed):
             raise InputError(
                 "network, hidden, objective and cvar fix the network's shape. Make a new agent to change them."
             )

@@ -21,6 +21,7 @@ _SOFT_WEIGHT = 10.0  # times the first penalty weight, for the feedback gains
 _MOST_BYTES = 2**28  # of the quadratic models of all guesses
 _SAME_MINIMUM, _RIVAL = 0.002, 0.5  # of the best cost
 _MORE_ROUNDS = 5
+_OTHER_WAY = 0.1  # of the distance that two trajectories travel
 _MOSTLY_CONSTANT = 10.0  # times what control changes
 
 
@@ -141,6 +142,7 @@ class Planner:
                 break
             waves = self._waves(rng, count, held, 3 * self._typical_control(paths))
             paths = _joined(paths, improve(model, waves, *self._budget)[0])
+        self.rival_gap = _rival_gap(paths)
         (self.times_found, self.rivals), paths = self._agreement(paths), self._minima(paths)
         for _ in range(_NOISE_ROUNDS * model.control_makes_noise):
             paths = improve(model, rescored(model, self._with_cost_of_noise(paths.take([0]))), *self._budget)[0]
@@ -187,7 +189,7 @@ class Planner:
         problem, guesses = self.problem, like.take(np.zeros(count, dtype=int))
         if not count:
             return guesses
-        raw = problem.idle_control - reach * _random_waves(problem, rng, count)
+        raw = problem.idle_control - reach * random_waves(problem, rng, count)
         return simulate(self.model, guesses._replace(raw=raw, damping=np.full(count, 5.0)))
 
     def _typical_control(self, paths: Trajectories) -> np.ndarray:
@@ -236,7 +238,7 @@ class Planner:
             others = paths.take(np.zeros(count, dtype=int))
             model.constraint_terms(others.penalties)[0][:] *= problem.steps
             share = self._typical_control(paths) / problem.control_size
-            others.raw[:] += (share.max() or 1) * problem.control_size * _random_waves(problem, rng, count)
+            others.raw[:] += (share.max() or 1) * problem.control_size * random_waves(problem, rng, count)
             paths = _joined(paths, simulate(model, others, gains.repeat(count, axis=0)))
         iterations, tolerance = self._budget
         budget = _MULTIPLIER_ROUNDS, min(iterations, _ROUND_ITERATIONS), tolerance
@@ -259,7 +261,15 @@ class Planner:
         return not np.isfinite(path.cost) or bool((np.abs(expected - path.x[steps + 1]) <= slack).all())
 
 
-def _random_waves(problem: Problem, rng: np.random.Generator, count: int) -> np.ndarray:
+def _rival_gap(paths: Trajectories) -> float:
+    """The extra cost of the cheapest trajectory that goes another way. For a mirror image it is 0."""
+    paths = paths.take(np.argsort(paths.cost))
+    reach = np.ptp(paths.x[0], axis=0) + np.abs(paths.x - paths.x[0, 0]).max(axis=1)
+    apart = (np.abs(paths.x - paths.x[0]).mean(axis=1) > _OTHER_WAY * reach).any(axis=1) & np.isfinite(paths.cost)
+    return float((paths.cost - paths.cost[0])[apart].min(initial=np.inf))
+
+
+def random_waves(problem: Problem, rng: np.random.Generator, count: int) -> np.ndarray:
     """(count, N, m): slow waves of random size, period and phase. The first is flat."""
     size, turns, phase = rng.random((3, count, 1, problem.control_dim))
     size[0] = 0

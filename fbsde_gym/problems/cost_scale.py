@@ -15,6 +15,6 @@ def above_the_floor(running: np.ndarray, totals: np.ndarray) -> float:
     return float(len(running) * (running.mean() - running.min()) + terminal.mean() - terminal.min())
 
 
-def cost_offset(cost: float, at_stake: float, slack: float = 2.0) -> float:
+def cost_offset(cost: float, at_stake: float, slack: float = 4.0) -> float:
     """What to take off a cost, so that from 1 to `slack` times `at_stake` is left. For most costs that is nothing."""
     return float(np.clip(0.0, cost - slack * at_stake, cost - at_stake)) if 0 < at_stake < np.inf else 0.0

@@ -1,5 +1,6 @@
 """The choice of route: which initialiser starts training, which stages follow, and why. It is a pure function."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -19,6 +20,8 @@ class Facts(NamedTuple):
     risk_sensitive: bool = False
     several_starts: bool = False
     grid: bool = False  # whether grid DP is affordable
+    windows: bool = False  # whether the actor-critic search applies
+    rival_gap: float = math.inf  # what the next best plan along another path costs more
     planned: bool = True  # whether iLQR ran
     noise_free_cost: float = 0.0  # of the plan
     convex: bool = False  # linear dynamics and quadratic costs along the plan
@@ -38,13 +41,14 @@ class Route(NamedTuple):
     schedule: str
     reason: str
     trial: int | None = None
+    second_search: bool = False  # whether the actor-critic search checks the result
 
     @property
     def stages(self) -> tuple[Stage, ...]:
         return RECIPE.schedules[self.schedule][: self.trial]
 
 
-_CHOSEN_SCHEDULES = {"random": "cold", "dp_cloning": "after_cloning"}
+_CHOSEN_SCHEDULES = {"random": "cold", "dp_cloning": "after_cloning", "actor_critic": "after_search"}
 _SET_LENGTH = "No search ran, as the number of iterations was set."
 
 
@@ -78,6 +82,10 @@ def choose_route(facts: Facts, scores: Scores) -> Route:
         return Route("ilqr", schedule, "Began to fine-tune the iLQR plan.", trial=1)
     if doubt := _doubt(facts, scores.zero_control, plan, tuned):
         return _search(facts, scores, doubt)
+    if doubt := _other_strategies(facts, tuned):
+        if facts.grid:
+            return _search(facts, scores, doubt)
+        return Route("ilqr", schedule, f"Fine-tuned the iLQR plan, though {doubt}.", second_search=facts.windows)
     if exact:
         return Route("ilqr", schedule, "Confirmed the iLQR plan, which is optimal for a linear-quadratic problem.")
     return Route("ilqr", schedule, f"Fine-tuned the iLQR plan with no further search: {_residual(tuned)}.")
@@ -101,6 +109,18 @@ def _doubt(facts: Facts, zero_control: Score, plan: Score, tuned: Score) -> str:
     return ""
 
 
+def _other_strategies(facts: Facts, tuned: Score) -> str:
+    """Why another strategy may be better, though the policy meets the HJB equation along its own paths."""
+    if facts.convex or facts.risk_sensitive or facts.guesses is not None:
+        return ""
+    beyond_the_plan = tuned.cost - facts.noise_free_cost
+    if facts.rival_gap < beyond_the_plan and beyond_the_plan > RECIPE.beyond_the_plan * tuned.size:
+        return "another plan costs nearly the same, so it may pay to choose late"
+    if facts.several_starts and abs(beyond_the_plan) > RECIPE.beyond_the_plan * tuned.size:
+        return "the starts lie far from the plan"
+    return ""
+
+
 def _search(facts: Facts, scores: Scores, cause: str, has_plan: bool = True) -> Route:
     if has_plan and facts.grid and facts.guesses is None and not (facts.cvar or facts.risk_sensitive):
         reason = f"Cloned a coarse grid DP solution and fine-tuned it, since {cause}."
@@ -109,7 +129,8 @@ def _search(facts: Facts, scores: Scores, cause: str, has_plan: bool = True) -> 
         if all(_is_near(cloned, other) for other in (scores.zero_control, scores.plan, *scores.trials.values())):
             return Route("dp_cloning", "after_cloning", reason)
         cause += ", and a policy cloned from grid DP did worse"
-    return Route("multistart", "full", f"Trained the best policy of a multi-start in full, since {cause}.")
+    reason = f"Trained the best policy of a multi-start in full, since {cause}."
+    return Route("multistart", "full", reason, second_search=facts.windows and facts.planned and facts.guesses is None)
 
 
 def _is_near(score: Score, other: Score | None) -> bool:

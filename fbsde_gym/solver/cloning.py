@@ -17,7 +17,7 @@ from fbsde_gym.solver.policy import heads
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.sampling import Paths
 from fbsde_gym.systems.catalog import vary
-from fbsde_gym.tracing.arrays import Array, constant, detached, namespace
+from fbsde_gym.tracing.arrays import Array, detached, namespace
 
 Law = Callable[[np.ndarray, float], np.ndarray]  # u (batch, m) = law(x (batch, n), t in seconds)
 
@@ -35,8 +35,7 @@ class Imitation(FBSDE):
         x = carry[..., :n]
         error = detached(heads.control(problem, self.head, x, outputs, t) - noise[..., :m]) / parameters.control_size
         # The error pulls on the control before its limits, where the pull cannot fade.
-        raw = heads.law_input(problem, self.head, x, outputs, t)
-        raw = raw if self.head == "control" else raw @ constant(-np.linalg.inv(problem.R), x)
+        raw = heads.raw_control(problem, self.head, x, outputs, t)
         miss = xp.sum(error * (0.5 * error + (raw - detached(raw)) / parameters.control_size), axis=-1)
         return xp.concatenate([noise[..., m:], (carry[..., n] + miss)[..., None], carry[..., n + 1 :]], axis=-1)
 

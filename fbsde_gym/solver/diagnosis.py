@@ -24,6 +24,7 @@ class Evidence:
     """What one call of `learn` noticed on its way."""
 
     last_gain: float = 0.0
+    may_be_local: bool = False
     offset: float = 0.0  # the part of the cost that no control changes
     skipped: int = 0
     violation_rate: float = 0.0  # as the engine has it, on many paths
@@ -37,6 +38,7 @@ class Diagnosis:
     """Printable. `costs` holds mean costs in the environment, all on the same noise.
 
     `route` says what training did, and why. `violation_rate` is the share of episodes that break the constraint.
+    `only_local` is set where the problem may have other local minima, and no second search looked for them.
     """
 
     warnings: list[str]
@@ -45,6 +47,7 @@ class Diagnosis:
     episodes: int = 0
     route: str = ""
     violation_rate: float = 0.0
+    only_local: bool = False
 
     @property
     def ok(self) -> bool:
@@ -58,7 +61,8 @@ class Diagnosis:
             lines.append(
                 f"Mean cost over the same {self.episodes} episodes: {costs}. Value {figure(self.value)}.{broken}"
             )
-        return "\n".join(lines + ([f"Warning: {warning}" for warning in self.warnings] or ["No sign of trouble."]))
+        scope = " near its own paths. No second search looked for a better strategy" * self.only_local
+        return "\n".join(lines + ([f"Warning: {each}" for each in self.warnings] or [f"No sign of trouble{scope}."]))
 
     __repr__ = __str__
 
@@ -94,7 +98,7 @@ def diagnose(
         *_of_the_run(settings, evidence, state.progress.rival_minima, rate, iterations),
     ]
     means = {name: float(each.mean()) for name, each in costs.items()}
-    return Diagnosis(warnings, means, value, count, state.progress.route, rate)
+    return Diagnosis(warnings, means, value, count, state.progress.route, rate, evidence.may_be_local)
 
 
 def _violation_rate(

@@ -18,6 +18,7 @@ from fbsde_gym.solver.policy import scales
 from fbsde_gym.solver.policy.networks import Policy
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.sampling import stream
+from fbsde_gym.solver.second_search import options_for
 from fbsde_gym.solver.train import Trainer
 from fbsde_gym.solver.validate import Score
 
@@ -55,6 +56,8 @@ class Initialisation:
             state.progress,
             phase="final" if self._may_search or facts.paper_objective else "provisional",
             route=route.reason,
+            convex=facts.convex,
+            second_search="done" if route.initialiser == "dp_cloning" else "due" if route.second_search else "none",
             rival_minima=[] if route.initialiser == "dp_cloning" else self._minima,
             iterations=state.progress.iterations if self._may_search else before,
         )
@@ -75,6 +78,8 @@ class Initialisation:
             grid=dp_cloning.grid_points(problem) > 0,
             planned=settings.warm_start,
             noise_free_cost=float(planner.found.cost[0]) if planner else math.nan,
+            rival_gap=planner.rival_gap if planner else math.inf,
+            windows=self._engine.name == "compiled" and settings.suit_the_search(problem),
             convex=convex,
             unconstrained_lq=convex and constant_noise and bool(np.isinf(problem.model.bounds).all()),
         )
@@ -118,6 +123,7 @@ class Initialisation:
         options: dict[str, Any] = {
             "multistart": {"like": self._blank, "count": guesses},
             "dp_cloning": {"planner": self._planner},
+            "actor_critic": options_for(self._trainer, self._open_engine),
         }
         initialiser = (
             partial(INITIALISERS[route.initialiser], **options[route.initialiser])

@@ -50,6 +50,8 @@ _SCHEDULES = {
     "confirmation": (_FINE_TUNING[0]._replace(iterations=20), *_FINE_TUNING[1:]),
     # Gently, as a gradient can wear down the switching borders that cloning set.
     "after_cloning": _closing((300, 1024, 0.02), (800, 1024, 0.08), (1200, 1024, 0.05)),
+    # From the actor-critic search, whose sharper borders wear down sooner still.
+    "after_search": _closing((20, 256, 0.002), (200, 256, 0.005), (400, 512, 0.005)),
     # From a policy that is still far from the optimum.
     "full": _FULL,
     "cold": (*_CONTINUATION, *_FULL),
@@ -74,6 +76,7 @@ class Recipe:
     small_residual: float = 0.01  # below it, the policy meets the HJB equation along them
     near: float = 0.1  # policies this close may change places in training
     convex_gain: float = 0.005  # a convex problem whose plan gains less in fine-tuning has no other minimum
+    beyond_the_plan: float = 0.1  # where noise or the starts add more to its cost, another strategy may pay
     noise_saving: float = 1e-3  # noise only ever adds to a convex value, so a larger saving is a sign of other minima
 
     # Initialisers
@@ -125,6 +128,7 @@ class Recipe:
     most_path_steps: int = 10**7  # about a second
     paths_for_residual: float = 1e6  # times the residual squared: a standard error of 0.1%, the default tolerance
     paths_for_violations: float = 400.0  # over violation_rate: that rate to 5%
+    paths_for_starts: float = 4096.0
     paths_for_tail: float = 3e3  # over cvar
     value_error: float = 5e-4  # of the final estimate
     largest_weight: float = 1e6  # far beyond it, a good float32 score can be an accident of overflow
@@ -150,4 +154,43 @@ class Recipe:
     too_many_violations: float = 1.1  # times violation_rate
 
 
-RECIPE = Recipe()
+@dataclass(frozen=True)
+class SearchRecipe:
+    """The actor-critic search. States are in units of the explored region's spread."""
+
+    widths: tuple[int, int] = (64, 96)  # of its layers, for up to three states and for more
+    iterations: int = 5000
+    budget: float = 20.0  # in the units of `Recipe.budget`
+    batch: int = 512
+    window: int = 10  # steps. Longer ones lose sight of the borders, and shorter ones rest on the critic's errors.
+    actor_rate: float = 0.004
+    critic_rate: float = 0.005
+    warm_up: int = 30  # iterations in which the critic learns alone
+    discount: float = 8.0  # over the whole horizon at first, where all cost is running cost. It ends halfway.
+    residual_weight: float = 0.1  # of the BSDE's residual, which trains z
+    adjoint_clip: float = 30.0
+    saturation_margin: float = 0.3  # of a control's size, beyond its limit…
+    saturation_weight: float = 0.05  # …where this share of the cost pulls it back
+
+    # Exploration
+    explored_starts: int = 256
+    tries: int = 8  # open-loop controls from each
+    wave_sizes: tuple[float, float] = (0.5, 8.0)  # times a typical control: enough to cross a barrier
+    outlier_reach: float = 3.0  # ranges of the explored states, beyond which an idle path sets no scale
+    widening: float = 1.4  # of the explored states' spread
+    wide_share: tuple[float, float] = (0.7, 0.3)  # of the starts that are explored states, first and last
+    wide_jitter: float = 0.6  # at most. A normal cloud would reach states from which the steps diverge.
+    near_jitter: float = 0.2  # at most, about the actor's own states, so that borders can move
+    zoom: float = 3.0  # of the inputs
+    scale_range: float = 2.2  # first-layer units begin up to this many times sharper or blunter
+    refresh_every: int = 25  # iterations between whole episodes
+
+    # The critic
+    floor_quantile: float = 0.05  # of the costs to go
+    unit_share: float = 0.3  # of their mean above the floor: the value is linear below it, and logarithmic above
+    scale_tracking: float = 0.1  # how far the floor and the unit move at each refresh
+    huber: float = 5.0  # errors are clipped at this many times a value's scale
+    target_rate: float = 0.3  # how far the target network moves at each iteration
+
+
+RECIPE, SEARCH = Recipe(), SearchRecipe()

@@ -100,10 +100,16 @@ def largest_batch(shape: Architecture) -> int:
 
 
 def roll_out(
-    engine: Engine, policy: Policy, sampler: Sampler, paths: int, parameters: RolloutParameters, jump_boost: float = 1.0
+    engine: Engine,
+    policy: Policy,
+    sampler: Sampler,
+    paths: int,
+    parameters: RolloutParameters,
+    jump_boost: float = 1.0,
+    batch: int | None = None,
 ) -> tuple[Totals, np.ndarray | None]:
     """The totals and the weights of at least `paths` paths."""
-    batch, totals, weights = min(largest_batch(policy.architecture), paths), [], []
+    batch, totals, weights = min(batch or largest_batch(policy.architecture), paths), [], []
     for _ in range(-(-paths // batch)):
         starts, noise, ratios = sampler.draw(batch, jump_boost)
         totals.append(engine.forward(policy, starts, noise, parameters, record=False))

@@ -15,7 +15,7 @@ from fbsde_gym.solver.initialisers import name_of
 from fbsde_gym.solver.objectives import Criterion
 from fbsde_gym.solver.policy.heads import output_count
 from fbsde_gym.solver.policy.networks import NETWORKS, Architecture
-from fbsde_gym.solver.recipe import RECIPE
+from fbsde_gym.solver.recipe import RECIPE, SEARCH
 
 OBJECTIVES = ("robust", "paper")
 _WIDEST_LAYER = 4096
@@ -28,7 +28,8 @@ class Settings:
     objective: str
     """"robust" is E[J] + λ Var[Y]. "paper" is Algorithm 1's E[(Y − y₀)²] with weight decay."""
     hidden: Any
-    """The widths of the hidden layers. "auto" is two layers of 16 (32 for "mlp"), wider for a large state."""
+    """The widths of the hidden layers. "auto" is two layers of 16 (32 for "mlp"), wider for a large state or
+    where the actor-critic search wins."""
     batch_size: Any
     """Paths in an iteration. "auto" starts small and grows as training converges."""
     guesses: Any
@@ -44,7 +45,8 @@ class Settings:
     warm_start: bool = True
     """Whether to plan first, and start from the plan. The paper's objective never does."""
     init: str | Callable[..., Any] = "auto"
-    """The initialiser: "auto", "random", "ilqr", "dp_cloning", "multistart", or a function (problem, engine, rng)."""
+    """The initialiser: "auto", "random", "ilqr", "dp_cloning", "multistart", "actor_critic", or a function
+    (problem, engine, rng)."""
     risk_aversion: float = 0.0
     """θ in (1/θ) ln E exp(θJ), in units of 1/cost. Below zero it seeks risk."""
     cvar: float | None = None
@@ -84,6 +86,8 @@ class Settings:
             'init="ilqr" starts from a plan, which warm_start=False forbids. Give one of them.': init == "ilqr"
             and not self.warm_start,
             f'init="dp_cloning" does not apply. {obstacle(problem)}': init == "dp_cloning" and obstacle(problem),
+            'init="actor_critic" minimises the mean cost with an "fc" or "mlp" network. It takes no constraint, '
+            "cvar or risk_aversion.": init == "actor_critic" and not self.suit_the_search(problem),
             'The paper\'s objective has one y₀, so one start. With several use "robust".': paper
             and problem.several_starts,
             "The paper's objective needs the paper's control law. A general problem takes \"robust\".": paper
@@ -106,6 +110,10 @@ class Settings:
                 f"The constraint is infeasible: x0 already breaks it. A comparison will not do. {AS_A_DIFFERENCE}"
             )
 
+    def suit_the_search(self, problem: Problem) -> bool:
+        """A window knows neither the path's past nor its tail."""
+        return not (self.cvar or self.risk_aversion or problem.constraint or self.network == "lstm")
+
     @property
     def criterion(self) -> Criterion:
         return Criterion(self.risk_aversion, self.cvar)
@@ -113,9 +121,11 @@ class Settings:
     def fbsde(self, problem: Problem, head: str) -> FBSDE:
         return FBSDE(problem, head, self.risk_aversion, plain_clip=self.objective == "paper")
 
-    def architecture(self, problem: Problem, head: str = "z") -> Architecture:
+    def architecture(self, problem: Problem, head: str = "z", for_search: bool = False) -> Architecture:
         # A layer narrower than the state cannot feed every component back.
         width = max(32 if self.network == "mlp" else 16, 16 * -(-problem.state_dim * 5 // 64))
+        if for_search or name_of(self.init) == "actor_critic":
+            width = max(width, SEARCH.widths[problem.state_dim > 3])
         hidden, paper = (width, width) if self.hidden == "auto" else tuple(self.hidden), self.objective == "paper"
         sizes = problem.state_dim + bool(self.cvar), output_count(problem, head), problem.steps
         stride = 1 if paper or self.network != "fc" else -(-problem.steps // RECIPE.most_networks)

@@ -2,6 +2,7 @@
 
 import math
 import time
+from contextlib import ExitStack
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from fbsde_gym.solver.objectives import is_broken
 from fbsde_gym.solver.policy.heads import choose_head
 from fbsde_gym.solver.policy.scales import initial_policy
 from fbsde_gym.solver.recipe import RECIPE
+from fbsde_gym.solver.sampling import largest_batch
+from fbsde_gym.solver.second_search import second_search
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.solver.state import TrainState
 from fbsde_gym.solver.train import Report, Trainer, remaining
@@ -45,11 +48,14 @@ def solve(
             state.head, state.policy = head, initial_policy(problem, head, shape, np.random.default_rng(seed))
         typical = ilqr.as_policy(problem, head, state.policy.architecture, state.plan)
 
-    with open_engine(settings.fbsde(problem, state.head), typical) as engine:
+    with ExitStack() as engines:
+        engine = engines.enter_context(open_engine(settings.fbsde(problem, state.head), typical))
         sizes = state.progress.control_size or problem.control_size, state.progress.constraint_size or 1.0
         parameters = RolloutParameters(control_size=np.array(sizes[0]), constraint_size=np.array(sizes[1]))
         costs = _least_size(problem, state), state.progress.zero_control_cost
-        paths = ValidationPaths(engine, settings, parameters, seed, RECIPE.fewest_paths, *costs)
+        paths = ValidationPaths(
+            engine, settings, parameters, seed, RECIPE.fewest_paths, *costs, largest_batch(engine.architecture)
+        )
         trainer = Trainer(state, paths, began, report)
         trainer.simulated_steps += planner.model.simulated_steps if planner else 0
         if choosing:
@@ -58,6 +64,8 @@ def solve(
             trainer.consider(state.policy)
         stages = remaining(state.progress.schedule, state.progress.stages_done, iterations)
         trainer.train(stages, to_the_end=iterations is not None)
+        if state.progress.second_search == "due" and iterations is None and settings.suit_the_search(problem):
+            second_search(trainer, open_engine, engines)
         return _conclude(trainer)
 
 
@@ -97,6 +105,7 @@ def _conclude(trainer: Trainer) -> Evidence:
     paths = trainer.sampler("fidelity").draw(fidelity.PATHS)
     evidence = Evidence(
         last_gain=trainer.last_gain,
+        may_be_local=state.progress.second_search != "done" and not state.progress.convex,
         offset=trainer.best.offset,
         skipped=trainer.skipped,
         violation_rate=float(np.average(is_broken(totals.peak), weights=weights)),

@@ -37,7 +37,7 @@ class Trainer:
 
     def __init__(self, state: TrainState, paths: ValidationPaths, began: float, report: Report | None = None) -> None:
         self.state, self.paths, self._report = state, paths, report
-        self.engine, self.settings = paths.engine, paths.settings
+        self.settings = paths.settings
         earlier = state.history[-1] if state.history else CurvePoint(0.0, 0, math.nan)
         self._began, self.simulated_steps = began - earlier.seconds, earlier.simulated_steps
         self.best = Score(math.inf, math.nan, 1.0, math.inf)
@@ -50,7 +50,8 @@ class Trainer:
         state, found = self.state, self._score(policy)
         if found.merit < self.best.merit:
             value = float(policy.weights[-1]) if self.settings.objective == "paper" else found.cost
-            self.best, state.policy, state.value = found, policy.copy(), value
+            current = state.current if policy.architecture == state.policy.architecture else None
+            self.best, state.current, state.policy, state.value = found, current, policy.copy(), value
         if math.isfinite(found.merit):
             state.history.append(CurvePoint(self.seconds, self.simulated_steps, found.cost))
         return found
@@ -58,6 +59,10 @@ class Trainer:
     def validate_on(self, paths: ValidationPaths) -> None:
         if paths is not self.paths:
             self.paths, self.best = paths, self._score(self.state.policy, paths)
+
+    @property
+    def engine(self) -> Engine:
+        return self.paths.engine
 
     @property
     def seconds(self) -> float:
@@ -86,18 +91,15 @@ class Trainer:
         self, candidate: Candidate, stage: Stage, label: str, source: PathSource, engine: Engine | None = None
     ) -> Candidate:
         """One stage, on `engine` if its task is not the problem itself. Ctrl-C keeps the policy if it is the best."""
-        stage, progress = self.with_batch(stage), self.state.progress
+        stage = self.with_batch(stage)
         work, steps = self.share_of_budget(stage._replace(iterations=1)) * RECIPE.budget, self.engine.architecture.steps
         parameters, offset = self.paths.parameters, 0.0 if engine else self.best.offset
         iterations = descend(candidate, stage, engine or self.engine, source, self.settings, parameters, offset)
         try:
             for done, (candidate, finite) in enumerate(iterations, start=1):
-                progress.iterations += 1
+                self.count(done, stage.iterations, stage.batch * steps, label)
                 self.work += work
                 self.skipped += not finite
-                self.simulated_steps += stage.batch * steps
-                if self._report:
-                    self._report(done, stage.iterations, f"{label}, cost {self.best.cost:.5g}")
                 if engine is None and self.work > self._validated_at + RECIPE.validate_every:
                     self._validated_at = self.work
                     self.consider(candidate.policy)
@@ -105,6 +107,13 @@ class Trainer:
             self.consider(candidate.policy)
             raise
         return candidate
+
+    def count(self, done: int, iterations: int, simulated_steps: int, label: str) -> None:
+        """One more iteration."""
+        self.state.progress.iterations += 1
+        self.simulated_steps += simulated_steps
+        if self._report:
+            self._report(done, iterations, f"{label}, cost {self.best.cost:.5g}")
 
     def sampler(self, *purpose: str | int) -> Sampler:
         return Sampler(self.engine.fbsde, stream(self.paths.seed, *purpose))

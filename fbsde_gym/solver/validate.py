@@ -35,14 +35,17 @@ class ValidationPaths:
     count: int
     least_size: float = 0.0  # of the cost against which violations weigh, as doing nothing may be nearly free
     zero_control: float | None = None  # its mean cost
+    batch: int | None = None  # if set, networks of any size meet the same noise
 
     def roll_out(self, policy: Policy, purpose: str = "validation") -> tuple[Totals, np.ndarray | None]:
         sampler = Sampler(self.engine.fbsde, stream(self.seed, purpose))
-        return roll_out(self.engine, policy, sampler, self.count, self.parameters, RECIPE.jump_boost)
+        return roll_out(self.engine, policy, sampler, self.count, self.parameters, RECIPE.jump_boost, self.batch)
 
     def enough_for(self, best: Score) -> "ValidationPaths":
         """With as many paths as it takes to tell the best policy from one nearly as good."""
         wanted = RECIPE.paths_for_residual * best.residual**2 + RECIPE.paths_for_tail / (self.settings.cvar or math.inf)
+        if self.engine.fbsde.problem.several_starts:  # a few of them may make all the difference
+            wanted += RECIPE.paths_for_starts
         if self.engine.fbsde.problem.constraint is not None:
             wanted += RECIPE.paths_for_violations / self.settings.violation_rate
         count = RECIPE.fewest_paths * int(min(wanted, self.affordable) / RECIPE.fewest_paths)

@@ -13,6 +13,7 @@ from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.cloning import Law
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.initialisers import dp_cloning, ilqr, multistart
+from fbsde_gym.solver.initialisers.actor_critic import actor_critic
 from fbsde_gym.solver.policy.networks import Policy
 
 Initialiser = Callable[[Problem, Engine, np.random.Generator], Iterable[Policy | Law]]
@@ -22,6 +23,7 @@ INITIALISERS: dict[str, Callable[..., Iterable[Policy | Law]]] = {
     "ilqr": ilqr.ilqr,
     "dp_cloning": dp_cloning.dp_cloning,
     "multistart": multistart.multistart,
+    "actor_critic": actor_critic,
 }
 
 

@@ -38,6 +38,12 @@ def law_input(problem: Problem, head: str, x: Array, outputs: Array, t: Any) -> 
     return matvec(problem.model.gamma(x, t).mT, outputs) if head == "z" else outputs[..., problem.noise_dim :]
 
 
+def raw_control(problem: Problem, head: str, x: Array, outputs: Array, t: Any) -> Array:
+    """The control that the outputs would give without any limit."""
+    direct = law_input(problem, head, x, outputs, t)
+    return direct if head == "control" else direct @ constant(-np.linalg.inv(problem.R), direct)
+
+
 def unclipped_control(problem: Problem, head: str, x: Array, outputs: Array, t: Any) -> Array:
     direct = law_input(problem, head, x, outputs, t)
     return direct if head == "control" else problem.model.control_cost.minimiser(direct)

@@ -128,6 +128,20 @@ class Policy:
         return "" if (self.spread > 0).all() else "spread is not positive"
 
 
+def folded(policy: Policy, shape: Architecture) -> Policy:
+    """An "mlp" policy as one of `shape`. For "fc", each step's network has its clock folded into its first biases."""
+    if shape.kind != "fc":
+        return policy
+    weights, shared, n = np.zeros(shape.size, np.float32), policy.architecture, shape.inputs
+    (first,), *rest = shared.layers(policy.weights)
+    own_first, *own_rest = shape.layers(weights)
+    middles = np.minimum(np.arange(shape.copies) * shape.stride + shape.stride // 2, shape.steps - 1)
+    own_first[:, :n], own_first[:, n] = first[:n], first[-1] + shared.clock[middles] @ first[n:-1]
+    for own, layer in zip(own_rest, rest, strict=True):
+        own[:] = layer
+    return replace(policy, architecture=shape, weights=weights)
+
+
 class Network:
     """Evaluates a policy on arrays of the same kind as `weights`, a NumPy or torch copy of its own."""
 

@@ -1,0 +1,87 @@
+"""The states on which the search trains: those that some promising control reaches, and not only its own policy.
+
+paths: (N, count, n)
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fbsde_gym.planning.plans import random_waves
+from fbsde_gym.problems.limits import within
+from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver.policy.networks import Architecture
+from fbsde_gym.solver.recipe import SEARCH
+
+_MOST_NUMBERS = 10**7  # in all the paths
+
+
+class Region(NamedTuple):
+    states: np.ndarray  # (count, n)
+    center: np.ndarray
+    spread: np.ndarray
+    correlation_root: np.ndarray  # (n, n)
+    running_share: float  # of the differences in cost between the paths
+
+    def jitter(self, rng: np.random.Generator, sizes: np.ndarray) -> np.ndarray:
+        """(len(sizes), n): normal, with the region's covariance times each size squared."""
+        normals = rng.standard_normal((len(sizes), len(self.center)))
+        return np.asarray(sizes[:, None] * self.spread * (normals @ self.correlation_root.T))
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        picked = self.states[rng.integers(len(self.states), size=count)]
+        return np.asarray(picked + self.jitter(rng, SEARCH.wide_jitter * rng.random(count)))
+
+    def initial_weights(self, shape: Architecture, rng: np.random.Generator) -> np.ndarray:
+        """For inputs in units of spread / zoom. The first layer's units see whitened states, at many scales."""
+        weights, n = shape.initial_weights(rng, bias_size=SEARCH.zoom / 2), len(self.center)
+        first, *inner, _ = (layer[0] for layer in shape.layers(weights))
+        sharpness = SEARCH.scale_range ** rng.uniform(-1, 1, first.shape[1])
+        first[:n] = np.linalg.solve(self.correlation_root.T, first[:n]) * sharpness
+        first[-1] *= sharpness
+        for layer in inner:
+            layer[-1] /= SEARCH.zoom
+        return weights
+
+
+def explore(problem: Problem, control_size: np.ndarray, plan: np.ndarray | None, rng: np.random.Generator) -> Region:
+    """Try random open-loop controls from each of many starts, and keep the one that reaches the cheapest state."""
+    tries = SEARCH.tries
+    starts = int(np.clip(_MOST_NUMBERS // (tries * problem.steps * problem.state_dim), 16, SEARCH.explored_starts))
+    sizes = np.exp(rng.uniform(*np.log(SEARCH.wave_sizes), (starts * tries, 1, 1)))
+    sizes[::tries] = 0
+    waves = problem.idle_control + sizes * control_size * random_waves(problem, rng, len(sizes))
+    paths, running, terminal = _follow(problem, problem.draw_starts(rng, starts).repeat(tries, axis=0), waves, rng)
+
+    # What a path would cost if it could stop at a step for free.
+    ahead = running * np.arange(problem.steps, 0, -1)[:, None]
+    if_stopped = np.nan_to_num(running.cumsum(axis=0) - running + ahead + terminal, nan=np.inf)
+    best = if_stopped.min(axis=0).reshape(starts, tries).argmin(axis=1) + tries * np.arange(starts)
+    stops = if_stopped[:, best].argmin(axis=0)
+    states = paths[np.minimum(np.arange(problem.steps)[:, None], stops), best].reshape(-1, problem.state_dim)
+
+    # The idle paths and the plan help to set the scales, since the policy begins as one and may end as the other.
+    others = [paths[:, :: 2 * tries], *([] if plan is None else [plan[:, None].repeat(starts // 4, axis=1)])]
+    seen = np.vstack([states, *(each.reshape(-1, problem.state_dim) for each in others)])
+    middle, reach = np.median(seen, axis=0), np.ptp(np.quantile(states, [0.01, 0.99], axis=0), axis=0)
+    seen = seen[((np.abs(seen - middle) <= SEARCH.outlier_reach * reach) | (reach == 0)).all(axis=1)]
+    center, spread = seen.mean(axis=0), seen.std(axis=0)
+    moving = spread > 1e-9 * np.abs(center)
+    spread = np.where(moving, spread, 1e-6 * np.where(center != 0, np.abs(center), 1.0))
+    standard = (seen - center) / spread
+    correlation = 0.9 * standard.T @ standard / len(seen) + 0.1 * np.eye(problem.state_dim)
+    differences = [
+        np.nan_to_num(np.subtract(*np.nanquantile(part, [0.75, 0.25]))) for part in (running.sum(0), terminal[-1])
+    ]
+    share = float(differences[0] / (sum(differences) or 1.0))
+    return Region(states, center, SEARCH.widening * spread, np.linalg.cholesky(correlation), share)
+
+
+def _follow(problem: Problem, x: np.ndarray, controls: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+    """The paths, and each state's running cost under idle control and its terminal cost, both (N, count)."""
+    idle, steps = np.tile(problem.idle_control, (len(x), 1)), []
+    for k, t in enumerate(problem.times.tolist()):
+        steps.append((x, problem.cost(x, idle, t) * problem.dt, problem.g(x) + np.zeros(len(x))))
+        dw = rng.normal(0, problem.dt**0.5, (len(x), problem.noise_dim))
+        x = within(problem.step(x, problem.clip_control(controls[:, k]), dw, t)[0], problem.state_limit)
+    return [np.array(part) for part in zip(*steps, strict=True)]

@@ -1,0 +1,139 @@
+"""The search's iterations: draw starts, roll out windows, fit the critic, and improve the actor."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver.engines import GROUP, Engine, OpenEngine, selection
+from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
+from fbsde_gym.solver.initialisers.actor_critic.critic import Critic
+from fbsde_gym.solver.initialisers.actor_critic.exploration import Region, explore
+from fbsde_gym.solver.initialisers.actor_critic.soap import Soap
+from fbsde_gym.solver.policy import heads, scales
+from fbsde_gym.solver.policy.networks import Policy, folded
+from fbsde_gym.solver.recipe import SEARCH
+from fbsde_gym.solver.sampling import Sampler
+from fbsde_gym.tracing.arrays import Array, detached, namespace
+
+_EPISODES, _KEPT = 128, 4  # whole episodes at each refresh, and the refreshes whose states are kept
+OnIteration = Callable[[int, int, int], None]  # the iterations done and in all, and this one's simulated steps
+
+
+@dataclass(frozen=True)
+class Unsaturated(FBSDE):
+    """With a cost of value zero whose gradient draws the raw control back to its limits. Far beyond, none could."""
+
+    def step(self, carry: Array, outputs: Array, noise: Array, parameters: RolloutParameters, t: Any) -> Array:
+        xp, problem, n = namespace(carry), self.problem, self.problem.state_dim
+        following, (low, high) = super().step(carry, outputs, noise, parameters, t), problem.model.bounds
+        if np.isinf([low, high]).all():
+            return following
+        raw = heads.raw_control(problem, self.head, detached(carry[..., :n]), outputs, t)
+        beyond = xp.abs(raw - detached(xp.clip(raw, low, high))) / parameters.control_size
+        excess = xp.maximum(beyond - SEARCH.saturation_margin, 0.0)
+        pull = xp.sum(excess * excess, axis=-1) * parameters.cost_size * (SEARCH.saturation_weight / problem.steps)
+        J = following[..., n] + (pull - detached(pull))
+        return xp.concatenate([following[..., :n], J[..., None], following[..., n + 1 :]], axis=-1)
+
+
+def actor_critic(
+    problem: Problem,
+    engine: Engine,
+    rng: np.random.Generator,
+    *,
+    open_engine: OpenEngine | None = None,
+    control_size: np.ndarray | None = None,
+    plan: np.ndarray | None = None,
+    on_iteration: OnIteration | None = None,
+) -> list[Policy]:
+    """The actor is one network of (x, t). For an "fc" engine, its clock is then folded into each step's biases."""
+    head, shape = engine.fbsde.head, replace(engine.architecture, kind="mlp", stride=1)
+    control_size = problem.control_size if control_size is None else np.minimum(control_size, problem.control_size)
+    region = explore(problem, control_size, plan, rng)
+    center, spread = (np.tile(row, (problem.steps, 1)) for row in (region.center, region.spread / SEARCH.zoom))
+    z_scale = scales.output_scales(problem, head, control_size, problem.probe_states)
+    actor = Policy(shape, region.initial_weights(shape, rng), center, spread, z_scale)
+    with (open_engine or partial(selection.open_engine, engine.name))(Unsaturated(problem, head), actor) as shared:
+        search = _Search(shared, actor, region, control_size, rng)
+        steps = SEARCH.batch * search.window
+        affordable = SEARCH.budget / (1e-10 * steps * (shape.layer_offsets[-1] + shared.model_size))
+        iterations = math.ceil(min(SEARCH.iterations, affordable))
+        for done in range(iterations):
+            search.iterate(done, done / iterations)
+            if on_iteration:
+                on_iteration(
+                    done + 1, iterations, steps + _EPISODES * problem.steps * (not done % SEARCH.refresh_every)
+                )
+    return [folded(search.actor, engine.architecture)]
+
+
+class _Search:
+    def __init__(
+        self, engine: Engine, actor: Policy, region: Region, control_size: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        problem, shape = engine.fbsde.problem, actor.architecture
+        self._engine, self.actor, self._region, self._rng = engine, actor, region, rng
+        self._n, self._steps, self.window = problem.state_dim, problem.steps, min(SEARCH.window, problem.steps)
+        self._critic, self._optimiser = Critic(region, shape.hidden, problem.steps, rng), Soap(shape)
+        self._windows, self._episodes = Sampler(engine.fbsde, rng), Sampler(engine.fbsde, rng)
+        self._parameters = RolloutParameters(control_size=control_size)
+        self._visited = np.zeros((problem.steps, _KEPT, _EPISODES // 2, problem.state_dim))
+
+    def iterate(self, done: int, phase: float) -> None:
+        engine, critic, window, n = self._engine, self._critic, self.window, self._n
+        if not done % SEARCH.refresh_every:
+            self._refresh(done // SEARCH.refresh_every)
+        first_steps, x = self._starts(phase)
+        noise, steps = self._windows.noise(window, len(x))[0], first_steps.repeat(GROUP)
+        totals = engine.forward(self.actor, x.T, noise, self._parameters, first_steps=first_steps)
+
+        # Without a discount, staying a little longer at a goal gains nothing until the actor can stay for good.
+        fading = SEARCH.discount * self._region.running_share * max(0.0, 1 - 2 * phase)
+        discount, inside = math.exp(-fading * window / self._steps), steps + window < self._steps
+        heights, slopes = critic.values(engine.carry(window)[:n].T, steps + window)
+        targets = totals.Y + inside * (critic.floor[steps + window] + discount * heights)
+
+        # The critic also learns from one step within the windows, or it would never see the last ones.
+        later = int(self._rng.integers(window))
+        within = engine.carry(later)[:, ::2]
+        rate = min(1, (done + 1) / SEARCH.warm_up) * (0.02 + 0.49 * (1 + math.cos(math.pi * phase)))
+        errors, sizes = critic.fit(
+            np.vstack([x, within[:n].T]),
+            np.append(steps, steps[::2] + later),
+            np.append(targets, targets[::2] - within[n] + within[n + 1]),
+            SEARCH.critic_rate * rate,
+        )
+
+        # Each start counts by its own value's scale, and a window that ran away counts for little.
+        errors, sizes = errors[: len(x)], sizes[: len(x)]
+        shares = np.minimum(1, 3 * SEARCH.huber / np.abs(errors)) / sizes / len(x)
+        dM = 2 * SEARCH.residual_weight * errors.clip(-2, 2) * shares
+        d_end = np.nan_to_num(slopes.T * (discount * shares * inside))
+        gradient = engine.backward(Totals(shares, dM, 0 * shares), d_end)
+        self._optimiser.step(self.actor.weights, gradient, SEARCH.actor_rate * rate * (done > SEARCH.warm_up))
+
+    def _refresh(self, number: int) -> None:
+        """Whole episodes: half from the problem's starts, for the actor's own states, and half from the region."""
+        half, n, (starts, noise, _) = _EPISODES // 2, self._n, self._episodes.draw(_EPISODES)
+        starts = np.hstack([starts[:, :half], self._region.draw(self._rng, half).T])
+        J, carries = self._engine.forward(self.actor, starts, noise, self._parameters).J, self._engine.paths()[0]
+        place = [number % _KEPT] if number else slice(None)
+        self._visited[:, place] = carries[:-1, None, :n, :half].swapaxes(2, 3)
+        self._critic.rescale(J - carries[:, n], SEARCH.scale_tracking if number else 1.0)
+        size = self._critic.unit / SEARCH.unit_share
+        adjoint_scale = self._region.spread / size / SEARCH.adjoint_clip
+        self._parameters = self._parameters._replace(cost_size=size, adjoint_scale=adjoint_scale)
+
+    def _starts(self, phase: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each group's first step, and the states (batch, n). Ever more are near the actor's own paths."""
+        rng, batch, last, spill = self._rng, SEARCH.batch, self._steps - self.window, self.window // 2
+        first_steps = rng.integers(-spill, last + spill + 1, batch // GROUP).clip(0, last)
+        own = self._visited[first_steps.repeat(GROUP), *rng.integers(self._visited.shape[1:3], size=(batch, 2)).T]
+        own += self._region.jitter(rng, SEARCH.near_jitter * rng.random(batch) ** 2)
+        wide = rng.random(batch) < np.interp(phase, (0, 1), SEARCH.wide_share)
+        return first_steps, np.where(wide[:, None], self._region.draw(rng, batch), own)

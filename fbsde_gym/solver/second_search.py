@@ -1,0 +1,47 @@
+"""An independent search, to check a policy that may be a local optimum. The better of the two stays."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fbsde_gym.evaluation.results import figure
+from fbsde_gym.solver.descent import Candidate
+from fbsde_gym.solver.engines import OpenEngine
+from fbsde_gym.solver.initialisers.actor_critic import actor_critic
+from fbsde_gym.solver.policy.networks import Policy
+from fbsde_gym.solver.policy.scales import initial_policy
+from fbsde_gym.solver.sampling import stream
+from fbsde_gym.solver.train import Trainer
+
+
+def options_for(trainer: Trainer, open_engine: OpenEngine) -> dict:
+    """What the actor-critic initialiser takes beyond (problem, engine, rng)."""
+    plan = trainer.state.plan
+    return {
+        "open_engine": open_engine,
+        "control_size": np.asarray(trainer.paths.parameters.control_size),
+        "plan": None if plan is None else plan.x[:-1],
+        "on_iteration": partial(trainer.count, label="actor-critic search"),
+    }
+
+
+def second_search(trainer: Trainer, open_engine: OpenEngine, engines: ExitStack) -> None:
+    """Its network is wider, so if it wins the trainer moves to an engine that stays open in `engines`."""
+    state, fbsde, rng = trainer.state, trainer.engine.fbsde, stream(trainer.paths.seed, "second search")
+    trainer.validate_on(trainer.paths.enough_for(trainer.best))
+    shape = trainer.settings.architecture(fbsde.problem, state.head, for_search=True)
+    blank: Policy = initial_policy(fbsde.problem, state.head, shape, rng)
+    engine, home, first = engines.enter_context(open_engine(fbsde, blank)), trainer.paths, trainer.best
+    (policy,) = actor_critic(fbsde.problem, engine, rng, **options_for(trainer, open_engine))
+    trainer.paths = replace(home, engine=engine)
+    second = trainer.consider(policy)
+    if trainer.best is second:
+        trainer.begin(Candidate(state.policy), "after_search")
+        trainer.last_gain, outcome = 0.0, f"lowered the cost from {figure(first.cost)} to {figure(second.cost)}"
+    else:
+        trainer.paths, outcome = home, f"found nothing better: {figure(second.cost)} against {figure(first.cost)}"
+    route = f"{state.progress.route} A second, actor-critic search {outcome}."
+    minima = state.progress.rival_minima if trainer.best is first else []
+    state.progress = replace(state.progress, route=route, second_search="done", rival_minima=minima)
