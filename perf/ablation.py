@@ -92,7 +92,9 @@ def effects(switch, names, seed):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("switches", nargs="*", help=", ".join(SWITCHES))
-    parser.add_argument("--on", nargs="+", choices=suite.NAMES, help="these problems in place of a switch's own")
+    parser.add_argument(
+        "--on", nargs="+", choices=[*suite.NAMES, *suite.BRIEF], help="these problems in place of a switch's own"
+    )
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     print_header("switched off", "worse", "better")

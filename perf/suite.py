@@ -34,13 +34,17 @@ VARIATIONS = {  # the task, its changes, and the agent's settings
     "cold-acrobot": ("acrobot", {}, {"warm_start": False}),
     "cold-heat": ("heat", {}, {"warm_start": False, "guesses": 1}),
 }
+BRIEF = {  # runs of a set length, which show how quickly training gets there
+    **{f"brief-cold-{task[5:-3].lower()}": (task, {}, {"warm_start": False}) for task in TASKS[1::2]},
+    **{f"brief-{name}": VARIATIONS[name] for name in ("noisy", "many-starts", "noisy-cartpole", "cold-acrobot")},
+}
 NAMES = [*TASKS, *GALLERY, *VARIATIONS]
 
 
 @cache
 def case(name):
     """The problem, and the agent's settings."""
-    task, changes, settings = VARIATIONS.get(name, (name, {}, {}))
+    task, changes, settings = (VARIATIONS | BRIEF).get(name, (name, {}, {}))
     return GALLERY[task]()[0] if task in GALLERY else SDEEnv(task, **changes).problem, settings
 
 
@@ -51,7 +55,7 @@ def measure(name, seed, episodes=32_768):
     with warnings.catch_warnings(action="ignore"):
         make().learn(1)
         began = time.process_time()
-        agent = make().learn()
+        agent = make().learn(1500 if name in BRIEF else None)
     seconds = time.process_time() - began
     result = evaluate(agent, problem, min(episodes, 6_000_000 // (problem.steps * problem.state_dim)))
     return {

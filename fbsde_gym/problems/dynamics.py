@@ -11,13 +11,14 @@ import numpy as np
 
 from fbsde_gym.checks import InputError, as_count, as_vector
 from fbsde_gym.problems.control import QuadraticCost, SaturatingCost, as_weight_matrix
-from fbsde_gym.problems.functions import ModelFunction
+from fbsde_gym.problems.functions import ModelFunction, NotFiniteError
 from fbsde_gym.problems.gamma import Gamma
 from fbsde_gym.problems.limits import as_bounds
 from fbsde_gym.problems.signatures import is_module, takes_time
 from fbsde_gym.tracing.arrays import Array, matvec
 
 _MOST_CONTROLS = 10_000
+_OPENING = 1e-5  # of half the range: how far inside an open bound a control stays
 
 
 class _Evaluated(NamedTuple):
@@ -49,6 +50,7 @@ class Affine:
             )
         if self.u_max is not None:
             self.bounds = np.array([-self.u_max, self.u_max])
+        self.idle = np.clip(0.0, *self.bounds)
         self.control_cost = QuadraticCost(self.R) if self.u_max is None else SaturatingCost(self.R, self.u_max)
 
     def drift(self, x: Array, u: Array, t: Any) -> Array:
@@ -78,12 +80,27 @@ class General:
     u_max = None
 
     def __init__(self, given: dict[str, Any], probes: np.ndarray, times: Sequence[float]) -> None:
-        n, m = probes.shape[1], as_count("control_dim", given["control_dim"], _MOST_CONTROLS)
+        m = as_count("control_dim", given["control_dim"], _MOST_CONTROLS)
         self.control_dim, self.bounds = m, as_bounds(given["u_bounds"], m)
-        self.probe_controls = np.clip(np.sin(np.outer(np.arange(len(probes)), 2.0 + np.arange(m))), *self.bounds)
+        self.idle, waves = np.clip(0.0, *self.bounds), np.sin(np.outer(np.arange(len(probes)), 2.0 + np.arange(m)))
+        try:
+            self._set_functions(given, probes, np.clip(waves, *self.bounds))
+        except NotFiniteError:  # as log u is at a bound of 0. Then the bounds are open, and solvers begin between them.
+            low, high = self.bounds
+            if not (on_a_bound := ((self.idle == low) | (self.idle == high)) & (low < high)).any():
+                raise
+            reach = np.where(high - low < np.inf, (high - low) / 2, 1.0) * on_a_bound
+            self.idle = self.idle + np.where(self.idle == low, reach, -reach)
+            self.bounds = self.bounds + _OPENING * np.array([reach, -reach])
+            self._set_functions(
+                given, probes, np.clip(self.idle + waves * np.where(on_a_bound, reach / 2, 1), *self.bounds)
+            )
+
+    def _set_functions(self, given: dict[str, Any], probes: np.ndarray, controls: np.ndarray) -> None:
+        self.probe_controls = controls
         self._drift, self._diffusion, self._cost = self.functions = tuple(
-            ModelFunction(name, given[name], shape, probes, self.probe_controls, timed=True)
-            for name, shape in (("drift", (n,)), ("diffusion", (n, "v")), ("cost", ()))
+            ModelFunction(name, given[name], shape, probes, controls, timed=True)
+            for name, shape in (("drift", (probes.shape[1],)), ("diffusion", (probes.shape[1], "v")), ("cost", ()))
         )
         self.noise_dim = self._diffusion.shape[1]
 

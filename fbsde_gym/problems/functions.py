@@ -18,6 +18,10 @@ from fbsde_gym.tracing.traced import Traced, flat, nodes, sparse, symbols
 Shape = tuple[int | str, ...]  # a letter stands for a size that the function decides
 
 
+class NotFiniteError(InputError):
+    """A function of the model is NaN or infinite at the start."""
+
+
 def as_batch(name: str, value: Any, size: int) -> Array:
     """`value` as a floating array of shape (..., size), of its own kind."""
     if is_tensor(value):
@@ -208,7 +212,8 @@ class ModelFunction:
         if not all(np.array_equal(row, probes[:1]) for row, probes in zip(rows, self._probes, strict=True)):
             raise InputError(f"{self.name} changes x in place. Build a new array instead.")
         if not (np.isfinite(start) | ((start == -np.inf) & (shape is None))).all():
-            raise InputError(f"{self.name} is NaN or infinite at the start state x0.")
+            fix = " under zero control. Keep the control away with u_bounds, such as (0, None)" * (len(rows) > 1)
+            raise NotFiniteError(f"{self.name} is NaN or infinite at the start state x0{fix}.")
         slack = 1e-5 * np.abs(together[np.isfinite(together)]).max(initial=0.0)
         if alone.size != start.size or not np.allclose(alone.ravel(), start.ravel(), rtol=1e-3, atol=slack):
             raise InputError(

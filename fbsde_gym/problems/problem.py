@@ -175,7 +175,7 @@ class Problem:
         self.is_affine = "f" in given
         self.model = (Affine if self.is_affine else General)(given, probes, self.probe_times)
         m, self.noise_dim, self.u_max = self.model.control_dim, self.model.noise_dim, self.model.u_max
-        self.control_dim, self.idle_control = m, np.clip(np.zeros(m), *self.model.bounds)
+        self.control_dim, self.idle_control = m, self.model.idle
         self.g = ModelFunction("g", given["g"], (), probes, timed=False)
         success, keep = given["success"], given["constraint"]
         self.success = None if success is None else ModelFunction("success", success, (), probes, timed=False)

@@ -114,10 +114,12 @@ def _other_strategies(facts: Facts, tuned: Score) -> str:
     if facts.convex or facts.risk_sensitive or facts.guesses is not None:
         return ""
     beyond_the_plan = tuned.cost - facts.noise_free_cost
-    if facts.rival_gap < beyond_the_plan and beyond_the_plan > RECIPE.beyond_the_plan * tuned.size:
-        return "another plan costs nearly the same, so it may pay to choose late"
-    if facts.several_starts and abs(beyond_the_plan) > RECIPE.beyond_the_plan * tuned.size:
+    if abs(beyond_the_plan) < RECIPE.beyond_the_plan * tuned.size:
+        return ""
+    if facts.several_starts:
         return "the starts lie far from the plan"
+    if facts.rival_gap < beyond_the_plan:
+        return "another plan costs nearly the same, so it may pay to choose late"
     return ""
 
 

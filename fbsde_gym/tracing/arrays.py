@@ -2,12 +2,14 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from fbsde_gym.tracing import traced
+from fbsde_gym.tracing.composites import COMPOSITES
 from fbsde_gym.tracing.graph import Node
 from fbsde_gym.tracing.traced import Traced
 
@@ -35,8 +37,9 @@ class _NumpyNamespace:
     linalg.solve, linalg.inv = _forgiving(np.linalg.solve), _forgiving(np.linalg.inv)
 
     def __getattr__(self, name: str) -> Any:
-        setattr(self, name, getattr(np, name))  # found directly from now on
-        return getattr(np, name)
+        found = partial(COMPOSITES[name], self) if name in COMPOSITES and not hasattr(np, name) else getattr(np, name)
+        setattr(self, name, found)  # found directly from now on
+        return found
 
     def stack(self, arrays: Sequence[Array], axis: int = 0) -> Array:
         return np.stack(np.broadcast_arrays(*map(self.asarray, arrays), subok=True), axis=axis)

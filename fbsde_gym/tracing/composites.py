@@ -1,6 +1,6 @@
 """NumPy functions that are written once, in terms of simpler ones, for traced arrays and torch tensors alike.
 
-Each takes the namespace first, and then NumPy's own arguments.
+Each takes the namespace first, and then NumPy's own arguments, or SciPy's for a function that NumPy lacks.
 """
 
 from collections.abc import Callable
@@ -35,6 +35,30 @@ def var(xp: Any, a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = Fa
 @_composite
 def std(xp: Any, a: Any, axis: Any = None, **options: Any) -> Any:
     return xp.sqrt(var(xp, a, axis, **options))
+
+
+def _below_the_largest(xp: Any, a: Any, axis: Any) -> tuple[Any, Any]:
+    """So that no exponential overflows. Also that largest entry."""
+    top = xp.max(a, axis=axis, keepdims=True)
+    top = xp.where(xp.isfinite(top), top, 0.0)
+    return a - top, top
+
+
+@_composite
+def logsumexp(xp: Any, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    shifted, top = _below_the_largest(xp, xp.asarray(a), axis)
+    return xp.sum(top + xp.log(xp.sum(xp.exp(shifted), axis=axis, keepdims=True)), axis=axis, keepdims=keepdims)
+
+
+@_composite
+def softmax(xp: Any, x: Any, axis: Any = None) -> Any:
+    powers = xp.exp(_below_the_largest(xp, xp.asarray(x), axis)[0])
+    return powers / xp.sum(powers, axis=axis, keepdims=True)
+
+
+@_composite
+def log_softmax(xp: Any, x: Any, axis: Any = None) -> Any:
+    return x - logsumexp(xp, x, axis, keepdims=True)
 
 
 @_composite

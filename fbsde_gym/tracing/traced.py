@@ -147,7 +147,7 @@ def _stack(arrays: Sequence[Any], axis: int = 0) -> Traced:
 
 class _Namespace:
     def __getattr__(self, name: str) -> Any:
-        function = getattr(np, name)
+        function = partial(COMPOSITES[name], np) if name in COMPOSITES and not hasattr(np, name) else getattr(np, name)
         if name not in _OWN:
             return function
         # On plain numbers, such as those of the time, a function is NumPy's own.

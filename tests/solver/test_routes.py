@@ -50,7 +50,7 @@ LQ = {"convex": True, "unconstrained_lq": True}
         ({"guesses": 3, "grid": True}, TUNED, ("multistart", "full", None), "you asked for 3 guesses"),
         ({}, STILL_ROUGH, ("multistart", "full", None), "residual is 50.0%"),
         ({"noise_free_cost": 11}, TUNED, ("multistart", "full", None), "noise lowers the cost"),
-        ({"noise_free_cost": 11, "several_starts": True}, TUNED, ("ilqr", "fine_tuning", None), "no further search"),
+        ({"noise_free_cost": 10.5, "several_starts": True}, TUNED, ("ilqr", "fine_tuning", None), "no further search"),
         ({"grid": True}, STILL_ROUGH, ("dp_cloning", "after_cloning", 0), "grid DP"),
         (
             {"grid": True},
@@ -69,6 +69,26 @@ LQ = {"convex": True, "unconstrained_lq": True}
 def test_each_route_is_taken_for_its_reason(facts, scores, expected, reason):
     route = choose_route(Facts(**facts), scores)
     assert (route.initialiser, route.schedule, route.trial) == expected
+    assert reason in route.reason
+
+
+@pytest.mark.parametrize(
+    ("facts", "scores", "checked", "reason"),
+    [
+        ({"noise_free_cost": 9.5, "rival_gap": 0.0}, TUNED, False, "no further search"),
+        ({"noise_free_cost": 5, "rival_gap": 6.0}, TUNED, False, "no further search"),
+        ({"noise_free_cost": 5, "rival_gap": 1.0}, TUNED, True, "another plan costs nearly the same"),
+        ({"noise_free_cost": 5, "several_starts": True}, TUNED, True, "the starts lie far"),
+        ({"noise_free_cost": 5, "several_starts": True, "convex": True}, TUNED, False, "no further search"),
+        ({"noise_free_cost": 5, "several_starts": True, "grid": True}, TUNED, False, "grid DP"),
+        ({}, STILL_ROUGH, True, "multi-start"),
+        ({"windows": False}, STILL_ROUGH, False, "multi-start"),
+        ({"guesses": 2}, STILL_ROUGH, False, "you asked"),
+    ],
+)
+def test_a_second_search_is_ordered_where_there_is_doubt_and_no_grid(facts, scores, checked, reason):
+    route = choose_route(Facts(**{"windows": True} | facts), scores)
+    assert route.second_search == checked
     assert reason in route.reason
 
 

@@ -9,6 +9,7 @@ import torch
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from models import ROOT
+from scipy import special
 
 from fbsde_gym import Problem, namespace
 from fbsde_gym.tracing.derivatives import pull_back
@@ -40,6 +41,8 @@ EXPRESSIONS = [
         f"x * xp.{name}(xp.where(x > 1, xp.inf, xp.where(x < -1, xp.nan, x)))"
         for name in ("isnan", "isinf", "isfinite")
     ),
+    "xp.logsumexp(500 * x, axis=-1, keepdims=True) / 500 + xp.softmax(x + 800, -1) + xp.log_softmax(x, axis=-1)",
+    "xp.logsumexp(M, axis=(-2, -1)) + xp.logsumexp(xp.where(x < x.max(-1, keepdims=True), -xp.inf, x), -1)",
     "x**20 + x**-3 + x**0 + xp.abs(x) ** 1.5 + 2**x + xp.power(x * x, x) + x ** np.array([1, 2, 65])",
     "x % 0.7 + x // 0.3 + xp.round(x, 1) + x.astype(int)",
     "1.0 * ((x < 0) + (x < 0.5)) + (1 - (x > 0)) * x + (x > 0) * np.array([0.5, 1, 2]) + (x > 1).astype(float)",
@@ -234,6 +237,8 @@ class Layer(torch.nn.Module):
         lambda x: torch.nn.ReLU(inplace=True)(h := -1.0 * x) + h,
         lambda x: torch.nn.functional.elu(h := -1.0 * x, inplace=True) * h,
         lambda x: (h := 2.0 * x).clamp_(min=0.5) + h,
+        torch.nn.Softmax(dim=-1),
+        lambda x: torch.logsumexp(x, -1, keepdim=True) + x.log_softmax(-1),
         torch.nn.Softplus(beta=2, threshold=1),
         lambda x: torch.log(torch.sigmoid(-40 * x)) / 40,
         lambda x: x * x.std(-1, keepdim=True) + x.var(dim=-1, keepdim=True),
@@ -246,6 +251,13 @@ class Layer(torch.nn.Module):
 def test_a_torch_module_is_traced_with_torchs_meaning(function):
     problem = Problem(f=Layer(function), G=np.eye(3), Sigma=0, q=0, g=0, R=1, x0=X[0], horizon=1, dt=1)
     np.testing.assert_allclose(problem.f.program(0.0).run(X.T, [], ON_NUMPY), problem.f(X).T, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["logsumexp", "softmax", "log_softmax"])
+def test_the_functions_that_numpy_lacks_are_scipys(name):
+    np.testing.assert_allclose(
+        getattr(namespace(X), name)(400 * X, axis=-1), getattr(special, name)(400 * X, axis=-1), atol=1e-12
+    )
 
 
 def test_every_formula_is_one_of_numpys():

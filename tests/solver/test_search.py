@@ -1,0 +1,131 @@
+"""The actor-critic search, its windows, and its place as a second opinion."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from models import awkward, linear_quadratic, slider
+
+from fbsde_gym import DPAgent, FBSDEAgent, Problem, evaluate, namespace
+from fbsde_gym.solver.engines import GROUP
+from fbsde_gym.solver.engines.compiled.engine import CompiledEngine
+from fbsde_gym.solver.engines.torch_engine import TorchEngine
+from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
+from fbsde_gym.solver.initialisers.actor_critic.critic import Critic
+from fbsde_gym.solver.initialisers.actor_critic.exploration import explore
+from fbsde_gym.solver.initialisers.actor_critic.loop import Unsaturated
+from fbsde_gym.solver.policy.heads import choose_head, output_count
+from fbsde_gym.solver.policy.networks import Architecture, Network, folded
+from fbsde_gym.solver.policy.scales import initial_policy
+from fbsde_gym.solver.recipe import RECIPE, SEARCH
+from fbsde_gym.solver.sampling import Sampler
+
+PLAIN = RolloutParameters()
+
+
+def random_policy(problem, kind, stride=1):
+    rng, head = np.random.default_rng(0), choose_head(problem)
+    shape = Architecture(kind, (6, 5), problem.state_dim, output_count(problem, head), problem.steps, False, stride)
+    policy = initial_policy(problem, head, shape, rng)
+    policy.weights[:] += rng.normal(0, 0.3, shape.size)
+    return replace(policy, center=rng.normal(size=policy.center.shape)), head
+
+
+@pytest.mark.parametrize(("kind", "stride"), [("mlp", 1), ("fc", 3)])
+def test_windows_add_up_to_the_whole_path_and_the_engines_agree_on_their_gradient(kind, stride):
+    problem = awkward(dt=0.1, horizon=1.2)
+    policy, head = random_policy(problem, kind, stride)
+    fbsde, rng = Unsaturated(problem, head), np.random.default_rng(1)
+    compiled = CompiledEngine(fbsde, policy.architecture, 1, np.float64)
+    starts, noise, _ = Sampler(fbsde, rng).draw(GROUP)
+    whole, carries = compiled.forward(policy, starts, noise, PLAIN).J, compiled.paths()[0]
+
+    first_steps = np.array([8, 0, 4])
+    starts = np.hstack([carries[k, : problem.state_dim] for k in first_steps])
+    noise = np.concatenate([noise[k : k + 4] for k in first_steps], axis=-1)
+    cotangents, d_end, gradients = Totals(*rng.normal(size=(3, 3 * GROUP))), rng.normal(size=starts.shape), []
+    for engine in (compiled, TorchEngine(fbsde, policy.architecture, dtype=torch.float64)):
+        J = engine.forward(policy, starts, noise, PLAIN, first_steps=first_steps).J
+        np.testing.assert_allclose(J.reshape(3, -1).sum(axis=0), whole, rtol=1e-10)
+        np.testing.assert_allclose(engine.carry(4)[: problem.state_dim, -GROUP:], starts[:, :GROUP], atol=1e-10)
+        gradients.append(engine.backward(cotangents, d_end).copy())
+    np.testing.assert_allclose(*gradients, atol=1e-9 * np.abs(gradients[1]).max())
+
+
+@pytest.mark.parametrize("first_steps", [[-1], [22], [0, 0]])
+def test_a_window_outside_the_episode_is_refused(first_steps):
+    problem = linear_quadratic()
+    policy, head = random_policy(problem, "mlp")
+    engine = CompiledEngine(FBSDE(problem, head), policy.architecture, 1)
+    with pytest.raises(ValueError, match="do not fit"):
+        engine.forward(policy, np.zeros((2, GROUP)), np.zeros((4, 3, GROUP)), PLAIN, first_steps=np.array(first_steps))
+
+
+def test_folding_the_clock_keeps_the_policy():
+    shared, x = random_policy(linear_quadratic(), "mlp")[0], np.random.default_rng(0).normal(size=(25, 2))
+    own = folded(shared, replace(shared.architecture, kind="fc"))
+    np.testing.assert_allclose(*(Network(p, p.weights)(x, np.arange(25))[0] for p in (own, shared)), atol=1e-5)
+
+
+def test_the_critic_fits_the_mean_of_skewed_targets_and_gives_its_gradient():
+    problem, rng = slider(start_spread=1.0), np.random.default_rng(0)
+    critic = Critic(explore(problem, problem.control_size, None, rng), (32, 32), problem.steps, rng)
+    for rate in np.linspace(0.01, 0, 600):
+        x = rng.uniform(-1, 2, (512, 1))
+        critic.fit(x, np.full(512, 3), np.exp(2 * x[:, 0]) * rng.exponential(size=512), rate)
+    x = np.array([[0.0], [0.7], [1.5]])
+    values, slopes = critic.values(x, np.full(3, 3))
+    assert values == pytest.approx(np.exp(2 * x[:, 0]), rel=0.07)  # the median is 31% less
+    differences = (critic.values(x + 0.01, np.full(3, 3))[0] - critic.values(x - 0.01, np.full(3, 3))[0]) / 0.02
+    assert slopes[:, 0] == pytest.approx(differences, rel=0.01)
+
+
+def two_slits(states=3, unit=1.0, constant=0.0):
+    """A walker must end at either of two gates, and does best to choose late. Its other states do not matter."""
+
+    def g(x):
+        return constant - namespace(x).logsumexp(-30 * (x[..., :1] / unit - [1, -1]) ** 2, axis=-1)
+
+    eye = unit * np.eye(states)
+    return Problem(f=0, G=eye, Sigma=eye, q=0, g=g, R=1, x0=np.zeros(states), horizon=1, dt=0.0125)
+
+
+def test_a_second_search_finds_the_late_choice_and_its_agent_reloads_and_trains_on(monkeypatch, tmp_path):
+    monkeypatch.setitem(vars(SEARCH), "iterations", 800)
+    monkeypatch.setitem(vars(RECIPE), "budget", 1.0)
+    problem, best = two_slits(unit=1e3, constant=-500.0), DPAgent(two_slits(states=1)).learn().value
+    assert "No second search" in str(FBSDEAgent(problem).learn(200).diagnosis)
+
+    agent = FBSDEAgent(problem).learn()
+    assert "actor-critic search lowered the cost" in agent.diagnosis.route
+    assert str(agent.diagnosis).endswith("No sign of trouble.")
+    assert agent.value + 500 == pytest.approx(best, rel=0.03)
+    assert (evaluate(agent, problem).states[:, -1, 0] > 0).mean() == pytest.approx(0.5, abs=0.15)
+
+    agent.save(tmp_path / "agent")
+    loaded = FBSDEAgent.load(tmp_path / "agent", problem)
+    assert evaluate(loaded, problem).mean_cost == evaluate(agent, problem).mean_cost
+    for each in (agent, loaded):
+        assert each.learn(5).value + 500 == pytest.approx(best, rel=0.03)
+
+
+def test_a_search_that_loses_changes_nothing_and_one_that_is_stopped_is_made_up_for(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setitem(vars(SEARCH), "iterations", 5)
+    monkeypatch.setitem(vars(RECIPE), "budget", 1.0)
+    with monkeypatch.context() as patch:
+        patch.setattr(Critic, "fit", interrupt)
+        agent = FBSDEAgent(two_slits()).learn()
+    assert agent.interrupted
+    first = agent.value
+    assert "search found nothing better" in agent.learn().diagnosis.route
+    assert agent.value == pytest.approx(first, rel=0.02)
+
+
+@pytest.mark.parametrize("settings", [{"cvar": 0.1}, {"network": "lstm"}, {"risk_aversion": 0.1}])
+def test_what_the_search_cannot_do_is_refused(settings):
+    with pytest.raises(ValueError, match="actor_critic"):
+        FBSDEAgent(linear_quadratic(), init="actor_critic", **settings)
