@@ -25,24 +25,20 @@ def in_every_stage(**changes):
     return {"schedules": schedules, "continuation": changed(RECIPE.continuation)}
 
 
-COLD = ["cold-cartpole", "cold-acrobot"]
+COLD = ["brief-cold-cartpoleconstrained", "brief-cold-acrobot"]
 SWITCHES = {  # the changes to the recipe, and the slow problems that it bears on
     "continuation": (in_every_stage(terminal_weight=1.0), COLD),
     "extra_noise": (in_every_stage(noise=1.0), [*COLD, "noisy-cartpole"]),
     "adjoint_clip": (in_every_stage(adjoint_clip=math.inf), [*COLD, "noisy-cartpole"]),
     "gradient_clip": (in_every_stage(gradient_clip=math.inf), [*COLD, "noisy-cartpole"]),
-    "warm_up": ({"warm_up": 1}, ["cold-acrobot"]),
     "back_off": ({"rise": math.inf}, ["cold-acrobot", "merton"]),
-    "setback": ({"setback": math.inf}, [*COLD, "noisy-cartpole"]),
     "runaway": ({"runaway": 1e30}, ["cold-acrobot", "merton"]),
     "outlier_reach": ({"outlier_reach": math.inf}, ["cold-acrobot", "merton"]),
-    "local_scales": ({"local_scales": False}, ["cold-cartpole"]),
+    "local_scales": ({"local_scales": False}, ["brief-many-starts"]),
     "scale_tracking": ({"scale_tracking": 0.0}, COLD),
-    "zoom": ({"zoom": 1.0}, ["many-starts"]),
-    "plans": ({"plans": 1}, ["noisy-cartpole"]),
-    "release_bounds": ({"release_bounds": False}, []),
+    "zoom": ({"zoom": 1.0}, ["brief-many-starts"]),
+    "release_bounds": ({"release_bounds": False}, ["crane"]),
     "inflations": ({"inflations": ()}, ["noisy-cartpole", "gusty-quadcopter"]),
-    "output_rescaling": ({"output_rescaling": 0.0}, ["speed-limit", "noisy-cartpole"]),
     "least_control_share": ({"least_control_share": 1e-6}, []),
     "jump_boost": ({"jump_boost": 1.0}, ["gusty-quadcopter"]),
     "confirmation": ({"small_residual": 0.0}, []),
@@ -50,8 +46,7 @@ SWITCHES = {  # the changes to the recipe, and the slow problems that it bears o
     "noise_saving": ({"noise_saving": math.inf}, ["double_well"]),
     "dp_cloning": ({"grid_work": 0}, ["double_well", "many-starts"]),
     "multistart": ({"random_starts": 1}, COLD),
-    "validate_every": ({"validate_every": math.inf}, ["noisy-cartpole", "speed-limit"]),
-    "tuned_width": ({"tuned_width": 10**6}, ["cold-heat"]),
+    "tuned_width": ({"tuned_width": 10**6}, ["cold-heat", "hjb_100d"]),
 }
 
 

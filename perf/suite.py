@@ -16,7 +16,7 @@ import numpy as np
 sys.path.append(str(Path(__file__).parent.parent / "examples/gallery"))
 from table import GALLERY
 
-from fbsde_gym import FBSDEAgent, SDEEnv, evaluate
+from fbsde_gym import FBSDEAgent, Problem, SDEEnv, evaluate, namespace
 
 PENDULUM = "FBSDEPendulumConstrained-v0"
 TASKS = [f"FBSDE{system}{kind}-v0" for system in ("Pendulum", "CartPole", "Quadcopter") for kind in ("", "Constrained")]
@@ -34,16 +34,32 @@ VARIATIONS = {  # the task, its changes, and the agent's settings
     "cold-acrobot": ("acrobot", {}, {"warm_start": False}),
     "cold-heat": ("heat", {}, {"warm_start": False, "guesses": 1}),
 }
+OTHERS = {  # whose controls ride their bounds, or that have many states to learn
+    "crane": lambda: example("docs/tutorial.md", "crane"),
+    "hjb_100d": lambda: example("examples/hjb_100d.py", "problem"),
+}
 BRIEF = {  # runs of a set length, which show how quickly training gets there
     **{f"brief-cold-{task[5:-3].lower()}": (task, {}, {"warm_start": False}) for task in TASKS[1::2]},
     **{f"brief-{name}": VARIATIONS[name] for name in ("noisy", "many-starts", "noisy-cartpole", "cold-acrobot")},
 }
-NAMES = [*TASKS, *GALLERY, *VARIATIONS]
+NAMES = [*TASKS, *GALLERY, *OTHERS, *VARIATIONS]
+
+
+def example(path, name):
+    """The problem that a script, or a block of a page, defines."""
+    text, variables = (
+        (Path(__file__).parent.parent / path).read_text("utf-8"),
+        {"Problem": Problem, "namespace": namespace},
+    )
+    exec(next(part for part in text.split("```") if f"{name} = Problem(" in part).removeprefix("python"), variables)
+    return variables[name]
 
 
 @cache
 def case(name):
     """The problem, and the agent's settings."""
+    if name in OTHERS:
+        return OTHERS[name](), {}
     task, changes, settings = (VARIATIONS | BRIEF).get(name, (name, {}, {}))
     return GALLERY[task]()[0] if task in GALLERY else SDEEnv(task, **changes).problem, settings
 

@@ -142,7 +142,7 @@ class Planner:
                 break
             waves = self._waves(rng, count, held, 3 * self._typical_control(paths))
             paths = _joined(paths, improve(model, waves, *self._budget)[0])
-        self.rival_gap = _rival_gap(paths)
+        self.rival_gap = _rival_gap(paths, model.control(paths.raw) / problem.control_size)
         (self.times_found, self.rivals), paths = self._agreement(paths), self._minima(paths)
         for _ in range(_NOISE_ROUNDS * model.control_makes_noise):
             paths = improve(model, rescored(model, self._with_cost_of_noise(paths.take([0]))), *self._budget)[0]
@@ -261,11 +261,13 @@ class Planner:
         return not np.isfinite(path.cost) or bool((np.abs(expected - path.x[steps + 1]) <= slack).all())
 
 
-def _rival_gap(paths: Trajectories) -> float:
+def _rival_gap(paths: Trajectories, controls: np.ndarray) -> float:
     """The extra cost of the cheapest trajectory that goes another way. For a mirror image it is 0."""
-    paths = paths.take(np.argsort(paths.cost))
+    order = np.argsort(paths.cost)
+    paths, controls = paths.take(order), controls[order]
     reach = np.ptp(paths.x[0], axis=0) + np.abs(paths.x - paths.x[0, 0]).max(axis=1)
     apart = (np.abs(paths.x - paths.x[0]).mean(axis=1) > _OTHER_WAY * reach).any(axis=1) & np.isfinite(paths.cost)
+    apart &= np.abs(controls - controls[0]).mean(axis=1).max(axis=1) > _OTHER_WAY**2  # or neither moves at all
     return float((paths.cost - paths.cost[0])[apart].min(initial=np.inf))
 
 

@@ -77,15 +77,15 @@ def descend(
         divergence = _DivergenceTest(objective(start, totals).value, totals.J.std() / size)
 
     peak = settings.learning_rate * stage.rate * min(1, RECIPE.tuned_width / max(engine.architecture.hidden))
-    policy, optimiser, began = start.copy(), Adam(engine, start.weights.size, stage.gradient_clip), 0
+    policy, optimiser = start.copy(), Adam(engine, start.weights.size, stage.gradient_clip)
     for done in range(stage.iterations):
         paths = source.draw(stage.batch, RECIPE.jump_boost)
         loss, gradient = loss_and_gradient(engine, objective, policy, paths, parameters)
-        phase, warmth = done / stage.iterations, min(1, (done - began + 1) / RECIPE.warm_up)
-        rate = factor * peak * warmth * (1 + math.cos(math.pi * phase)) / 2
+        phase = done / stage.iterations
+        rate = factor * peak * (1 + math.cos(math.pi * phase)) / 2
         finite = math.isfinite(loss) and optimiser.step(policy.weights, gradient, rate)
         if finite and divergence and factor > RECIPE.least_rate_factor and divergence.has_risen(loss):
-            policy, optimiser, began = start.copy(), Adam(engine, start.weights.size, stage.gradient_clip), done
+            policy, optimiser = start.copy(), Adam(engine, start.weights.size, stage.gradient_clip)
             factor *= RECIPE.back_off
         if not candidate.scaled and done % 10 == 0 and phase < RECIPE.scale_tracking_until:
             policy = scales.tracked(problem, policy, _inputs(engine), RECIPE.scale_tracking)

@@ -115,7 +115,7 @@ class Initialisation:
     def _start(self, route: Route) -> Candidate:
         if route.initialiser == "ilqr":
             assert self._planned is not None
-            return Candidate(self._rescaled_plan() if route.schedule == "full" else self._planned)
+            return Candidate(self._planned)
         if route.initialiser == "random":
             return Candidate(self._blank, scaled=False)
         self._trainer.validate_on(self._trainer.paths.enough_for(self._trainer.best))
@@ -133,7 +133,7 @@ class Initialisation:
         assert callable(initialiser)
         found = checked(initialiser(self._problem, self._engine, self._stream(route.initialiser)), self._engine)
         if route.initialiser == "multistart" and self._planned is not None:
-            found.insert(1, self._rescaled_plan())
+            found.insert(1, self._planned)
         if route.initialiser == "multistart" and self._may_search:
             return self._multistart(found, all_of_them=guesses is not None)
         policies = [each if isinstance(each, Policy) else self._clone(each, i) for i, each in enumerate(found)]
@@ -175,11 +175,6 @@ class Initialisation:
 
     def _best_of(self, policies: list[Policy]) -> tuple[Policy, Score]:
         return min(((policy, self._trainer.consider(policy)) for policy in policies), key=lambda pair: pair[1].merit)
-
-    def _rescaled_plan(self) -> Policy:
-        assert self._planned is not None
-        ratio = (self._blank.z_scale / self._planned.z_scale) ** RECIPE.output_rescaling
-        return scales.with_output_scale(self._planned, self._planned.z_scale * ratio)
 
     def _stream(self, *purpose: str | int) -> np.random.Generator:
         return stream(self._trainer.paths.seed, "initialisation", *purpose)

@@ -33,9 +33,9 @@ def _algorithm_1(*stages: tuple[int, int, float], may_end: bool) -> tuple[Stage,
 # Under the full terminal cost a cold start first learns to arrive at the last moment, and sliding that motion earlier
 # takes thousands of iterations. So it begins with a small share of it, under extra noise that smooths local minima.
 _CONTINUATION = (
-    Stage(200, 64, 1.0, terminal_weight=0.003, noise=1.5, tail_share=0, adjoint_clip=10),
-    Stage(250, 64, 1.0, terminal_weight=0.05, noise=1.5, tail_share=0, adjoint_clip=10),
-    Stage(300, 128, 0.5, noise=1.2, tail_share=0, adjoint_clip=30),
+    Stage(200, 64, 1.0, terminal_weight=0.003, noise=1.5, tail_share=0),
+    Stage(250, 64, 1.0, terminal_weight=0.05, noise=1.5, tail_share=0),
+    Stage(300, 128, 0.5, noise=1.2, tail_share=0),
 )
 _FULL = (
     Stage(800, 256, 0.5, noise=1.1, tail_share=0.3),
@@ -80,11 +80,9 @@ class Recipe:
     noise_saving: float = 1e-3  # noise only ever adds to a convex value, so a larger saving is a sign of other minima
 
     # Initialisers
-    plans: int = 3  # local minima of iLQR that are tried under noise, where the cheapest plan may not be the best
     release_bounds: bool = True  # also try feedback that never pulls a control off its bound, as that can overreact
     noise_share: float = 0.5  # where noise makes up more of the cost, it reaches beyond the plan's own curvature…
     inflations: tuple[float, ...] = (3.0, 1.73, 0.58, 1.32, 0.76)  # …so R is inflated by these steps, while that pays
-    output_rescaling: float = 0.5  # the power of (cold scale / plan's scale) by which outputs grow, to travel far
     random_starts: int = 4  # of a multi-start: idle, two opposite pushes and a quicker one
     grid_points: tuple[int, int] = (401, 91)  # for one and two states: enough to place a border
     fewest_grid_points: int = 41  # a coarser grid misplaces it
@@ -102,11 +100,9 @@ class Recipe:
 
     # Descent
     tuned_width: int = 32  # Adam moves every weight alike, so wider layers get a lower learning rate
-    warm_up: int = 20  # iterations, while Adam's moments are unreliable
     rise: float = 0.5  # a smoothed loss this far above the stage's first takes the weights back…
     back_off: float = 0.3  # …and multiplies the learning rate by this
     least_rate_factor: float = 1e-3  # a loss that still rises at this share of the rate rises by chance
-    setback: float = 1.0  # an early stage that ends this far behind the best policy is undone
     jump_boost: float = 2.0  # importance sampling of jumps, as the cost lies in the rare falls
     most_networks: int = 256  # beyond this many steps, neighbours share an "fc" network
     batch_bytes: int = 2**25  # of a batch's tape, so that it stays near the cache
@@ -139,7 +135,6 @@ class Recipe:
     overrun: float = 1.2  # times the budget, beyond which no further stage begins
     multistart_share: float = 0.15  # of the budget, after which no further candidate begins
     cloning_share: float = 0.25  # of the budget, for each stage of cloning
-    validate_every: float = 3.0  # catches a good policy in the middle of a long stage
 
     # The diagnosis warns beyond these
     diagnosis_episodes: int = 192

@@ -78,7 +78,7 @@ def _plan(problem: Problem, settings: Settings, seed: int, state: TrainState, ne
     if not warm:
         state.plan = None
     elif planner and math.isfinite(planner.found.cost[0]):
-        state.plan = ilqr.plan_at(planner, 0, settings.risk_aversion)
+        state.plan = ilqr.best_plan(planner, settings.risk_aversion)
     return planner
 
 

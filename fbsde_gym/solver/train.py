@@ -41,7 +41,7 @@ class Trainer:
         earlier = state.history[-1] if state.history else CurvePoint(0.0, 0, math.nan)
         self._began, self.simulated_steps = began - earlier.seconds, earlier.simulated_steps
         self.best = Score(math.inf, math.nan, 1.0, math.inf)
-        self.work = self._validated_at = 0.0
+        self.work = 0.0
         self.skipped, self.last_gain, self.converged = 0, 0.0, False
         self._still_gaining = True
 
@@ -100,9 +100,6 @@ class Trainer:
                 self.count(done, stage.iterations, stage.batch * steps, label)
                 self.work += work
                 self.skipped += not finite
-                if engine is None and self.work > self._validated_at + RECIPE.validate_every:
-                    self._validated_at = self.work
-                    self.consider(candidate.policy)
         except KeyboardInterrupt:
             self.consider(candidate.policy)
             raise
@@ -146,7 +143,7 @@ class Trainer:
         unit = before.merit if self.settings.objective == "paper" else best.size
         gain, loss = (before.merit - best.merit) / unit, (ended.merit - best.merit) / unit
         # A stage under extra noise, or while a multiplier settles, is not meant to score best.
-        allowed = math.inf if candidate.multiplier else tolerance if stage.may_end else RECIPE.setback
+        allowed = tolerance if stage.may_end and not candidate.multiplier else math.inf
         if not loss <= allowed or math.isinf(loss):
             candidate = candidate._replace(policy=state.policy, rate_factor=candidate.rate_factor / 2)
         stalled = gain < tolerance and (loss < tolerance or not self._still_gaining)

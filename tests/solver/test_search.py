@@ -92,7 +92,7 @@ def two_slits(states=3, unit=1.0, constant=0.0):
 
 
 def test_a_second_search_finds_the_late_choice_and_its_agent_reloads_and_trains_on(monkeypatch, tmp_path):
-    monkeypatch.setitem(vars(SEARCH), "iterations", 800)
+    monkeypatch.setitem(vars(SEARCH), "iterations", 1800)
     monkeypatch.setitem(vars(RECIPE), "budget", 1.0)
     problem, best = two_slits(unit=1e3, constant=-500.0), DPAgent(two_slits(states=1)).learn().value
     assert "No second search" in str(FBSDEAgent(problem).learn(200).diagnosis)

@@ -20,15 +20,15 @@ _NUDGE = 1e-4  # of each state's range, for finite differences
 
 
 def ilqr(problem: Problem, engine: Engine, rng: np.random.Generator, *, planner: Planner | None = None) -> list[Policy]:
-    """For each of the best few local minima, and under weaker feedback where noise makes up most of the cost."""
+    """The best plan's law, and the same under weaker feedback where noise makes up most of the cost."""
     planner, theta = planner or Planner(problem, int(rng.integers(2**32))), engine.fbsde.theta
-    sampler, count = Sampler(engine.fbsde, rng), min(RECIPE.plans, planner.rivals + 1, len(planner.found.cost))
+    sampler = Sampler(engine.fbsde, rng)
 
     def policies_of(plan: Plan) -> list[Policy]:
         laws = [as_policy(problem, engine.fbsde.head, engine.architecture, law) for law in _laws_of(problem, plan)]
         return [_ready_to_train(engine, law, sampler.draw(128), rng) for law in laws]
 
-    policies = [policy for rank in range(count) for policy in policies_of(plan_at(planner, rank, theta))]
+    policies = policies_of(best_plan(planner, theta))
     if RECIPE.inflations and not (planner.is_convex or theta):
         seed = int(rng.integers(2**32))
 
@@ -58,11 +58,11 @@ def _best_inflated(
     return best
 
 
-def plan_at(planner: Planner, rank: int, theta: float) -> Plan:
+def best_plan(planner: Planner, theta: float) -> Plan:
     try:
-        return planner.plan(rank, theta)
+        return planner.plan(theta=theta)
     except BreakdownError:  # only near the plan: `check_risk_aversion` found the criterion finite
-        return planner.plan(rank)
+        return planner.plan()
 
 
 def _laws_of(problem: Problem, plan: Plan) -> list[Plan]:
