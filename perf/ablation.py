@@ -13,7 +13,9 @@ from timing import print_header, print_row
 
 from fbsde_gym.solver.recipe import RECIPE
 
-QUICK = [name for name in (*suite.TASKS, *suite.GALLERY) if name not in ("double_well", "merton")]
+QUICK = [
+    name for name in (*suite.TASKS, *suite.GALLERY) if name not in ("double_well", "merton", "five_wells", "four_gates")
+]
 MATTERS = 0.003  # of the cost: about the spread between seeds
 
 

@@ -10,6 +10,7 @@ from hypothesis import settings
 
 from fbsde_gym import FBSDEAgent
 from fbsde_gym.cli import main
+from fbsde_gym.solver.recipe import SEARCH
 
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -17,7 +18,14 @@ settings.load_profile("quick")
 
 @pytest.fixture(scope="session", autouse=True)
 def _own_kernel_cache(tmp_path_factory):
-    os.environ["FBSDE_GYM_CACHE"] = str(tmp_path_factory.mktemp("kernels"))
+    folder = tmp_path_factory.getbasetemp()
+    os.environ["FBSDE_GYM_CACHE"] = str((folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "kernels")
+
+
+@pytest.fixture(autouse=True)
+def _brief_second_search(monkeypatch):
+    """It takes half a minute in full. Its own tests set the length that they need."""
+    monkeypatch.setitem(vars(SEARCH), "iterations", 100)
 
 
 @pytest.fixture(scope="session")

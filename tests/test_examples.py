@@ -9,6 +9,7 @@ from models import BEST_KNOWN
 from PIL import Image
 
 from fbsde_gym import DPAgent, FBSDEAgent, ILQRAgent, evaluate
+from fbsde_gym.solver.recipe import SEARCH
 
 ROOT = Path(__file__).parent.parent
 PAGES = [
@@ -88,6 +89,14 @@ def test_gallery(gallery, name):
 def test_the_gallerys_table_and_its_acrobot(gallery, capsys):
     assert abs(gallery["main"](["acrobot"])["acrobot"]) < 0.01
     assert re.search(r"\| acrobot \| 3[0-7]\.", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(("name", "best"), [("five_wells", 5 * ANSWERS["double_well"]), ("four_gates", 2 * 2.062)])
+def test_the_search_finds_the_strategies_that_a_plan_misses(gallery, monkeypatch, name, best):
+    monkeypatch.setitem(vars(SEARCH), "iterations", 1500)
+    problem, reference = gallery["GALLERY"][name]()
+    assert reference() == pytest.approx(best, rel=1e-3)
+    assert FBSDEAgent(problem, init="actor_critic").learn(1).value == pytest.approx(best, rel=0.05)
 
 
 def test_any_goal(example):

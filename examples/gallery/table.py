@@ -9,6 +9,7 @@ import time
 import linear
 import nonlinear
 import numpy as np
+import strategies
 
 from fbsde_gym import FBSDEAgent, evaluate
 
@@ -17,6 +18,7 @@ GALLERY = {
     for module, names in {
         linear: "liquidation thermostat tracking balance heat",
         nonlinear: "van_der_pol double_well acrobot neural_drift merton weak_brake vectored_thrust",
+        strategies: "five_wells four_gates",
     }.items()
     for build in map(vars(module).get, names.split())
 }

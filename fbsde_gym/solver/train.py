@@ -96,7 +96,8 @@ class Trainer:
         parameters, offset = self.paths.parameters, 0.0 if engine else self.best.offset
         iterations = descend(candidate, stage, engine or self.engine, source, self.settings, parameters, offset)
         try:
-            for done, (candidate, finite) in enumerate(iterations, start=1):
+            for done, reached in enumerate(iterations, start=1):
+                candidate, finite = reached
                 self.count(done, stage.iterations, stage.batch * steps, label)
                 self.work += work
                 self.skipped += not finite

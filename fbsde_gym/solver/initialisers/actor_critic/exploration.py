@@ -48,7 +48,7 @@ def explore(problem: Problem, control_size: np.ndarray, plan: np.ndarray | None,
     """Try random open-loop controls from each of many starts, and keep the one that reaches the cheapest state."""
     tries = SEARCH.tries
     starts = int(np.clip(_MOST_NUMBERS // (tries * problem.steps * problem.state_dim), 16, SEARCH.explored_starts))
-    sizes = np.exp(rng.uniform(*np.log(SEARCH.wave_sizes), (starts * tries, 1, 1)))
+    sizes = np.exp(np.interp(rng.random((starts * tries, 1, 1)), (0, 1), np.log(SEARCH.wave_sizes)))
     sizes[::tries] = 0
     waves = problem.idle_control + sizes * control_size * random_waves(problem, rng, len(sizes))
     paths, running, terminal = _follow(problem, problem.draw_starts(rng, starts).repeat(tries, axis=0), waves, rng)
