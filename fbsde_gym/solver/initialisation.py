@@ -156,7 +156,7 @@ class Initialisation:
         lowest, *others = merits = sorted(merit for merit, _ in ends)
         if (
             len(others) > 1
-            and others[0] > lowest + 2 * RECIPE.near * trainer.best.size
+            and others[0] > lowest + 2 * RECIPE.near * abs(lowest - trainer.best.offset)
             and self._problem.constraint is None
         ):
             self._minima = merits
