@@ -21,16 +21,16 @@ def pushed(acceleration):
     return problem.replace(f=lambda x, t: problem.f(x, t) + np.array([0, 0, 0, acceleration]))
 
 
-def main(iterations=None, thetas=THETAS, episodes=4096, out=Path("out")):
+def main(iterations=None, thetas=THETAS, episodes=4096, out=Path("out"), pushes=PUSHES):
     figure, costs = Figure(figsize=(10, 4), layout="constrained"), {}
     left, right = figure.subplots(1, 2)
     for theta in thetas:
         agent = FBSDEAgent(cart_pole(), risk_aversion=theta).learn(iterations)
-        by_push = [evaluate(agent, pushed(force), episodes).mean_cost for force in PUSHES]
+        by_push = [evaluate(agent, pushed(force), episodes).mean_cost for force in pushes]
         by_mass = [evaluate(agent, cart_pole(cart_mass=mass), episodes).mean_cost for mass in MASSES]
-        left.plot(PUSHES, by_push, ".-", label=f"θ = {theta:g}")
+        left.plot(pushes, by_push, ".-", label=f"θ = {theta:g}")
         right.plot(MASSES, by_mass, ".-")
-        plain, push, mass = costs[theta] = by_push[len(PUSHES) // 2], max(by_push), max(by_mass)
+        plain, push, mass = costs[theta] = by_push[list(pushes).index(0)], max(by_push), max(by_mass)
         print(f"θ = {theta:g}: as modelled {plain:.2f}, at the worst push {push:.2f}, at the worst mass {mass:.2f}")
     left.set(xlabel="steady push on the pole (rad/s²)", ylabel="mean cost")
     right.set(xlabel="the cart's true mass (kg; the model says 1)")

@@ -109,7 +109,8 @@ def test_figure_of_eight(example):
 
 
 def test_robustness(example):
-    neutral, averse = example("robustness")["main"](thetas=(0, 0.2), episodes=512).values()
+    # A push the other way makes a few episodes fall, and a sample of this size cannot tell how many.
+    neutral, averse = example("robustness")["main"](2000, (0, 0.2), episodes=512, pushes=(0, 3)).values()
     assert averse[0] > neutral[0]
     assert averse[1] < neutral[1]
 
