@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -52,8 +53,11 @@ def descend(
 ) -> Iterator[tuple[Candidate, bool]]:
     """After each iteration: the candidate, whose weights later ones overwrite, and whether the step was finite."""
     problem, factor = engine.fbsde.problem, candidate.rate_factor
+    noise = (
+        1.0 if engine.fbsde.theta and stage.risk_share else stage.noise
+    )  # the push is exact for the true noise alone
     parameters = parameters._replace(
-        terminal_weight=stage.terminal_weight, noise_scale=1.0 if engine.fbsde.theta else stage.noise
+        terminal_weight=stage.terminal_weight, noise_scale=noise, risk_share=stage.risk_share
     )
 
     # A trial batch sets the scales of the inputs and of the cost.
@@ -103,5 +107,6 @@ def _objective(
         return Paper(settings.weight_decay)
     problem = engine.fbsde.problem
     paired = problem.several_starts or problem.jumps is not None
-    weight = settings.variance_weight * (RECIPE.adversary_variance if engine.fbsde.theta else stage.variance)
-    return Robust(weight, size, paired, settings.criterion, stage.tail_share, chance, offset)
+    criterion = replace(settings.criterion, theta=settings.risk_aversion * stage.risk_share)
+    weight = settings.variance_weight * (RECIPE.adversary_variance if criterion.theta else stage.variance)
+    return Robust(weight, size, paired, criterion, stage.risk_share, chance, offset)

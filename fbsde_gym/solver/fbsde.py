@@ -28,6 +28,7 @@ class RolloutParameters(NamedTuple):
 
     terminal_weight: Any = 1.0
     noise_scale: Any = 1.0  # multiplies Δw
+    risk_share: Any = 1.0  # multiplies θ
     cost_size: Any = 1.0
     control_size: Any = 1.0  # (m,)
     constraint_size: Any = 1.0  # (c,): the peak is in these units
@@ -74,14 +75,8 @@ class FBSDE:
     @cached_property
     def parameter_sizes(self) -> list[int]:
         constraint = self.problem.constraint
-        return [
-            1,
-            1,
-            1,
-            self.problem.control_dim,
-            int(np.prod(constraint.shape)) if constraint else 1,
-            self.problem.state_dim,
-        ]
+        constraints = int(np.prod(constraint.shape)) if constraint else 1
+        return [1, 1, 1, 1, self.problem.control_dim, constraints, self.problem.state_dim]
 
     def packed(self, parameters: RolloutParameters) -> np.ndarray:
         return np.concatenate(
@@ -106,7 +101,7 @@ class FBSDE:
         elif problem.u_max is None and np.isfinite(problem.control_bounds).any():
             u = problem.clip_control(u)
         dw = noise[..., :v] * parameters.noise_scale
-        push = self.theta * problem.dt * z if self.theta else 0
+        push = self.theta * problem.dt * parameters.risk_share * z if self.theta else 0
         x_next, cost = problem.step(
             x, choose(live, u, constant(problem.idle_control, x)), dw + push if self.theta else dw, t
         )

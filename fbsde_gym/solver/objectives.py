@@ -108,7 +108,7 @@ class Robust:
     size: float = 1.0
     paired: bool = False
     criterion: Criterion = field(default_factory=Criterion)
-    tail_share: float = 1.0  # blends from the mean to CVaR
+    risk_share: float = 1.0  # blends from the mean to CVaR
     chance: Chance | None = None
     offset: float = 0.0  # is taken off every cost
 
@@ -121,7 +121,7 @@ class Robust:
         value, dJ = self.criterion(totals, weights) if self.criterion.theta else (shares @ totals.J, shares)
         dM = -dJ if self.criterion.theta else 0.0
         if self.criterion.tail:
-            (tail, d_tail), share = self.criterion(totals, weights), min(self.tail_share, 1 - RECIPE.least_mean_share)
+            (tail, d_tail), share = self.criterion(totals, weights), min(self.risk_share, 1 - RECIPE.least_mean_share)
             value, dJ = value + share * (tail - value), dJ + share * (d_tail - dJ)
         deviations = (Y - Y.reshape(-1, 2)[:, ::-1].ravel()) / 2 if self.paired else Y - shares @ Y
         variance = float(shares @ deviations**2)

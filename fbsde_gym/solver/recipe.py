@@ -17,7 +17,7 @@ class Stage(NamedTuple):
     noise: float = 1.0  # multiplies Δw
     gradient_clip: float = 30.0  # times the typical norm. A tight clip would hide the rare paths that fail.
     variance: float = 1.0  # multiplies λ, which steadies the search but biases its end
-    tail_share: float = 1.0  # of CVaR, against the mean
+    risk_share: float = 1.0  # of θ, or of CVaR against the mean
     adjoint_clip: float = 1e3  # in costs for each spread of the state: see `FBSDE.clipped_adjoint`
     may_end: bool = False  # training stops here if the stage gained nothing
 
@@ -33,12 +33,12 @@ def _algorithm_1(*stages: tuple[int, int, float], may_end: bool) -> tuple[Stage,
 # Under the full terminal cost a cold start first learns to arrive at the last moment, and sliding that motion earlier
 # takes thousands of iterations. So it begins with a small share of it, under extra noise that smooths local minima.
 _CONTINUATION = (
-    Stage(200, 64, 1.0, terminal_weight=0.003, noise=1.5, tail_share=0),
-    Stage(250, 64, 1.0, terminal_weight=0.05, noise=1.5, tail_share=0),
-    Stage(300, 128, 0.5, noise=1.2, tail_share=0),
+    Stage(200, 64, 1.0, terminal_weight=0.003, noise=1.5, risk_share=0),
+    Stage(250, 64, 1.0, terminal_weight=0.05, noise=1.5, risk_share=0),
+    Stage(300, 128, 0.5, noise=1.2, risk_share=0),
 )
 _FULL = (
-    Stage(800, 256, 0.5, noise=1.1, tail_share=0.3),
+    Stage(800, 256, 0.5, noise=1.1, risk_share=0.3),
     Stage(1200, 512, 0.35, variance=0.3),
     *_closing((1200, 1024, 0.2), (1200, 1024, 0.1), (1200, 2048, 0.05)),
 )

@@ -29,7 +29,7 @@ def remaining(schedule: str, stages_done: int, iterations: int | None = None) ->
     while len(stages) > 1 and iterations >= 2 * stages[0].iterations:
         fitted.append(stages.pop(0))
         iterations -= fitted[-1].iterations
-    return [*fitted, stages[0]._replace(iterations=iterations, terminal_weight=1.0, noise=1.0, tail_share=1.0)]
+    return [*fitted, stages[0]._replace(iterations=iterations, terminal_weight=1.0, noise=1.0, risk_share=1.0)]
 
 
 class Trainer:
@@ -48,7 +48,7 @@ class Trainer:
     def consider(self, policy: Policy) -> Score:
         """Score `policy`, record the score, and keep the policy if it is the best."""
         state, found = self.state, self._score(policy)
-        if found.merit < self.best.merit:
+        if found.merit < self.best.merit if self.settings.objective == "paper" else found.beats(self.best):
             value = float(policy.weights[-1]) if self.settings.objective == "paper" else found.cost
             current = state.current if policy.architecture == state.policy.architecture else None
             self.best, state.current, state.policy, state.value = found, current, policy.copy(), value

@@ -22,6 +22,11 @@ class Score(NamedTuple):
     size: float  # the unit in which costs are compared
     residual: float  # the BSDE's: the spread of Y over the size. It is near 0 for an optimal policy.
     offset: float = 0.0  # the part of the cost that the size leaves out, as no control changes it
+    error: float = 0.0  # the standard error of the mean of Y
+
+    def beats(self, other: "Score") -> bool:
+        """By their upper confidence bounds: of two policies that cost the same, the one with the better z wins."""
+        return self.merit + self.error < other.merit + other.error
 
 
 @dataclass(frozen=True)
@@ -72,17 +77,18 @@ def score(policy: Policy, paths: ValidationPaths) -> Score:
     spread = np.diff(Y.reshape(-1, 2)).std() / 2 if problem.several_starts else Y.std()
     merit += criterion.bias_bound(spread**2)[0]
     sound = math.isfinite(merit) and np.abs(policy.weights).max() < RECIPE.largest_weight
-    return Score(merit if sound else math.inf, cost, size, float(np.nan_to_num(spread / size, nan=np.inf)), offset)
+    residual = float(np.nan_to_num(spread / size, nan=np.inf))
+    return Score(merit if sound else math.inf, cost, size, residual, offset, residual * size / paths.count**0.5)
 
 
 def _offset(policy: Policy, J: np.ndarray, paths: ValidationPaths) -> float:
-    """Control can change no more than the cost above its floor, and about as much as it saves or as noise changes."""
+    """Control can change no more than the cost above its floor, and about as much as it saves."""
     if paths.zero_control is None or not np.isfinite(J).all():
         return 0.0
     sample = Sampler(paths.engine.fbsde, stream(paths.seed, "floor")).draw(fidelity.PATHS)
     room = fidelity.above_the_floor_of(paths.engine, policy, sample.starts, sample.noise)[0]
     mean, spread = float(np.mean(J)), float(np.std(J))
-    offset = cost_offset(mean, min(max(room, spread), np.fmax(abs(paths.zero_control - mean), spread)))
+    offset = cost_offset(mean, min(max(room, spread), np.fmax(abs(paths.zero_control - mean), spread / 4)))
     return offset if cost_size(J - offset) < cost_size(J) or J.min() < 0 else 0.0
 
 
