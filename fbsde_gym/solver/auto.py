@@ -32,6 +32,7 @@ class Scores(NamedTuple):
     zero_control: Score
     plan: Score | None = None  # the plan's own law, under noise
     trials: Mapping[str, Score] = {}  # by initialiser, after its trial stages
+    grid_value: float = math.nan  # grid DP's own figure for its cost
 
 
 class Route(NamedTuple):
@@ -42,6 +43,7 @@ class Route(NamedTuple):
     reason: str
     trial: int | None = None
     second_search: bool = False  # whether the actor-critic search checks the result
+    checked: bool = False  # whether grid DP has done so
 
     @property
     def stages(self) -> tuple[Stage, ...]:
@@ -129,7 +131,10 @@ def _search(facts: Facts, scores: Scores, cause: str, has_plan: bool = True) -> 
         if (cloned := scores.trials.get("dp_cloning")) is None:
             return Route("dp_cloning", "after_cloning", reason, trial=0)
         if all(_is_near(cloned, other) for other in (scores.zero_control, scores.plan, *scores.trials.values())):
-            return Route("dp_cloning", "after_cloning", reason)
+            if abs(cloned.cost - scores.grid_value) <= RECIPE.near * cloned.size:
+                return Route("dp_cloning", "after_cloning", reason, checked=True)
+            reason += " The grid's own value is not that policy's cost, so it is no check on it."
+            return Route("dp_cloning", "after_cloning", reason, second_search=facts.windows)
         cause += ", and a policy cloned from grid DP did worse"
     reason = f"Trained the best policy of a multi-start in full, since {cause}."
     return Route("multistart", "full", reason, second_search=facts.windows and facts.planned and facts.guesses is None)

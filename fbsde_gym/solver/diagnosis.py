@@ -25,6 +25,7 @@ class Evidence:
 
     last_gain: float = 0.0
     may_be_local: bool = False
+    replanning_saves: float = 0.0  # a share of the cost, when iLQR plans for each start alone
     offset: float = 0.0  # the part of the cost that no control changes
     skipped: int = 0
     violation_rate: float = 0.0  # as the engine has it, on many paths
@@ -192,6 +193,11 @@ def _of_the_run(settings: Settings, evidence: Evidence, minima: list[float], rat
         warnings.append(
             f"The value rests on {evidence.effective_share:.1%} of the sampled paths, so rarer ones may rule the true "
             "figure. Use a risk_aversion nearer to 0, or cvar."
+        )
+    if evidence.replanning_saves > RECIPE.replanning_saves:
+        warnings.append(
+            f"The policy costs at least {evidence.replanning_saves:.1%} more than iLQR does when it plans for each "
+            "start alone. Narrow the starts, try other seeds or wider layers, or compare with MPCAgent."
         )
     if minima:
         warnings.append(

@@ -37,6 +37,7 @@ class Initialisation:
         self._engine, self._settings, self._problem = trainer.engine, trainer.settings, trainer.engine.fbsde.problem
         self._may_search = iterations is None
         self._minima = planner.lone_best() if planner else []
+        self._grid_value = math.nan
         self._planned: Policy | None = None  # the best policy so far that rests on a plan
 
     def run(self) -> None:
@@ -50,15 +51,16 @@ class Initialisation:
                 break
             trainer.train(route.stages, to_the_end=True)
             taken, reached = route.initialiser, state.current or state.policy
-            scores = scores._replace(trials={**scores.trials, taken: trainer.consider(reached)})
+            trials = {**scores.trials, taken: trainer.consider(reached)}
+            scores = scores._replace(trials=trials, grid_value=self._grid_value)
             self._planned = reached if taken == "ilqr" else self._planned
         state.progress = replace(
             state.progress,
             phase="final" if self._may_search or facts.paper_objective else "provisional",
             route=route.reason,
             convex=facts.convex,
-            second_search="done" if route.initialiser == "dp_cloning" else "due" if route.second_search else "none",
-            rival_minima=[] if route.initialiser == "dp_cloning" else self._minima,
+            second_search="done" if route.checked else "due" if route.second_search else "none",
+            rival_minima=[] if route.checked else self._minima,
             iterations=state.progress.iterations if self._may_search else before,
         )
 
@@ -132,6 +134,8 @@ class Initialisation:
         )
         assert callable(initialiser)
         found = checked(initialiser(self._problem, self._engine, self._stream(route.initialiser)), self._engine)
+        if isinstance(found[0], dp_cloning.GridLaw):
+            self._grid_value = found[0].value
         if route.initialiser == "multistart" and self._planned is not None:
             found.insert(1, self._planned)
         if route.initialiser == "multistart" and self._may_search:

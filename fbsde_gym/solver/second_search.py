@@ -34,10 +34,11 @@ def second_search(trainer: Trainer, open_engine: OpenEngine, engines: ExitStack)
     shape = trainer.settings.architecture(fbsde.problem, state.head, for_search=True)
     blank: Policy = initial_policy(fbsde.problem, state.head, shape, rng)
     engine, home, first = engines.enter_context(open_engine(fbsde, blank)), trainer.paths, trainer.best
-    (policy,) = actor_critic(fbsde.problem, engine, rng, **options_for(trainer, open_engine))
+    policies = actor_critic(fbsde.problem, engine, rng, **options_for(trainer, open_engine))
     trainer.paths = replace(home, engine=engine)
-    second = trainer.consider(policy)
-    if trainer.best is second:
+    scores = [trainer.consider(policy) for policy in policies]
+    second = min(scores, key=lambda score: score.merit)
+    if trainer.best is not first:
         trainer.begin(Candidate(state.policy), "after_search")
         trainer.last_gain, outcome = 0.0, f"lowered the cost from {figure(first.cost)} to {figure(second.cost)}"
     else:

@@ -125,7 +125,7 @@ class Settings:
         # A layer narrower than the state cannot feed every component back.
         width = max(32 if self.network == "mlp" else 16, 16 * -(-problem.state_dim * 5 // 64))
         if for_search or name_of(self.init) == "actor_critic":
-            width = max(width, SEARCH.widths[problem.state_dim > 3])
+            width = max(width, SEARCH.width)
         hidden, paper = (width, width) if self.hidden == "auto" else tuple(self.hidden), self.objective == "paper"
         sizes = problem.state_dim + bool(self.cvar), output_count(problem, head), problem.steps
         stride = 1 if paper or self.network != "fc" else -(-problem.steps // RECIPE.most_networks)

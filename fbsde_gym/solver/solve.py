@@ -20,6 +20,7 @@ from fbsde_gym.solver.objectives import is_broken
 from fbsde_gym.solver.policy.heads import choose_head
 from fbsde_gym.solver.policy.scales import initial_policy
 from fbsde_gym.solver.recipe import RECIPE
+from fbsde_gym.solver.replanning import saving_by_replanning
 from fbsde_gym.solver.sampling import largest_batch
 from fbsde_gym.solver.second_search import second_search
 from fbsde_gym.solver.settings import Settings
@@ -91,6 +92,7 @@ def _least_size(problem: Problem, state: TrainState) -> float:
 
 def _conclude(trainer: Trainer) -> Evidence:
     state, settings, engine, theta = trainer.state, trainer.settings, trainer.engine, trainer.settings.risk_aversion
+    problem = engine.fbsde.problem
     totals, weights = fresh_totals(state.policy, trainer.best, trainer.paths)
     value, shares = settings.criterion(totals, weights)
     effective = 1 / np.square(shares).sum() if theta else len(shares)
@@ -103,7 +105,10 @@ def _conclude(trainer: Trainer) -> Evidence:
     if settings.objective == "robust":
         state.value = value
     paths = trainer.sampler("fidelity").draw(fidelity.PATHS)
+    replans = state.plan is not None and not (state.progress.convex or theta or settings.cvar or problem.constraint)
+    replanning = engine, state.policy, trainer.sampler("replanning"), trainer.best.size
     evidence = Evidence(
+        replanning_saves=saving_by_replanning(*replanning) if replans else 0.0,
         last_gain=trainer.last_gain,
         may_be_local=state.progress.second_search != "done" and not state.progress.convex,
         offset=trainer.best.offset,

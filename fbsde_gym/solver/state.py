@@ -26,7 +26,7 @@ class Progress:
     multiplier: float | None = None  # the constraint's Lagrange multiplier
     control_size: list[float] | None = None
     constraint_size: list[float] | None = None
-    second_search: Literal["none", "due", "done"] = "none"  # cloning grid DP counts as done
+    second_search: Literal["none", "due", "done"] = "none"  # cloning a sound grid DP counts as done
     convex: bool = False  # then there is one minimum
     zero_control_cost: float | None = None
     rival_minima: list[float] = field(default_factory=list)  # the costs of a search whose best was found only once

@@ -3,6 +3,7 @@
 Where the best strategy switches from one state to the next, a gradient hardly sees the border. A grid sees all of it.
 """
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -27,10 +28,19 @@ def grid_points(problem: Problem) -> int:
     return points if points >= RECIPE.fewest_grid_points else 0
 
 
+@dataclass(frozen=True)
+class GridLaw:
+    solution: grid.Grid
+    value: float  # what the grid says that it costs. Too coarse or too small a grid is far off.
+
+    def __call__(self, x: np.ndarray, t: float) -> np.ndarray:
+        return self.solution.control(x, round(t / self.solution.problem.dt))
+
+
 def dp_cloning(
     problem: Problem, engine: Engine, rng: np.random.Generator, *, planner: Planner | None = None
 ) -> list[Law]:
     plan = (planner or Planner(problem, int(rng.integers(2**32)))).plan()
     first = run_feedback(partial(plan.control, problem), problem, 512)
     solution, _ = grid.solve(problem, grid_points(problem) or RECIPE.fewest_grid_points, first)
-    return [lambda x, t: solution.control(x, round(t / problem.dt))]
+    return [GridLaw(solution, float(solution.start_value(problem.draw_starts(rng, 4096)).mean()))]

@@ -60,16 +60,16 @@ def actor_critic(
     actor = Policy(shape, region.initial_weights(shape, rng), center, spread, z_scale)
     with (open_engine or partial(selection.open_engine, engine.name))(Unsaturated(problem, head), actor) as shared:
         search = _Search(shared, actor, region, control_size, rng)
-        steps = SEARCH.batch * search.window
+        steps = SEARCH.batch * (search.window + search.long_window / 2) / (2 if search.long_window else 1)
         affordable = SEARCH.budget / (1e-10 * steps * (shape.layer_offsets[-1] + shared.model_size))
-        iterations = math.ceil(min(SEARCH.iterations, affordable))
+        iterations, candidates = math.ceil(min(SEARCH.iterations, affordable)), []
         for done in range(iterations):
-            search.iterate(done, done / iterations)
+            simulated = search.iterate(done, done / iterations)
             if on_iteration:
-                on_iteration(
-                    done + 1, iterations, steps + _EPISODES * problem.steps * (not done % SEARCH.refresh_every)
-                )
-    return [folded(search.actor, engine.architecture)]
+                on_iteration(done + 1, iterations, simulated)
+            if done + 1 in (math.ceil(share * iterations) for share in SEARCH.candidates):
+                candidates.append(folded(search.actor.copy(), engine.architecture))
+    return candidates
 
 
 class _Search:
@@ -80,20 +80,26 @@ class _Search:
         self._engine, self.actor, self._region, self._rng = engine, actor, region, rng
         self._n, self._steps, self.window = problem.state_dim, problem.steps, min(SEARCH.window, problem.steps)
         self._critic, self._optimiser = Critic(region, shape.hidden, problem.steps, rng), Soap(shape)
-        self._windows, self._episodes = Sampler(engine.fbsde, rng), Sampler(engine.fbsde, rng)
+        long_window = min(int(SEARCH.long_window * problem.steps), 6 * self.window)
+        self.long_window = long_window if long_window > 2 * self.window else 0
+        self._short, self._long, self._episodes = (Sampler(engine.fbsde, rng) for _ in range(3))
         self._parameters = RolloutParameters(control_size=control_size)
         self._visited = np.zeros((problem.steps, _KEPT, _EPISODES // 2, problem.state_dim))
 
-    def iterate(self, done: int, phase: float) -> None:
-        engine, critic, window, n = self._engine, self._critic, self.window, self._n
-        if not done % SEARCH.refresh_every:
+    def iterate(self, done: int, phase: float) -> int:
+        """Gives the number of simulated steps."""
+        engine, critic, n = self._engine, self._critic, self._n
+        if refreshing := not done % SEARCH.refresh_every:
             self._refresh(done // SEARCH.refresh_every)
-        first_steps, x = self._starts(phase)
-        noise, steps = self._windows.noise(window, len(x))[0], first_steps.repeat(GROUP)
+        window, batch, sampler = self.window, SEARCH.batch, self._short
+        if self.long_window and done % 2 and phase > SEARCH.long_windows_from:
+            window, batch, sampler = self.long_window, batch // 2, self._long
+        first_steps, x = self._starts(phase, window, batch)
+        noise, steps = sampler.noise(window, batch)[0], first_steps.repeat(GROUP)
         totals = engine.forward(self.actor, x.T, noise, self._parameters, first_steps=first_steps)
 
         # Without a discount, staying a little longer at a goal gains nothing until the actor can stay for good.
-        fading = SEARCH.discount * self._region.running_share * max(0.0, 1 - 2 * phase)
+        fading = SEARCH.discount * self._region.running_share * max(0.0, 1 - phase / SEARCH.discount_until)
         discount, inside = math.exp(-fading * window / self._steps), steps + window < self._steps
         heights, slopes = critic.values(engine.carry(window)[:n].T, steps + window)
         targets = totals.Y + inside * (critic.floor[steps + window] + discount * heights)
@@ -109,13 +115,14 @@ class _Search:
             SEARCH.critic_rate * rate,
         )
 
-        # Each start counts by its own value's scale, and a window that ran away counts for little.
-        errors, sizes = errors[: len(x)], sizes[: len(x)]
-        shares = np.minimum(1, 3 * SEARCH.huber / np.abs(errors)) / sizes / len(x)
+        # A window that ran away counts for little.
+        errors, weights = errors[:batch], sizes[:batch] ** -SEARCH.evenness
+        shares = np.minimum(1, 3 * SEARCH.huber / np.abs(errors)) * weights / weights.sum() / critic.unit
         dM = 2 * SEARCH.residual_weight * errors.clip(-2, 2) * shares
         d_end = np.nan_to_num(slopes.T * (discount * shares * inside))
         gradient = engine.backward(Totals(shares, dM, 0 * shares), d_end)
         self._optimiser.step(self.actor.weights, gradient, SEARCH.actor_rate * rate * (done > SEARCH.warm_up))
+        return batch * window + refreshing * _EPISODES * self._steps
 
     def _refresh(self, number: int) -> None:
         """Whole episodes: half from the problem's starts, for the actor's own states, and half from the region."""
@@ -129,9 +136,9 @@ class _Search:
         adjoint_scale = self._region.spread / size / SEARCH.adjoint_clip
         self._parameters = self._parameters._replace(cost_size=size, adjoint_scale=adjoint_scale)
 
-    def _starts(self, phase: float) -> tuple[np.ndarray, np.ndarray]:
+    def _starts(self, phase: float, window: int, batch: int) -> tuple[np.ndarray, np.ndarray]:
         """Each group's first step, and the states (batch, n). Ever more are near the actor's own paths."""
-        rng, batch, last, spill = self._rng, SEARCH.batch, self._steps - self.window, self.window // 2
+        rng, last, spill = self._rng, self._steps - window, window // 2
         first_steps = rng.integers(-spill, last + spill + 1, batch // GROUP).clip(0, last)
         own = self._visited[first_steps.repeat(GROUP), *rng.integers(self._visited.shape[1:3], size=(batch, 2)).T]
         own += self._region.jitter(rng, SEARCH.near_jitter * rng.random(batch) ** 2)
