@@ -163,16 +163,14 @@ class SearchRecipe:
     long_window: float = 0.2  # of a long horizon, over which the critic's errors would add up from window to window…
     long_windows_from: float = 0.3  # …in every other iteration after this share of them, once the borders stand
     candidates: tuple[float, ...] = (0.7, 0.85, 1.0)  # shares of the iterations, as a late one can undo the rest
-    actor_rate: float = 0.007
+    actor_rate: float = 0.005
     critic_rate: float = 0.01
-    evenness: float = 0.5  # a start counts by its value's scale to minus this power, or the dear ones drown the goal
     warm_up: int = 30  # iterations in which the critic learns alone
-    discount: float = 8.0  # over the whole horizon at first, where all cost is running cost…
-    discount_until: float = 0.6  # …falling to 0 at this share of the iterations
+    discount: float = 8.0  # over the whole horizon at first, where all cost is running cost. It falls to 0.
     residual_weight: float = 0.1  # of the BSDE's residual, which trains z
     adjoint_clip: float = 1e3  # loose, since steep paths are what sharpens a border
-    saturation_margin: float = 0.8  # of a control's size, beyond its limit…
-    saturation_weight: float = 0.08  # …where this share of the cost pulls it back
+    saturation_margin: float = 0.3  # of a control's size, beyond its limit…
+    saturation_weight: float = 0.05  # …where this share of the cost pulls it back
 
     # Exploration
     explored_starts: int = 256
@@ -180,16 +178,16 @@ class SearchRecipe:
     wave_sizes: tuple[float, float] = (0.5, 8.0)  # times a typical control: enough to cross a barrier
     outlier_reach: float = 3.0  # ranges of the explored states, beyond which an idle path sets no scale
     widening: float = 1.4  # of the explored states' spread
-    wide_share: tuple[float, float] = (0.5, 0.1)  # of the starts that are explored states, first and last
+    wide_share: tuple[float, float] = (0.6, 0.15)  # of the starts that are explored states, first and last
     wide_jitter: float = 0.6  # at most. A normal cloud would reach states from which the steps diverge.
     near_jitter: float = 0.2  # at most, about the actor's own states, so that borders can move
-    zoom: float = 3.5  # of the inputs
+    zoom: float = 3.0  # of the inputs
     scale_range: float = 2.2  # first-layer units begin up to this many times sharper or blunter
     refresh_every: int = 25  # iterations between whole episodes
 
     # The critic
     floor_quantile: float = 0.05  # of the costs to go
-    unit_share: float = 0.5  # of their mean above the floor: the value is linear below it, and logarithmic above
+    unit_share: float = 0.3  # of their mean above the floor: the value is linear below it, and logarithmic above
     scale_tracking: float = 0.1  # how far the floor and the unit move at each refresh
     huber: float = 10.0  # errors are clipped at this many times a value's scale
     target_rate: float = 0.15  # how far the target network moves at each iteration

@@ -18,7 +18,7 @@ _ITERATIONS, _TOLERANCE = 12, 0.0
 def saving_by_replanning(engine: Engine, policy: Policy, sampler: Sampler, size: float) -> float:
     """As a share of `size`, or 0 where this cannot tell.
 
-    iLQR plans without noise, against which a good policy hedges. So what noise adds to the cost is taken off the saving.
+    iLQR plans without noise, against which a good policy hedges. So the cost of noise is taken off the saving.
     """
     problem, n = engine.fbsde.problem, engine.fbsde.problem.state_dim
     count = min(RECIPE.replanned_starts, _MOST_NUMBERS // (problem.steps * (n + problem.control_dim) ** 2))

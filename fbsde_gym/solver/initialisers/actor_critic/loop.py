@@ -99,7 +99,7 @@ class _Search:
         totals = engine.forward(self.actor, x.T, noise, self._parameters, first_steps=first_steps)
 
         # Without a discount, staying a little longer at a goal gains nothing until the actor can stay for good.
-        fading = SEARCH.discount * self._region.running_share * max(0.0, 1 - phase / SEARCH.discount_until)
+        fading = SEARCH.discount * self._region.running_share * (1 - phase)
         discount, inside = math.exp(-fading * window / self._steps), steps + window < self._steps
         heights, slopes = critic.values(engine.carry(window)[:n].T, steps + window)
         targets = totals.Y + inside * (critic.floor[steps + window] + discount * heights)
@@ -115,9 +115,9 @@ class _Search:
             SEARCH.critic_rate * rate,
         )
 
-        # A window that ran away counts for little.
-        errors, weights = errors[:batch], sizes[:batch] ** -SEARCH.evenness
-        shares = np.minimum(1, 3 * SEARCH.huber / np.abs(errors)) * weights / weights.sum() / critic.unit
+        # Each start counts by its own value's scale, and a window that ran away counts for little.
+        errors, sizes = errors[:batch], sizes[:batch]
+        shares = np.minimum(1, 3 * SEARCH.huber / np.abs(errors)) / sizes / batch
         dM = 2 * SEARCH.residual_weight * errors.clip(-2, 2) * shares
         d_end = np.nan_to_num(slopes.T * (discount * shares * inside))
         gradient = engine.backward(Totals(shares, dM, 0 * shares), d_end)
