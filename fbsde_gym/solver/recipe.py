@@ -50,8 +50,10 @@ _SCHEDULES = {
     "confirmation": (_FINE_TUNING[0]._replace(iterations=20), *_FINE_TUNING[1:]),
     # Gently, as a gradient can wear down the switching borders that cloning set.
     "after_cloning": _closing((300, 1024, 0.02), (800, 1024, 0.08), (1200, 1024, 0.05)),
-    # From the actor-critic search, whose sharper borders wear down sooner still.
-    "after_search": _closing((20, 256, 0.002), (200, 256, 0.005), (400, 512, 0.005)),
+    # From the actor-critic search. Its borders are sharper still, so the paths along them get next to no say.
+    "after_search": tuple(
+        stage._replace(adjoint_clip=1.0, gradient_clip=3.0) for stage in _closing((200, 256, 0.015), (300, 512, 0.005))
+    ),
     # From a policy that is still far from the optimum.
     "full": _FULL,
     "cold": (*_CONTINUATION, *_FULL),
