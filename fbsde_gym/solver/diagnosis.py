@@ -39,7 +39,7 @@ class Diagnosis:
     """Printable. `costs` holds mean costs in the environment, all on the same noise.
 
     `route` says what training did, and why. `violation_rate` is the share of episodes that break the constraint.
-    `only_local` is set where the problem may have other local minima, and no second search looked for them.
+    `only_local` is set where the problem may have other local minima, and no second search got near enough to tell.
     """
 
     warnings: list[str]
@@ -62,7 +62,7 @@ class Diagnosis:
             lines.append(
                 f"Mean cost over the same {self.episodes} episodes: {costs}. Value {figure(self.value)}.{broken}"
             )
-        scope = " near its own paths. No second search looked for a better strategy" * self.only_local
+        scope = " near its own paths. No second search confirms that its strategy is the best" * self.only_local
         return "\n".join(lines + ([f"Warning: {each}" for each in self.warnings] or [f"No sign of trouble{scope}."]))
 
     __repr__ = __str__

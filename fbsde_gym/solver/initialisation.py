@@ -157,14 +157,12 @@ class Initialisation:
             for place, stage in enumerate(RECIPE.continuation[-1:] if candidate.scaled else RECIPE.continuation):
                 candidate = trainer.descend(candidate, stage, label, trainer.sampler("multistart", number, place))
             ends.append((trainer.consider(candidate.policy).merit, candidate))
-        lowest, *others = merits = sorted(merit for merit, _ in ends)
-        if (
-            len(others) > 1
-            and others[0] > lowest + 2 * RECIPE.near * abs(lowest - trainer.best.offset)
-            and self._problem.constraint is None
-        ):
+        best, merits = min(ends, key=lambda end: end[0])[1], sorted(merit for merit, _ in ends)
+        lone = len(merits) > 2 and merits[1] > merits[0] + 2 * RECIPE.near * abs(merits[0] - trainer.best.offset)
+        # That the plan's policy is ahead of cold starts that have only just begun says nothing of other minima.
+        if lone and best.policy.base is None and self._problem.constraint is None:
             self._minima = merits
-        return min(ends, key=lambda end: end[0])[1]
+        return best
 
     def _clone(self, law: cloning.Law, number: int) -> Policy:
         trainer, candidate = self._trainer, Candidate(self._blank, scaled=False)

@@ -52,7 +52,7 @@ _SCHEDULES = {
     "after_cloning": _closing((300, 1024, 0.02), (800, 1024, 0.08), (1200, 1024, 0.05)),
     # From the actor-critic search. Its borders are sharper still, so the paths along them get next to no say.
     "after_search": tuple(
-        stage._replace(adjoint_clip=1.0, gradient_clip=3.0) for stage in _closing((200, 256, 0.015), (300, 512, 0.005))
+        stage._replace(adjoint_clip=1.0, gradient_clip=3.0) for stage in _closing((200, 256, 0.015), (200, 256, 0.008))
     ),
     # From a policy that is still far from the optimum.
     "full": _FULL,
@@ -106,7 +106,8 @@ class Recipe:
     back_off: float = 0.3  # …and multiplies the learning rate by this
     least_rate_factor: float = 1e-3  # a loss that still rises at this share of the rate rises by chance
     jump_boost: float = 2.0  # importance sampling of jumps, as the cost lies in the rare falls
-    most_networks: int = 256  # beyond this many steps, neighbours share an "fc" network
+    # Beyond this many steps, neighbours share an "fc" network. The second is for a model that depends on the time.
+    most_networks: tuple[int, int] = (256, 1024)
     batch_bytes: int = 2**25  # of a batch's tape, so that it stays near the cache
     largest_batch: int = 2048
 
@@ -164,7 +165,8 @@ class SearchRecipe:
     window: int = 10  # steps. Longer ones lose sight of the borders, and shorter ones rest on the critic's errors.
     long_window: float = 0.2  # of a long horizon, over which the critic's errors would add up from window to window…
     long_windows_from: float = 0.3  # …in every other iteration after this share of them, once the borders stand
-    candidates: tuple[float, ...] = (0.7, 0.85, 1.0)  # shares of the iterations, as a late one can undo the rest
+    candidates: tuple[float, ...] = (0.5, 0.85, 1.0)  # shares of the iterations, as a late one can undo the rest
+    hopeless: float = 0.2  # a candidate that costs this much more than the first policy ends a second search
     actor_rate: float = 0.005
     critic_rate: float = 0.01
     warm_up: int = 30  # iterations in which the critic learns alone

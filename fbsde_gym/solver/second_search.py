@@ -1,6 +1,6 @@
 """An independent search, to check a policy that may be a local optimum. The better of the two stays."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
 
@@ -12,6 +12,7 @@ from fbsde_gym.solver.engines import OpenEngine
 from fbsde_gym.solver.initialisers.actor_critic import actor_critic
 from fbsde_gym.solver.policy.networks import Policy
 from fbsde_gym.solver.policy.scales import initial_policy
+from fbsde_gym.solver.recipe import RECIPE, SEARCH
 from fbsde_gym.solver.sampling import stream
 from fbsde_gym.solver.train import Trainer
 
@@ -34,15 +35,24 @@ def second_search(trainer: Trainer, open_engine: OpenEngine, engines: ExitStack)
     shape = trainer.settings.architecture(fbsde.problem, state.head, for_search=True)
     blank: Policy = initial_policy(fbsde.problem, state.head, shape, rng)
     engine, home, first = engines.enter_context(open_engine(fbsde, blank)), trainer.paths, trainer.best
-    policies = actor_critic(fbsde.problem, engine, rng, **options_for(trainer, open_engine))
-    trainer.paths = replace(home, engine=engine)
-    scores = [trainer.consider(policy) for policy in policies]
+    trainer.paths, scores = replace(home, engine=engine), []
+    with closing(actor_critic(fbsde.problem, engine, rng, **options_for(trainer, open_engine))) as candidates:
+        for policy in candidates:
+            scores.append(trainer.consider(policy))
+            if hopeless := not min(score.merit for score in scores) < first.merit + SEARCH.hopeless * first.size:
+                break
     second = min(scores, key=lambda score: score.merit)
     if trainer.best is not first:
         trainer.begin(Candidate(state.policy), "after_search")
         trainer.last_gain, outcome = 0.0, f"lowered the cost from {figure(first.cost)} to {figure(second.cost)}"
     else:
         trainer.paths, outcome = home, f"found nothing better: {figure(second.cost)} against {figure(first.cost)}"
-    route = f"{state.progress.route} A second, actor-critic search {outcome}."
-    minima = state.progress.rival_minima if trainer.best is first else []
-    state.progress = replace(state.progress, route=route, second_search="done", rival_minima=minima)
+    state.progress = replace(
+        state.progress,
+        route=f"{state.progress.route} A second, actor-critic search {outcome}.",
+        second_search="none" if hopeless else "done",
+        rival_minima=state.progress.rival_minima if trainer.best is first else [],
+    )
+    if trainer.best is not first:
+        trainer.work = 0.0  # the first policy has used up the budget
+        trainer.train(RECIPE.schedules["after_search"])

@@ -128,9 +128,19 @@ class Settings:
             width = max(width, SEARCH.width)
         hidden, paper = (width, width) if self.hidden == "auto" else tuple(self.hidden), self.objective == "paper"
         sizes = problem.state_dim + bool(self.cvar), output_count(problem, head), problem.steps
-        stride = 1 if paper or self.network != "fc" else -(-problem.steps // RECIPE.most_networks)
+        stride = 1 if paper or self.network != "fc" else -(-problem.steps // _most_networks(problem))
         shape = Architecture(self.network, hidden, *sizes, trainable_start=paper, stride=stride)
         batch = 128 if self.batch_size == "auto" else self.batch_size
         fix = "Use a smaller batch_size, narrower layers or fewer steps."
         check_memory("Training", 40 * shape.size + batch * shape.bytes_per_path, fix)
         return shape
+
+
+def _most_networks(problem: Problem) -> int:
+    """Steps that share a network blur whatever in the model changes between them, such as a daily price."""
+    x = problem.probe_states
+    u = np.tile(problem.clip_control(problem.idle_control + 0.1 * problem.control_size), (len(x), 1))
+    with np.errstate(all="ignore"):
+        times = problem.times[:: -(-problem.steps // 23)].tolist() if problem.steps > RECIPE.most_networks[0] else []
+        values = [np.append(problem.drift(x, u, t), problem.cost(x, u, t)) for t in times]
+    return RECIPE.most_networks[any(not np.array_equal(each, values[0], equal_nan=True) for each in values)]

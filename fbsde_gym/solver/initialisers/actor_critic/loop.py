@@ -1,7 +1,7 @@
 """The search's iterations: draw starts, roll out windows, fit the critic, and improve the actor."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -50,8 +50,11 @@ def actor_critic(
     control_size: np.ndarray | None = None,
     plan: np.ndarray | None = None,
     on_iteration: OnIteration | None = None,
-) -> list[Policy]:
-    """The actor is one network of (x, t). For an "fc" engine, its clock is then folded into each step's biases."""
+) -> Generator[Policy, None, None]:
+    """The actor, at several points of its training.
+
+    It is one network of (x, t). For an "fc" engine, its clock is folded into each step's biases.
+    """
     head, shape = engine.fbsde.head, replace(engine.architecture, kind="mlp", stride=1)
     control_size = problem.control_size if control_size is None else np.minimum(control_size, problem.control_size)
     region = explore(problem, control_size, plan, rng)
@@ -62,14 +65,13 @@ def actor_critic(
         search = _Search(shared, actor, region, control_size, rng)
         steps = SEARCH.batch * (search.window + search.long_window / 2) / (2 if search.long_window else 1)
         affordable = SEARCH.budget / (1e-10 * steps * (shape.layer_offsets[-1] + shared.model_size))
-        iterations, candidates = math.ceil(min(SEARCH.iterations, affordable)), []
+        iterations = math.ceil(min(SEARCH.iterations, affordable))
         for done in range(iterations):
             simulated = search.iterate(done, done / iterations)
             if on_iteration:
                 on_iteration(done + 1, iterations, simulated)
             if done + 1 in (math.ceil(share * iterations) for share in SEARCH.candidates):
-                candidates.append(folded(search.actor.copy(), engine.architecture))
-    return candidates
+                yield folded(search.actor.copy(), engine.architecture)
 
 
 class _Search:
