@@ -36,7 +36,7 @@ class Initialisation:
         self._trainer, self._open_engine, self._planner = trainer, open_engine, planner
         self._engine, self._settings, self._problem = trainer.engine, trainer.settings, trainer.engine.fbsde.problem
         self._may_search = iterations is None
-        self._minima = planner.lone_best() if planner else []
+        self._minima: list[float] = []  # of the multi-start
         self._grid_value = math.nan
         self._planned: Policy | None = None  # the best policy so far that rests on a plan
 
@@ -54,6 +54,9 @@ class Initialisation:
             trials = {**scores.trials, taken: trainer.consider(reached)}
             scores = scores._replace(trials=trials, grid_value=self._grid_value)
             self._planned = reached if taken == "ilqr" else self._planned
+        # The planner's minima say nothing where feedback has beaten them all by far.
+        if self._planner and not trainer.best.cost < facts.noise_free_cost - RECIPE.near * trainer.best.size:
+            self._minima = self._minima or self._planner.lone_best()
         state.progress = replace(
             state.progress,
             phase="final" if self._may_search or facts.paper_objective else "provisional",

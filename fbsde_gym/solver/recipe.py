@@ -149,7 +149,7 @@ class Recipe:
     fewest_effective_paths: int = 20  # …and the number below which no figure is given at all
     dearer_than_baseline: float = 0.002  # beyond three standard errors
     value_mismatch: float = 0.02  # beyond four standard errors
-    replanning_saves: float = 0.02  # iLQR finds only a part of the gap, the part near the policy's own paths…
+    replanning_saves: float = 0.012  # iLQR finds only a part of the gap, the part near the policy's own paths…
     replanned_starts: int = 256  # …and needs this many starts to meet the few that lie on a border
     too_many_violations: float = 1.1  # times violation_rate
 

@@ -131,6 +131,13 @@ def test_a_bad_initialiser_is_named(settings, message):
         FBSDEAgent(awkward(), **settings).learn(1)
 
 
+@pytest.mark.parametrize(("grid_value", "sound"), [(10.4, True), (-70.0, False), (14.0, False), (np.nan, False)])
+def test_a_grid_checks_the_result_only_if_its_own_value_is_borne_out(grid_value, sound):
+    scores = Scores(IDLE, ROUGH, {"ilqr": ROUGH, "dp_cloning": scored(10.5)}, grid_value)
+    route = choose_route(Facts(grid=True, windows=True), scores)
+    assert (route.initialiser, route.checked, route.second_search) == ("dp_cloning", sound, not sound)
+
+
 def test_scoring_a_policy_changes_nothing():
     agent = FBSDEAgent(slider(constraint=lambda x: x - 1)).learn(5)
     policy, before = agent._state.policy, copy.deepcopy(agent._state.policy)

@@ -1,5 +1,7 @@
 """The actor-critic search, its windows, and its place as a second opinion."""
 
+import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +9,8 @@ import pytest
 import torch
 from models import awkward, linear_quadratic, slider
 
-from fbsde_gym import DPAgent, FBSDEAgent, Problem, evaluate, namespace
+from fbsde_gym import DPAgent, FBSDEAgent, MPCAgent, Problem, evaluate, namespace
+from fbsde_gym.envs.sources import as_problem
 from fbsde_gym.solver.engines import GROUP
 from fbsde_gym.solver.engines.compiled.engine import CompiledEngine
 from fbsde_gym.solver.engines.torch_engine import TorchEngine
@@ -129,3 +132,41 @@ def test_a_search_that_loses_changes_nothing_and_one_that_is_stopped_is_made_up_
 def test_what_the_search_cannot_do_is_refused(settings):
     with pytest.raises(ValueError, match="actor_critic"):
         FBSDEAgent(linear_quadratic(), init="actor_critic", **settings)
+
+
+def weak_pendulum(horizon):
+    """It must swing to and fro, and there is no noise to smooth the value."""
+
+    def drift(x, u, t):
+        return namespace(x).stack([x[..., 1], 12 * namespace(x).sin(x[..., 0]) - 0.1 * x[..., 1] + u[..., 0]], axis=-1)
+
+    def cost(x, u, t):
+        return 2 - 2 * namespace(x).cos(x[..., 0]) + 0.05 * x[..., 1] ** 2 + 1e-4 * u[..., 0] ** 2
+
+    task = {"control_dim": 1, "u_bounds": (-5, 5), "x0": [0, 0], "start_spread": (np.pi, 1), "dt": 0.04}
+    return Problem.general(drift=drift, diffusion=0, cost=cost, g=0, horizon=horizon, **task)
+
+
+def test_a_policy_that_plans_for_single_starts_beat_is_reported():
+    problem = weak_pendulum(horizon=4)
+    with pytest.warns(UserWarning, match="more than iLQR does when it plans for each start"):
+        agent = FBSDEAgent(problem).learn(20)
+    claimed = float(re.search(r"at least ([\d.]+)%", str(agent.diagnosis))[1]) / 100
+    assert claimed < 1 - evaluate(MPCAgent(problem).learn(), problem, 64).mean_cost / agent.value + 0.15
+
+
+def test_replanning_finds_nothing_where_the_policy_is_optimal():
+    problem = as_problem("FBSDEPendulum-v0").replace(start_spread=0.2)
+    assert FBSDEAgent(problem, init="ilqr").learn().diagnosis.ok
+
+
+def test_steps_share_a_network_only_where_the_model_stays_the_same():
+    """With no state to speak of, the best control follows a price that changes sign at every step."""
+
+    def trader(price):
+        task = {"control_dim": 1, "u_bounds": (-1, 1), "x0": [0], "horizon": 300, "dt": 1}
+        return Problem.general(drift=0, diffusion=0.1, cost=lambda x, u, t: price(t) * u[..., 0], g=0, **task)
+
+    alternating = FBSDEAgent(trader(lambda t: math.cos(math.pi * t)), warm_start=False, guesses=1)
+    assert alternating.learn(400).value == pytest.approx(-300, rel=0.01)
+    assert FBSDEAgent(trader(lambda t: 1.0)).parameter_count == alternating.parameter_count / 2
