@@ -96,7 +96,10 @@ def test_the_search_finds_the_strategies_that_a_plan_misses(gallery, monkeypatch
     monkeypatch.setitem(vars(SEARCH), "iterations", 1500)
     problem, reference = gallery["GALLERY"][name]()
     assert reference() == pytest.approx(best, rel=1e-3)
-    assert FBSDEAgent(problem, init="actor_critic").learn(1).value == pytest.approx(best, rel=0.05)
+    agent = FBSDEAgent(problem, init="actor_critic").learn(1)
+    assert agent.value == pytest.approx(best, rel=0.05)
+    if name == "five_wells":
+        assert abs(runpy.run_path(str(ROOT / "examples/gallery/wells_plot.py"))["main"](agent)).max() < 0.1
 
 
 def test_any_goal(example):

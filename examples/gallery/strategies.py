@@ -11,10 +11,12 @@ from scipy.stats import ortho_group
 
 from fbsde_gym import Problem, namespace
 
+FIVE_AXES = ortho_group.rvs(5, random_state=1)
+
 
 def five_wells():
     """Each particle does best to wait until the noise has carried it part of the way over its barrier."""
-    turn = ortho_group.rvs(5, random_state=1)
+    turn = FIVE_AXES
     problem = Problem(
         f=lambda x, t: 20 * (x @ turn - (x @ turn) ** 3) @ turn.T,
         G=np.eye(5),

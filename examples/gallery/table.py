@@ -27,7 +27,7 @@ GALLERY = {
 def main(names=(), seeds=1):
     print("| problem | answer | `value`, by seed | measured in the environment ± 95% | training | warnings |")
     print("|---|---:|---:|---:|---:|---:|")
-    gaps = {}
+    gaps, verdicts = {}, []
     for name in names or GALLERY:
         problem, reference = GALLERY[name]()
         agents, seconds, answer = [], [], reference()
@@ -38,6 +38,7 @@ def main(names=(), seeds=1):
         episodes = min(8192, 2_000_000 // (problem.steps * problem.state_dim))
         costs = np.concatenate([evaluate(agent, problem, episodes, agent.seed).costs for agent in agents]) / answer - 1
         gaps[name] = np.array([agent.value for agent in agents]) / answer - 1
+        verdicts += zip(gaps[name], (agent.diagnosis.ok for agent in agents), strict=True)
         cells = [
             f"{answer:,.5g}" if answer < 1e4 else f"{answer:,.0f}",
             f"{gaps[name].min():+z.2%} to {gaps[name].max():+z.2%}",
@@ -46,6 +47,11 @@ def main(names=(), seeds=1):
             sum(not agent.diagnosis.ok for agent in agents),
         ]
         print(f"| {name} | {' | '.join(map(str, cells))} |", flush=True)
+    silent, needless = (
+        sum(ok and gap > 0.05 for gap, ok in verdicts),
+        sum(not ok and gap < 0.01 for gap, ok in verdicts),
+    )
+    print(f"\nOf {len(verdicts)} runs, {silent} ended over 5% off in silence, and {needless} warned within 1%.")
     return gaps
 
 
