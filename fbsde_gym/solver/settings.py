@@ -138,9 +138,11 @@ class Settings:
 
 def _most_networks(problem: Problem) -> int:
     """Steps that share a network blur whatever in the model changes between them, such as a daily price."""
+    if problem.steps <= RECIPE.most_networks[0]:
+        return RECIPE.most_networks[0]
     x = problem.probe_states
     u = np.tile(problem.clip_control(problem.idle_control + 0.1 * problem.control_size), (len(x), 1))
     with np.errstate(all="ignore"):
-        times = problem.times[:: -(-problem.steps // 23)].tolist() if problem.steps > RECIPE.most_networks[0] else []
-        values = [np.append(problem.drift(x, u, t), problem.cost(x, u, t)) for t in times]
-    return RECIPE.most_networks[any(not np.array_equal(each, values[0], equal_nan=True) for each in values)]
+        values = (np.append(problem.drift(x, u, t), problem.cost(x, u, t)) for t in problem.times.tolist())
+        first = next(values)
+        return RECIPE.most_networks[any(not np.array_equal(each, first, equal_nan=True) for each in values)]
