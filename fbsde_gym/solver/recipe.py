@@ -49,10 +49,11 @@ _SCHEDULES = {
     # From a plan that is optimal in theory, which a few iterations confirm.
     "confirmation": (_FINE_TUNING[0]._replace(iterations=20), *_FINE_TUNING[1:]),
     # Gently, as a gradient can wear down the switching borders that cloning set.
-    "after_cloning": _closing((300, 1024, 0.02), (800, 1024, 0.08), (1200, 1024, 0.05)),
+    "after_cloning": _closing((300, 256, 0.02), (800, 256, 0.08), (1200, 512, 0.05)),
     # From the actor-critic search. Its borders are sharper still, so the paths along them get next to no say.
     "after_search": tuple(
-        stage._replace(adjoint_clip=1.0, gradient_clip=3.0) for stage in _closing((200, 256, 0.015), (200, 256, 0.008))
+        stage._replace(adjoint_clip=1.0, gradient_clip=3.0)
+        for stage in _closing((150, 256, 0.01), (200, 256, 0.006), (200, 256, 0.003))
     ),
     # From a policy that is still far from the optimum.
     "full": _FULL,
@@ -185,6 +186,7 @@ class SearchRecipe:
     wide_share: tuple[float, float] = (0.6, 0.15)  # of the starts that are explored states, first and last
     wide_jitter: float = 0.6  # at most. A normal cloud would reach states from which the steps diverge.
     near_jitter: float = 0.2  # at most, about the actor's own states, so that borders can move
+    priority: float = 0.7  # the share of windows that begin where the costs to go differ most, not at any step
     zoom: float = 3.0  # of the inputs
     scale_range: float = 2.2  # first-layer units begin up to this many times sharper or blunter
     refresh_every: int = 25  # iterations between whole episodes

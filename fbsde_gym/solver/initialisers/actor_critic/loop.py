@@ -86,6 +86,7 @@ class _Search:
         self.long_window = long_window if long_window > 2 * self.window else 0
         self._short, self._long, self._episodes = (Sampler(engine.fbsde, rng) for _ in range(3))
         self._parameters = RolloutParameters(control_size=control_size)
+        self._at_stake = np.ones(problem.steps)  # the spread of the actor's own costs to go, over its mean
         self._visited = np.zeros((problem.steps, _KEPT, _EPISODES // 2, problem.state_dim))
 
     def iterate(self, done: int, phase: float) -> int:
@@ -133,7 +134,12 @@ class _Search:
         J, carries = self._engine.forward(self.actor, starts, noise, self._parameters).J, self._engine.paths()[0]
         place = [number % _KEPT] if number else slice(None)
         self._visited[:, place] = carries[:-1, None, :n, :half].swapaxes(2, 3)
-        self._critic.rescale(J - carries[:, n], SEARCH.scale_tracking if number else 1.0)
+        costs_to_go, rate = J - carries[:, n], SEARCH.scale_tracking if number else 1.0
+        self._critic.rescale(costs_to_go, rate)
+        own = np.nan_to_num(costs_to_go[:-1, :half], nan=1e30, posinf=1e30)
+        spread = np.subtract(*np.quantile(own, [0.9, 0.1], axis=1))
+        if spread.any():
+            self._at_stake += rate * (spread / spread.mean() - self._at_stake)
         size = self._critic.unit / SEARCH.unit_share
         adjoint_scale = self._region.spread / size / SEARCH.adjoint_clip
         self._parameters = self._parameters._replace(cost_size=size, adjoint_scale=adjoint_scale)
@@ -141,7 +147,10 @@ class _Search:
     def _starts(self, phase: float, window: int, batch: int) -> tuple[np.ndarray, np.ndarray]:
         """Each group's first step, and the states (batch, n). Ever more are near the actor's own paths."""
         rng, last, spill = self._rng, self._steps - window, window // 2
-        first_steps = rng.integers(-spill, last + spill + 1, batch // GROUP).clip(0, last)
+        choices = np.arange(-spill, last + spill + 1).clip(0, last)
+        chances = np.cumsum(1 + SEARCH.priority * (self._at_stake[choices] - 1))
+        count = batch // GROUP
+        first_steps = choices[np.searchsorted(chances, chances[-1] * (np.arange(count) + rng.random(count)) / count)]
         own = self._visited[first_steps.repeat(GROUP), *rng.integers(self._visited.shape[1:3], size=(batch, 2)).T]
         own += self._region.jitter(rng, SEARCH.near_jitter * rng.random(batch) ** 2)
         wide = rng.random(batch) < np.interp(phase, (0, 1), SEARCH.wide_share)
