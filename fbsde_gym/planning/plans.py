@@ -92,6 +92,15 @@ class Planner:
         """The costs of the local minima, if others come near the best and only one guess found it."""
         return self.found.cost.tolist() if self.rivals and self.times_found == 1 and len(self.found.cost) > 1 else []
 
+    def tied_ends(self, rng: np.random.Generator, guesses: int) -> np.ndarray:
+        """The final states (count, n) of those among so many new guesses that end up as cheap as the best plan."""
+        model, best = self.model, self.found.take([0])
+        guesses = min(guesses, max(1, _MOST_BYTES // (40 * self.problem.steps * (model.n + model.m) ** 2)))
+        with np.errstate(all="ignore"):
+            waves = self._waves(rng, guesses, best, 3 * self._typical_control(best))
+            paths = improve(model, waves, _ROUND_ITERATIONS, self._budget[1], competing=False)[0]
+        return paths.x[np.abs(paths.cost - best.cost) <= _SAME_MINIMUM * model.size(best.cost), -1]
+
     def warnings(self) -> list[str]:
         """What is wrong with the best plan."""
         x, scales = self.found.x[:1], self.constraint_scales

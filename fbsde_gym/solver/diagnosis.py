@@ -26,6 +26,7 @@ class Evidence:
     last_gain: float = 0.0
     may_be_local: bool = False
     replanning_saves: float = 0.0  # a share of the cost, when iLQR plans for each start alone
+    unused_plans_save: float = 0.0  # a share of the cost, if all the plans that tie for the best stayed open
     offset: float = 0.0  # the part of the cost that no control changes
     skipped: int = 0
     violation_rate: float = 0.0  # as the engine has it, on many paths
@@ -198,6 +199,11 @@ def _of_the_run(settings: Settings, evidence: Evidence, minima: list[float], rat
         warnings.append(
             f"The policy costs at least {evidence.replanning_saves:.1%} more than iLQR does when it plans for each "
             "start alone. Narrow the starts, try other seeds or wider layers, or compare with MPCAgent."
+        )
+    if evidence.unused_plans_save > RECIPE.unused_plans:
+        warnings.append(
+            "Many plans tie for the best, and the policy takes only some of them. Under this noise, choosing late "
+            f"among them all would save about {evidence.unused_plans_save:.0%}. Try other seeds, or fewer choices."
         )
     if minima:
         warnings.append(

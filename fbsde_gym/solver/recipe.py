@@ -119,6 +119,7 @@ class Recipe:
     least_mean_share: float = 0.03  # under CVaR, so that the paths outside the tail still learn
     violation_aim: float = 0.6  # times violation_rate, so that fresh episodes keep under it too
     violation_accepted: float = 0.75  # times violation_rate, on the validation paths
+    violations_in_a_batch: float = 2.5  # under little noise they alone call for a large batch, and more gain nothing
     first_multiplier: float = 0.3  # the constraint's Lagrange multiplier, for each scale of violation
     multiplier_rate: float = 0.004  # slow, so that the policy keeps up
     multiplier_range: tuple[float, float] = (1e-4, 1e2)
@@ -152,6 +153,8 @@ class Recipe:
     value_mismatch: float = 0.02  # beyond four standard errors
     replanning_saves: float = 0.012  # iLQR finds only a part of the gap, the part near the policy's own paths…
     replanned_starts: int = 256  # …and needs this many starts to meet the few that lie on a border
+    unused_plans: float = 0.03  # the rest of a gap is mostly the network's own error
+    tied_plan_guesses: int = 96  # enough to tell the share that the policy takes to a tenth
     too_many_violations: float = 1.1  # times violation_rate
 
 
@@ -183,9 +186,10 @@ class SearchRecipe:
     wave_sizes: tuple[float, float] = (0.5, 8.0)  # times a typical control: enough to cross a barrier
     outlier_reach: float = 3.0  # ranges of the explored states, beyond which an idle path sets no scale
     widening: float = 1.4  # of the explored states' spread
-    wide_share: tuple[float, float] = (0.6, 0.15)  # of the starts that are explored states, first and last
+    # The next two are for one start and for several. The actor's own paths from one start show one strategy alone.
+    wide_share: tuple[tuple[float, float], ...] = ((0.9, 0.6), (0.6, 0.15))  # of the starts, first and last
+    near_jitter: tuple[float, float] = (0.6, 0.2)  # at most, about the actor's own states, so that borders can move
     wide_jitter: float = 0.6  # at most. A normal cloud would reach states from which the steps diverge.
-    near_jitter: float = 0.2  # at most, about the actor's own states, so that borders can move
     priority: float = 0.7  # the share of windows that begin where the costs to go differ most, not at any step
     zoom: float = 3.0  # of the inputs
     scale_range: float = 2.2  # first-layer units begin up to this many times sharper or blunter

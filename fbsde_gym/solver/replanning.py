@@ -1,9 +1,13 @@
-"""A check on a policy for many starts: how much iLQR saves on its paths, when it plans for each start alone."""
+"""Checks on a policy by more plans: one for each of its starts, and those from one start that tie for the best."""
+
+import math
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from fbsde_gym.planning.ilqr import Trajectories, improve
 from fbsde_gym.planning.model import open_model
+from fbsde_gym.planning.plans import Planner
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters
 from fbsde_gym.solver.policy import heads
@@ -39,3 +43,27 @@ def saving_by_replanning(engine: Engine, policy: Policy, sampler: Sampler, size:
     paths = Trajectories(x.swapaxes(0, 1), raw, np.zeros((count, problem.steps + 1, 0)), calm, np.full(count, 1e-2))
     plans = improve(model, paths, _ITERATIONS, _TOLERANCE, competing=False)[0]
     return max(0.0, float((calm - plans.cost).mean() / size - hedging))
+
+
+def saving_by_unused_plans(
+    engine: Engine, policy: Policy, planner: Planner, rng: np.random.Generator, size: float
+) -> float:
+    """As a share of `size`: what it would save to keep open the best plans that the policy never takes.
+
+    Under the paper's law, k equal choices lower the value by λ ln k, where 1/λ is the size of Γ R⁻¹ Γᵀ (Kappen, 2005).
+    """
+    problem = engine.fbsde.problem
+    if engine.fbsde.head != "z" or problem.several_starts or not planner.rival_gap < RECIPE.unused_plans * size:
+        return 0.0
+    Gamma = problem.Gamma(problem.x0)
+    temperature = 1 / np.linalg.norm(Gamma @ np.linalg.solve(problem.R, Gamma.T), 2) / size
+    if temperature * math.log(RECIPE.tied_plan_guesses) < RECIPE.unused_plans:
+        return 0.0
+    engine.forward(policy, *Sampler(engine.fbsde, rng).draw(RECIPE.fewest_paths)[:2], RolloutParameters())
+    ends, planned = engine.carry(problem.steps)[: problem.state_dim].T, planner.tied_ends(rng, RECIPE.tied_plan_guesses)
+    unit = np.vstack([ends, planned]).std(axis=0) + 1e-300
+    apart = cdist(planned / unit, planned / unit)
+    if not (distinct := apart > 1).any():
+        return 0.0
+    taken = cdist(planned / unit, ends / unit).min(axis=1) < apart[distinct].min() / 2
+    return float(-temperature * math.log(taken.mean())) if taken.any() else 0.0

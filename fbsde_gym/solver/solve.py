@@ -20,8 +20,8 @@ from fbsde_gym.solver.objectives import is_broken
 from fbsde_gym.solver.policy.heads import choose_head
 from fbsde_gym.solver.policy.scales import initial_policy
 from fbsde_gym.solver.recipe import RECIPE
-from fbsde_gym.solver.replanning import saving_by_replanning
-from fbsde_gym.solver.sampling import largest_batch
+from fbsde_gym.solver.replanning import saving_by_replanning, saving_by_unused_plans
+from fbsde_gym.solver.sampling import largest_batch, stream
 from fbsde_gym.solver.second_search import second_search
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.solver.state import TrainState
@@ -67,7 +67,7 @@ def solve(
         trainer.train(stages, to_the_end=iterations is not None)
         if state.progress.second_search == "due" and iterations is None and settings.suit_the_search(problem):
             second_search(trainer, open_engine, engines)
-        return _conclude(trainer)
+        return _conclude(trainer, planner)
 
 
 def _plan(problem: Problem, settings: Settings, seed: int, state: TrainState, needed: bool) -> Planner | None:
@@ -90,7 +90,7 @@ def _least_size(problem: Problem, state: TrainState) -> float:
     return abs(state.plan.cost) if state.plan else halving_a_violation(problem)[1]
 
 
-def _conclude(trainer: Trainer) -> Evidence:
+def _conclude(trainer: Trainer, planner: Planner | None) -> Evidence:
     state, settings, engine, theta = trainer.state, trainer.settings, trainer.engine, trainer.settings.risk_aversion
     problem = engine.fbsde.problem
     totals, weights = fresh_totals(state.policy, trainer.best, trainer.paths)
@@ -107,7 +107,12 @@ def _conclude(trainer: Trainer) -> Evidence:
     paths = trainer.sampler("fidelity").draw(fidelity.PATHS)
     replans = state.plan is not None and not (state.progress.convex or theta or settings.cvar or problem.constraint)
     replanning = engine, state.policy, trainer.sampler("replanning"), trainer.best.size
+    unused = 0.0
+    if replans and state.progress.phase == "final":
+        planner, rng = planner or Planner(problem, trainer.paths.seed), stream(trainer.paths.seed, "tied plans")
+        unused = saving_by_unused_plans(engine, state.policy, planner, rng, trainer.best.size)
     evidence = Evidence(
+        unused_plans_save=unused,
         replanning_saves=saving_by_replanning(*replanning) if replans else 0.0,
         last_gain=trainer.last_gain,
         may_be_local=state.progress.second_search != "done" and not state.progress.convex,

@@ -120,6 +120,10 @@ class Trainer:
     def with_batch(self, stage: Stage) -> Stage:
         chosen = self.settings.batch_size
         most = largest_batch(self.engine.architecture)
+        if self.engine.fbsde.problem.constraint is not None and self.best.residual < RECIPE.large_residual:
+            most = min(
+                most, 2 ** max(8, math.ceil(math.log2(RECIPE.violations_in_a_batch / self.settings.violation_rate)))
+            )
         return stage._replace(batch=min(stage.batch, most) if chosen == "auto" else chosen)
 
     def share_of_budget(self, stage: Stage) -> float:

@@ -147,11 +147,12 @@ class _Search:
     def _starts(self, phase: float, window: int, batch: int) -> tuple[np.ndarray, np.ndarray]:
         """Each group's first step, and the states (batch, n). Ever more are near the actor's own paths."""
         rng, last, spill = self._rng, self._steps - window, window // 2
+        several = self._engine.fbsde.problem.several_starts
         choices = np.arange(-spill, last + spill + 1).clip(0, last)
         chances = np.cumsum(1 + SEARCH.priority * (self._at_stake[choices] - 1))
         count = batch // GROUP
         first_steps = choices[np.searchsorted(chances, chances[-1] * (np.arange(count) + rng.random(count)) / count)]
         own = self._visited[first_steps.repeat(GROUP), *rng.integers(self._visited.shape[1:3], size=(batch, 2)).T]
-        own += self._region.jitter(rng, SEARCH.near_jitter * rng.random(batch) ** 2)
-        wide = rng.random(batch) < np.interp(phase, (0, 1), SEARCH.wide_share)
+        own += self._region.jitter(rng, SEARCH.near_jitter[several] * rng.random(batch) ** 2)
+        wide = rng.random(batch) < np.interp(phase, (0, 1), SEARCH.wide_share[several])
         return first_steps, np.where(wide[:, None], self._region.draw(rng, batch), own)
