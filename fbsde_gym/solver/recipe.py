@@ -164,7 +164,7 @@ class SearchRecipe:
 
     width: int = 64  # of its layers. Wider or deeper ones learn no more in the same time.
     iterations: int = 7000
-    budget: float = 20.0  # in the units of `Recipe.budget`
+    budget: float = 26.0  # in the units of `Recipe.budget`
     batch: int = 512
     window: int = 10  # steps. Longer ones lose sight of the borders, and shorter ones rest on the critic's errors.
     long_window: float = 0.2  # of a long horizon, over which the critic's errors would add up from window to window…
@@ -177,7 +177,7 @@ class SearchRecipe:
     discount: float = 8.0  # over the whole horizon at first, where all cost is running cost. It falls to 0.
     residual_weight: float = 0.1  # of the BSDE's residual, which trains z
     adjoint_clip: float = 1e3  # loose, since steep paths are what sharpens a border
-    saturation_margin: float = 0.3  # of a control's size, beyond its limit…
+    saturation_margin: float = 1.0  # of a control's size, beyond its limit…
     saturation_weight: float = 0.05  # …where this share of the cost pulls it back
 
     # Exploration
@@ -190,8 +190,9 @@ class SearchRecipe:
     wide_share: tuple[tuple[float, float], ...] = ((0.9, 0.6), (0.6, 0.15))  # of the starts, first and last
     near_jitter: tuple[float, float] = (0.6, 0.2)  # at most, about the actor's own states, so that borders can move
     wide_jitter: float = 0.6  # at most. A normal cloud would reach states from which the steps diverge.
-    priority: float = 0.7  # the share of windows that begin where the costs to go differ most, not at any step
-    zoom: float = 3.0  # of the inputs
+    # The share of windows that begin where the costs to go differ most. A terminal cost needs the last steps instead.
+    priority: float = 0.7  # where all cost is running cost
+    zoom: tuple[float, float] = (10.0, 3.0)  # of the inputs. Up to two states, as many units resolve finer detail.
     scale_range: float = 2.2  # first-layer units begin up to this many times sharper or blunter
     refresh_every: int = 25  # iterations between whole episodes
 

@@ -19,7 +19,7 @@ class Critic:
 
     def __init__(self, region: Region, hidden: tuple[int, ...], steps: int, rng: np.random.Generator) -> None:
         self._shape = Architecture("mlp", hidden, len(region.center), 1, steps, trainable_start=False)
-        self._center, self._spread = region.center, region.spread / SEARCH.zoom
+        self._center, self._spread = region.center, region.spread / region.zoom
         self._clock = np.vstack([self._shape.clock, self._shape.clock[-1]]).astype(np.float32)
         self._weights = region.initial_weights(self._shape, rng)
         self._target, self._gradient, self._optimiser = self._weights.copy(), 0 * self._weights, Soap(self._shape)

@@ -23,6 +23,10 @@ class Region(NamedTuple):
     correlation_root: np.ndarray  # (n, n)
     running_share: float  # of the differences in cost between the paths
 
+    @property
+    def zoom(self) -> float:
+        return SEARCH.zoom[len(self.center) > 2]
+
     def jitter(self, rng: np.random.Generator, sizes: np.ndarray) -> np.ndarray:
         """(len(sizes), n): normal, with the region's covariance times each size squared."""
         normals = rng.standard_normal((len(sizes), len(self.center)))
@@ -34,13 +38,13 @@ class Region(NamedTuple):
 
     def initial_weights(self, shape: Architecture, rng: np.random.Generator) -> np.ndarray:
         """For inputs in units of spread / zoom. The first layer's units see whitened states, at many scales."""
-        weights, n = shape.initial_weights(rng, bias_size=SEARCH.zoom / 2), len(self.center)
+        weights, n = shape.initial_weights(rng, bias_size=self.zoom / 2), len(self.center)
         first, *inner, _ = (layer[0] for layer in shape.layers(weights))
         sharpness = SEARCH.scale_range ** rng.uniform(-1, 1, first.shape[1])
         first[:n] = np.linalg.solve(self.correlation_root.T, first[:n]) * sharpness
         first[-1] *= sharpness
         for layer in inner:
-            layer[-1] /= SEARCH.zoom
+            layer[-1] /= self.zoom
         return weights
 
 

@@ -58,7 +58,7 @@ def actor_critic(
     head, shape = engine.fbsde.head, replace(engine.architecture, kind="mlp", stride=1)
     control_size = problem.control_size if control_size is None else np.minimum(control_size, problem.control_size)
     region = explore(problem, control_size, plan, rng)
-    center, spread = (np.tile(row, (problem.steps, 1)) for row in (region.center, region.spread / SEARCH.zoom))
+    center, spread = (np.tile(row, (problem.steps, 1)) for row in (region.center, region.spread / region.zoom))
     z_scale = scales.output_scales(problem, head, control_size, problem.probe_states)
     actor = Policy(shape, region.initial_weights(shape, rng), center, spread, z_scale)
     with (open_engine or partial(selection.open_engine, engine.name))(Unsaturated(problem, head), actor) as shared:
@@ -149,7 +149,7 @@ class _Search:
         rng, last, spill = self._rng, self._steps - window, window // 2
         several = self._engine.fbsde.problem.several_starts
         choices = np.arange(-spill, last + spill + 1).clip(0, last)
-        chances = np.cumsum(1 + SEARCH.priority * (self._at_stake[choices] - 1))
+        chances = np.cumsum(1 + SEARCH.priority * self._region.running_share * (self._at_stake[choices] - 1))
         count = batch // GROUP
         first_steps = choices[np.searchsorted(chances, chances[-1] * (np.arange(count) + rng.random(count)) / count)]
         own = self._visited[first_steps.repeat(GROUP), *rng.integers(self._visited.shape[1:3], size=(batch, 2)).T]
