@@ -13,9 +13,8 @@ from timing import print_header, print_row
 
 from fbsde_gym.solver.recipe import RECIPE
 
-QUICK = [
-    name for name in (*suite.TASKS, *suite.GALLERY) if name not in ("double_well", "merton", "five_wells", "four_gates")
-]
+SLOW = ["double_well", "merton", *(name for name, build in suite.GALLERY.items() if build.__module__ == "strategies")]
+QUICK = [name for name in (*suite.TASKS, *suite.GALLERY) if name not in SLOW]
 MATTERS = 0.003  # of the cost: about the spread between seeds
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.optimize import minimize_scalar
+from scipy.sparse import csr_array
 
 from fbsde_gym import DPAgent, ILQRAgent, evaluate
 
@@ -39,3 +40,25 @@ def constant_share(problem, rate, premium, volatility):
 
     best = minimize_scalar(one_step, bounds=(0, 2))
     return best.x, best.fun**problem.steps
+
+
+def grid_on_a_circle(problem, fastest, points=(720, 481)):
+    """By DP for an angle and its rate, without noise, over five controls. It is the mean over the starts."""
+    angles, rates = np.linspace(-np.pi, np.pi, points[0], endpoint=False), np.linspace(-fastest, fastest, points[1])
+    x, moves = np.stack(np.meshgrid(angles, rates, indexing="ij"), axis=-1).reshape(-1, 2), []
+
+    def interpolation(x):
+        wrapped = np.column_stack([(x[:, 0] + np.pi) % (2 * np.pi), x[:, 1].clip(-fastest, 0.9999 * fastest) + fastest])
+        cell, share = np.divmod(wrapped / [angles[1] - angles[0], rates[1] - rates[0]], 1)
+        corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, None]
+        columns = np.ravel_multi_index((cell + corners).astype(int).T, points, mode="wrap")
+        weights = np.abs(1 - corners - share).prod(axis=-1).T
+        return csr_array((weights.ravel(), columns.ravel(), 4 * np.arange(len(x) + 1)), (len(x), np.prod(points)))
+
+    for u in np.linspace(*problem.u_bounds, 5):
+        following, cost = problem.step(x, u, None, 0.0)
+        moves.append((cost, interpolation(following)))
+    value = problem.g(x)
+    for _ in range(problem.steps):
+        value = np.min([cost + move @ value for cost, move in moves], axis=0)
+    return (interpolation(problem.draw_starts(np.random.default_rng(0), 10**6)) @ value).mean()

@@ -4,12 +4,14 @@ Each function gives the problem, and a function that finds its optimal cost. Ind
 so that no solver can split them, and the optimum is the sum of the blocks' by grid DP.
 """
 
+from functools import partial
+
 import numpy as np
-from nonlinear import double_well, squares
-from references import grid
+from nonlinear import SWING_UP, double_well, from_upright, pendulum, squares
+from references import grid, grid_on_a_circle
 from scipy.stats import ortho_group
 
-from fbsde_gym import Problem, namespace
+from fbsde_gym import DPAgent, Problem, namespace
 
 FIVE_AXES = ortho_group.rvs(5, random_state=1)
 
@@ -41,3 +43,107 @@ def four_gates():
     task = {"f": 0, "q": 0, "R": 1, "horizon": 1, "dt": 0.0125}
     problem = Problem(G=np.eye(3), Sigma=np.eye(3), g=lambda x: to_a_gate(x @ turn[:, :2]), x0=np.zeros(3), **task)
     return problem, lambda: 2 * grid(Problem(G=1, Sigma=1, g=to_a_gate, x0=[0], **task))
+
+
+def two_pendulums():
+    """Each starts anywhere in a wide box, and from some starts must swing back first."""
+    turn = ortho_group.rvs(4, random_state=1)
+    task = {"R": 0.1, "u_max": 10, "horizon": 1.5, "dt": 0.02}
+
+    def both(function):
+        return lambda x: [function((x @ turn)[..., part]) for part in (slice(2), slice(2, 4))]
+
+    def swing(x, t=0):
+        return pendulum(x, 0)
+
+    problem = Problem(
+        f=lambda x, t: namespace(x).concatenate(both(swing)(x), axis=-1) @ turn.T,
+        G=2 * turn[:, 1::2],
+        Sigma=turn[:, 1::2],
+        q=lambda x: sum(both(from_upright)(x)),
+        g=lambda x: sum(both(SWING_UP["g"])(x)),
+        x0=np.zeros(4),
+        start=lambda rng, count: rng.uniform(-1, 1, (count, 4)) * [1.5, 2, 1.5, 2] @ turn.T,
+        **task,
+    )
+    one = Problem(f=swing, G=[[0], [2]], Sigma=[[0], [1]], q=from_upright, start_spread=(1.5, 2), **task | SWING_UP)
+    return problem, lambda: 2 * grid(one)
+
+
+def weak_motor():
+    """A pendulum from any angle, with a third of the torque that would lift it, and no noise to smooth its value."""
+
+    def drift(x, u, t):
+        xp = namespace(x)
+        return xp.stack([x[..., 1], 12 * xp.sin(x[..., 0]) - x[..., 1] / 2 + 4 * u[..., 0]], axis=-1)
+
+    problem = Problem.general(
+        drift=drift,
+        diffusion=0,
+        cost=lambda x, u, t: 2 - 2 * namespace(x).cos(x[..., 0]) + 0.05 * x[..., 1] ** 2 + 0.01 * squares(u),
+        g=0,
+        control_dim=1,
+        u_bounds=(-1, 1),
+        x0=[0, 0],
+        start_spread=(np.pi, 1),
+        horizon=5,
+        dt=0.04,
+    )
+    return problem, partial(grid_on_a_circle, problem, fastest=10)
+
+
+def two_batteries():
+    """Trade for two days against a price that follows the hour and the weather. The best flow is bang-bang."""
+
+    def batteries(count):
+        def flow(x, u):
+            return namespace(x).clip(x[..., 1:] + u, 0, 10) - x[..., 1:]
+
+        return Problem.general(
+            drift=lambda x, u, t: namespace(x).concatenate([-0.1 * x[..., :1], flow(x, u)], axis=-1),
+            diffusion=np.eye(1 + count, 1),
+            cost=lambda x, u, t: (20 - 4 * np.cos(np.pi * t / 12) + x[..., 0]) * flow(x, u).sum(-1),
+            g=lambda x: -16 * x[..., 1:].sum(-1),
+            control_dim=count,
+            u_bounds=(-2, 1),
+            x0=np.zeros(1 + count),
+            horizon=48,
+            dt=1,
+        )
+
+    return batteries(2), lambda: 2 * DPAgent(batteries(1), points=61, bounds=[[-10, 10], [0, 10]]).learn().value
+
+
+def procurement():
+    """Buy 5,000 tonnes in twelve lots, each of which lifts the price for good. Nearly all of the cost is a constant.
+
+    The states are the price, its trend, and what is left to buy. Gaps are shares of the saving over equal lots.
+    """
+    A, B, noise = np.array([[1, 1, 0], [0, 0.6, 0], [0, 0, 1]]), np.array([0.01, 0, -1]), np.diag([1.0, 2, 0])
+    quote = np.append(A[0], B[0])  # the price of a lot, in (x, lot)
+
+    def paid(x, lot):
+        return (x @ A[0] + B[0] * lot) * lot
+
+    problem = Problem.general(
+        drift=lambda x, u, t: x @ (A - np.eye(3)).T + u * B,
+        diffusion=noise,
+        cost=lambda x, u, t: paid(x, u[..., 0]),
+        g=lambda x: paid(x, x[..., 2]),
+        control_dim=1,
+        x0=[9000, 0, 5000],
+        horizon=11,
+        dt=1,
+    )
+
+    def riccati():
+        stage, step = np.outer(quote, [0, 0, 0, 1]), np.column_stack([A, B])
+        the_rest = np.vstack([np.eye(3), [0, 0, 1]])
+        P, constant = the_rest.T @ stage @ the_rest, 0.0
+        for _ in range(problem.steps):
+            Q = stage + step.T @ P @ step
+            Q, constant = (Q + Q.T) / 2, constant + np.trace(noise @ P @ noise)
+            P = Q[:3, :3] - np.outer(Q[3, :3], Q[3, :3]) / Q[3, 3]
+        return problem.x0 @ P @ problem.x0 + constant
+
+    return problem, riccati, 5000 * (9000 + 0.01 * 5000 * 13 / 24)

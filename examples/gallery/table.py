@@ -18,7 +18,7 @@ GALLERY = {
     for module, names in {
         linear: "liquidation thermostat tracking balance heat",
         nonlinear: "van_der_pol double_well acrobot neural_drift merton weak_brake vectored_thrust",
-        strategies: "five_wells four_gates",
+        strategies: "five_wells four_gates two_pendulums weak_motor two_batteries procurement",
     }.items()
     for build in map(vars(module).get, names.split())
 }
@@ -29,15 +29,16 @@ def main(names=(), seeds=1):
     print("|---|---:|---:|---:|---:|---:|")
     gaps, verdicts = {}, []
     for name in names or GALLERY:
-        problem, reference = GALLERY[name]()
+        problem, reference, *plain = GALLERY[name]()
         agents, seconds, answer = [], [], reference()
+        size = plain[0] - answer if plain else abs(answer)  # where a constant is most of the cost, the saving
         for seed in range(seeds):
             began = time.perf_counter()
             agents.append(FBSDEAgent(problem, seed=seed).learn())
             seconds.append(time.perf_counter() - began)
         episodes = min(8192, 2_000_000 // (problem.steps * problem.state_dim))
-        costs = np.concatenate([evaluate(agent, problem, episodes, agent.seed).costs for agent in agents]) / answer - 1
-        gaps[name] = np.array([agent.value for agent in agents]) / answer - 1
+        costs = np.concatenate([evaluate(agent, problem, episodes, agent.seed).costs for agent in agents])
+        costs, gaps[name] = (costs - answer) / size, (np.array([agent.value for agent in agents]) - answer) / size
         verdicts += zip(gaps[name], (agent.diagnosis.ok for agent in agents), strict=True)
         cells = [
             f"{answer:,.5g}" if answer < 1e4 else f"{answer:,.0f}",
