@@ -44,7 +44,7 @@ class Controller:
         problem, (outputs, memory) = self.problem, self.outputs(x, steps, state, starting)
         u = self._traced_law.on_columns([*x.T, *outputs.T], int(steps[0]) if (steps == steps[0]).all() else steps).T
         if self.counts_cost:
-            spent = at_times(problem.cost, steps * problem.dt, x, problem.clip_control(u)) * problem.dt
+            spent = at_times(problem.step_cost, steps * problem.dt, x, problem.clip_control(u))
             memory = (*memory[:-1], memory[-1] + spent[:, None])
         return u, memory
 

@@ -67,11 +67,7 @@ class _Module(torch.nn.Module):
 
     def _law(self, x: Any, outputs: Any, t: Any) -> list[Any]:
         u, problem = self.controller.law(x, outputs, t), self.problem
-        return (
-            [u, problem.cost(x, problem.clip_control(u), t)[..., None] * problem.dt]
-            if self.controller.counts_cost
-            else [u]
-        )
+        return [u, problem.step_cost(x, problem.clip_control(u), t)[..., None]] if self.controller.counts_cost else [u]
 
     def forward(self, observation: torch.Tensor, state: torch.Tensor | None = None) -> tuple[torch.Tensor, ...]:
         problem, x, counts = self.problem, layout.state(observation), self.controller.counts_cost

@@ -20,7 +20,7 @@ from fbsde_gym.problems.functions import as_batch
 from fbsde_gym.problems.observation import read as read_observations
 from fbsde_gym.problems.observation import step_at
 from fbsde_gym.progress import notify, progress_bar
-from fbsde_gym.solver.diagnosis import Diagnosis, diagnose
+from fbsde_gym.solver.diagnosis import Diagnosis, diagnose, diagnosis_seeds
 from fbsde_gym.solver.engines.selection import ENGINES, open_engine
 from fbsde_gym.solver.fbsde import Totals
 from fbsde_gym.solver.policy.heads import choose_head
@@ -30,6 +30,7 @@ from fbsde_gym.solver.sampling import Sampler, totals_from
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.solver.solve import solve
 from fbsde_gym.solver.state import TrainState
+from fbsde_gym.solver.step_check import compare_with_finer_steps
 from fbsde_gym.threads import one_blas_thread
 from fbsde_gym.tracing.arrays import Array, at_times, is_tensor
 from fbsde_gym.untrusted import reading
@@ -212,10 +213,16 @@ class FBSDEAgent:
         return cls.load(data_path("agents", f"{env_id}.safetensors"), env_id)
 
     def export_onnx(self, path: PathLike) -> None:
-        """Write the whole map from observation to action as ONNX. Needs the `onnx` extra."""
+        """Write the whole map from observation to action as ONNX. Needs the `onnx` extra.
+
+        It warns if the policy does otherwise on finer steps than on its own, whichever integrator was chosen.
+        """
         from fbsde_gym.agents.export import export_onnx
 
         export_onnx(self._controller, path)
+        seeds, offset = diagnosis_seeds(self.problem), self._state.progress.cost_offset
+        if warning := compare_with_finer_steps(self.problem, self.predict, seeds, offset).warning:
+            warn(warning)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_cached": None}

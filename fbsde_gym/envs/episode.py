@@ -28,7 +28,7 @@ def spaces(problem: Problem) -> tuple[Box, Box]:
 
 def stepper(problem: Problem) -> StraightLine:
     """Maps the components of (x, u, dw) at a step to those of (next x, cost)."""
-    sizes = [problem.state_dim, problem.control_dim, problem.noise_dim]
+    sizes = [problem.state_dim, problem.control_dim, problem.increment_dim]
     return StraightLine(problem.step, sizes, problem.times, pure=problem.settings is not None)
 
 
@@ -38,13 +38,13 @@ def check_render_mode(mode: str | None, modes: list[str]) -> None:
 
 
 def noise_size(problem: Problem) -> int:
-    return problem.noise_dim + (problem.state_dim if problem.jumps else 0)
+    return problem.increment_dim + (problem.state_dim if problem.jumps else 0)
 
 
 def draw_episodes(problem: Problem, rngs: Sequence[np.random.Generator]) -> tuple[np.ndarray, np.ndarray]:
     """Starts (count, n), and noise (count, N, `noise_size`) that holds Δw and then any kicks.
 
-    Drawing it all at once gives every agent the same noise.
+    Drawing it all at once gives every agent the same noise. Substeps only fill in the path between the same Δw.
     """
     starts = np.tile(problem.x0, (len(rngs), 1))
     if problem.several_starts:
@@ -53,10 +53,10 @@ def draw_episodes(problem: Problem, rngs: Sequence[np.random.Generator]) -> tupl
     for rng, row in zip(rngs, noise, strict=True):
         rng.standard_normal(out=row)
     noise *= problem.dt**0.5
-    if problem.jumps:
-        noise = np.concatenate(
-            [noise, [problem.jumps.draw(rng, problem.dt, (problem.steps,)) for rng in rngs]], axis=-1
-        )
+    kicks = [[problem.jumps.draw(rng, problem.dt, (problem.steps,)) for rng in rngs]] if problem.jumps else []
+    if problem.substeps > 1:
+        noise = np.array([problem.scheme.bridge(row, rng) for rng, row in zip(rngs, noise, strict=True)])
+    noise = np.concatenate([noise, *kicks], axis=-1) if kicks else noise
     return starts, noise
 
 

@@ -54,7 +54,7 @@ class HoldsProblem:
 
         def frame(p: Problem) -> tuple[Any, ...]:
             box = p.control_dim, p.control_bounds.tolist(), p.state_limit.tolist()
-            return p.steps, p.dt, p.noise_dim, box, episode.info_keys(p)
+            return p.steps, p.dt, p.increment_dim, box, episode.info_keys(p)
 
         if frame(problem) != frame(self._problem):
             way = "SDEEnv(problem)" if name == "problem" else f"gym.make(…, {name}=…)"

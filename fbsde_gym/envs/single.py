@@ -16,21 +16,21 @@ from fbsde_gym.problems import observation
 
 
 class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
-    """A controlled SDE under Euler–Maruyama steps. `problem` is its model.
+    """A controlled SDE under its problem's integrator. `problem` is its model.
 
     | | |
     |---|---|
     | observation | float32 `[x, t/T]`; `state` is x in float64 |
     | action | u in physical units, clipped to the problem's limits and charged as applied |
-    | reward | −c Δt, and on the last step also −g(x[N]); the return is −J |
+    | reward | −∫c dt over the step, and on the last step also −g(x[N]); the return is −J |
     | end | `terminated` at the horizon, or on leaving `state_limit` |
     | info | `diverged`, and where the problem has them `is_success`, `violated` and `jumped` |
 
     Args:
         problem: a `Problem`, an ID, a TOML file or "file.py:name".
         render_mode: None, "human" or "rgb_array".
-        changes: `noise_scale`, `horizon`, `dt`, `u_max`, `start_spread`, `jumps`, `constraint`, and a built-in
-            system's constants.
+        changes: `noise_scale`, `horizon`, `dt`, `integrator`, `substeps`, `u_max`, `start_spread`, `jumps`,
+            `constraint`, and a built-in system's constants.
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 50}  # noqa: RUF012
@@ -90,7 +90,7 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
             self._require_reset()
             raise ResetNeeded("The episode has ended. Call reset() before the next step().")
         problem, k, u = self._problem, len(self._controls), self._applied(action)
-        noise, v = self._noise[k], problem.noise_dim
+        noise, v = self._noise[k], problem.increment_dim
         *x, cost = self._stepper.on_floats([*self._states[-1], *u, *noise[:v]], k)
         if jumped := any(noise[v:]):
             x = [*map(operator.add, x, noise[v:])]
@@ -150,7 +150,7 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         return self._states, self._controls, self._noise
 
     def _trajectory(self, states: Any, controls: Any, noise: Any) -> episode.Trajectory:
-        kicks = np.array(noise)[: len(controls), self.problem.noise_dim :]
+        kicks = np.array(noise)[: len(controls), self.problem.increment_dim :]
         return episode.Trajectory(
             np.array(states), np.reshape(controls, (-1, len(self._bounds))), np.asarray(kicks.any(axis=1))
         )

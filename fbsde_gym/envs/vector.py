@@ -170,7 +170,7 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         else:
             step = np.minimum(k, last)
             noise = self._noise[np.arange(self.num_envs), step]
-        v = self.problem.noise_dim
+        v = self.problem.increment_dim
         result = self._stepper.on_columns([*self._x, *u, *noise.T[:v]], step)
         self._x, self._k = result[:-1], k + 1
         if self.problem.jumps:

@@ -1,6 +1,6 @@
 """Dynamic programming on a grid of one or two states: the true optimum, to the grid's accuracy.
 
-V[k](x) = min over u of c Δt + E V[k+1](x + b Δt + Σ Δw + kick)
+V[k](x) = min over u of E[the step's cost + V[k+1](the step's next state + kick)]
 with cubic splines between grid points, and Gauss–Hermite quadrature for the expectation.
 
 bounds: (n, 2)    reach: (2, m), the controls to search    controls: (N, m, points…)
@@ -10,13 +10,12 @@ from collections.abc import Callable
 from functools import partial
 from itertools import product
 from math import exp, factorial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from fbsde_gym.evaluation.episodes import Evaluation, run_feedback
-from fbsde_gym.problems.integrators import euler_maruyama
 from fbsde_gym.problems.problem import Problem
 
 Field = Callable[[np.ndarray], np.ndarray]
@@ -44,7 +43,7 @@ class Grid:
         self.states = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, problem.state_dim)
         value, u, tables = problem.g(self.states), np.tile(problem.idle_control, (len(self.states), 1)), []
         for t in problem.times[::-1].tolist():
-            cost_of = self._cost_to_go(value, t)
+            cost_of = self._cost_to_go(value, u, t)
             for _ in range(1 if problem.control_dim == 1 else 3):
                 for j, (low, high) in enumerate(reach.T):
                     _minimise_column(cost_of, u, j, low, high)
@@ -84,22 +83,24 @@ class Grid:
         smooth = ndimage.map_coordinates(coefficients, self._coordinates(x), mode="mirror", prefilter=False)
         return np.asarray(np.exp(smooth) + floor)
 
-    def _cost_to_go(self, next_value: np.ndarray, t: float) -> Field:
-        """c Δt + E V[k+1] at each grid point, as a function of the controls there."""
-        problem, x, dt, following = self.problem, self.states, self.problem.dt, self._spline(next_value)
+    def _cost_to_go(self, next_value: np.ndarray, typical: np.ndarray, t: float) -> Field:
+        """The step's cost + E V[k+1] at each grid point, as a function of the controls there."""
+        problem, x, following = self.problem, self.states, self._spline(next_value)
         if problem.jumps:
             following = self._spline(_average(following, x, self._kicks()))
-        same_noise = problem.is_affine and problem.Sigma.compact(x, t).ndim == 2
-        if same_noise:  # it can then be averaged once, not for every trial control
-            following = self._spline(_average(following, x, _gaussian(problem.Sigma.compact(x, t) * dt**0.5)))
-        # Nor do f, G, Σ and q change with the control.
-        model = problem.model.at(x, t) if problem.is_affine else problem.model
+        # In one Euler step, f, G, Σ and q do not change with the control.
+        model = problem.model.at(x, t) if problem.is_affine and problem.scheme.is_one_euler_step else problem.model
+        Sigmas = [problem.model.diffusion(x, u, t) for u in (typical, typical + problem.control_size / 7)]
+        noise = _effects_of_noise(problem, x, typical, t) if np.array_equal(*Sigmas, equal_nan=True) else None
+        if same_noise := noise is not None and Sigmas[0].ndim == 2:  # it is then averaged once, not for every control
+            root = noise.root if noise.root.ndim == 2 else np.nanmedian(noise.root, axis=0)
+            following = self._spline(_average(following, x, _gaussian(root)))
 
         def cost_to_go(u: np.ndarray) -> np.ndarray:
-            mean, cost = euler_maruyama(model, model.cost, x, u, None, t, dt)
-            if same_noise:
-                return np.asarray(cost + following(mean))
-            return np.asarray(cost + _average(following, mean, _gaussian(model.diffusion(x, u, t) * dt**0.5)))
+            mean, cost = problem.scheme.step(model, model.cost, x, u, None, t)
+            shift, extra, root = noise or _effects_of_noise(problem, x, u, t)
+            ahead = following(mean + shift) if same_noise else _average(following, mean + shift, _gaussian(root))
+            return np.asarray(cost + extra + ahead)
 
         return cost_to_go
 
@@ -112,6 +113,23 @@ class Grid:
                 spread = _gaussian(count**0.5 * np.diag(jumps.std))
                 rule += [(chance * weight, count * np.array(jumps.mean) + offset) for weight, offset in spread]
         return [(weight / sum(weight for weight, _ in rule), offset) for weight, offset in rule]
+
+
+class _Noise(NamedTuple):
+    shift: Any  # of the next state's mean
+    extra_cost: Any
+    root: np.ndarray  # (n, channels) or (points, n, channels): the next state varies as root · ε
+
+
+def _effects_of_noise(problem: Problem, x: np.ndarray, u: np.ndarray, t: float) -> _Noise:
+    """On one step, to second order, by central differences of a standard deviation along each increment."""
+    scheme, step = problem.scheme, partial(problem.step, x, u, t=t)
+    if scheme.is_one_euler_step:
+        return _Noise(0.0, 0.0, problem.model.diffusion(x, u, t) * problem.dt**0.5)
+    calm, nudges = np.column_stack(step(None)), scheme.h**0.5 * np.eye(problem.increment_dim)
+    up, down = (np.stack([np.column_stack(step(dw)) for dw in side], axis=-1) for side in (nudges, -nudges))
+    bend = np.nan_to_num((up + down) / 2 - calm[..., None]).sum(axis=-1)
+    return _Noise(bend[:, :-1], bend[:, -1], np.nan_to_num(up - down)[:, :-1] / 2)
 
 
 def _gaussian(root: np.ndarray) -> Rule:

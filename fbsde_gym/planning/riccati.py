@@ -48,13 +48,14 @@ def approximate(model: Model, x: np.ndarray, raw: np.ndarray, penalties: np.ndar
     states, controls, raw, u = slice(n), slice(n + 1, None), raw.swapaxes(0, 1), u.swapaxes(0, 1)
     slopes = np.ones_like(u) if problem.u_max is None else np.maximum(1 - (u / problem.u_max) ** 2, _FLATTEST)
     convex = _convex if model.clips_curvature else np.asarray
-    if problem.is_affine:  # ℓ′(u) = R raw
+    if problem.is_affine and problem.scheme.is_one_euler_step:  # then q does not feel the control within a step
         C[..., states, states] = convex(running.hessian[..., :n, :n]).swapaxes(0, 1)
-        C[..., controls, controls] = problem.R * problem.dt / slopes[..., None]
-        gradient = gradient + np.concatenate([np.zeros((steps, count, n)), raw @ problem.R * problem.dt], axis=-1)
     else:
         variables = np.delete(np.arange(n + 1 + m), n)
         C[..., variables[:, None], variables] = convex(running.hessian).swapaxes(0, 1)
+    if problem.is_affine:  # ℓ′(u) = R raw
+        C[..., controls, controls] += problem.R * problem.dt / slopes[..., None]
+        gradient = gradient + np.concatenate([np.zeros((steps, count, n)), raw @ problem.R * problem.dt], axis=-1)
     C[..., n, states] = C[..., states, n] = gradient[..., :n]
     C[..., n, controls] = C[..., controls, n] = gradient[..., n:]
     V = np.zeros((count, n + 1, n + 1))

@@ -1,4 +1,4 @@
-"""The two ways to write a model. Both give a drift b(x, u, t), a diffusion Σ(x, u, t) and a running cost c(x, u, t).
+"""The ways to write a model. Each gives a drift b(x, u, t), a diffusion Σ(x, u, t) and a running cost c(x, u, t).
 
 Their results have no batch axes where they are the same for every state.
 """
@@ -78,6 +78,7 @@ class General:
     """Any three functions of (x, u, t)."""
 
     u_max = None
+    _FIRST = "drift"
 
     def __init__(self, given: dict[str, Any], probes: np.ndarray, times: Sequence[float]) -> None:
         m = as_count("control_dim", given["control_dim"], _MOST_CONTROLS)
@@ -100,7 +101,7 @@ class General:
         self.probe_controls = controls
         self._drift, self._diffusion, self._cost = self.functions = tuple(
             ModelFunction(name, given[name], shape, probes, controls, timed=True)
-            for name, shape in (("drift", (probes.shape[1],)), ("diffusion", (probes.shape[1], "v")), ("cost", ()))
+            for name, shape in ((self._FIRST, (probes.shape[1],)), ("diffusion", (probes.shape[1], "v")), ("cost", ()))
         )
         self.noise_dim = self._diffusion.shape[1]
 
@@ -112,5 +113,26 @@ class General:
 
     def cost(self, x: Array, u: Array, t: Any) -> Array:
         return self._cost.compact(x, t, u)
+
+    resting_cost = cost
+
+
+class Discrete(General):
+    """A step, its noise and its cost, given as the rates under which one Euler step is just that."""
+
+    _FIRST = "step"
+
+    def __init__(self, given: dict[str, Any], probes: np.ndarray, times: Sequence[float]) -> None:
+        super().__init__(given, probes, times)
+        self._dt = float(given["dt"])
+
+    def drift(self, x: Array, u: Array, t: Any) -> Array:
+        return (super().drift(x, u, t) - x) / self._dt
+
+    def diffusion(self, x: Array, u: Array, t: Any) -> Array:
+        return super().diffusion(x, u, t) / self._dt**0.5
+
+    def cost(self, x: Array, u: Array, t: Any) -> Array:
+        return super().cost(x, u, t) / self._dt
 
     resting_cost = cost

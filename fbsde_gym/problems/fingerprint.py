@@ -27,6 +27,8 @@ def fingerprint(problem: Problem) -> dict[str, np.ndarray]:
     with np.errstate(all="ignore"):
         for function in (*problem.model.functions, problem.g, *filter(None, [problem.constraint])):
             numbers[function.name] = [function(x, t, u) for t in problem.probe_times]
+    if not problem.scheme.is_one_euler_step:
+        numbers["integrator"] = [problem.scheme.evaluations, problem.substeps]
     if problem.u_bounds is not None:
         numbers["u_bounds"] = problem.u_bounds
     if problem.jumps:

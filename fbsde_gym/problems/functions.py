@@ -15,6 +15,7 @@ from fbsde_gym.tracing.program import Program, flatten
 from fbsde_gym.tracing.timeline import EveryStep, trace_at_every_step
 from fbsde_gym.tracing.traced import Traced, flat, nodes, sparse, symbols
 
+_MOST_CLOCKS = 200  # each stage of an integrator has its own
 Shape = tuple[int | str, ...]  # a letter stands for a size that the function decides
 
 
@@ -49,7 +50,10 @@ class ModelFunction:
         self.name, self.source, self._probes, self.timed = name, source, probes, timed
         self._expected = f"({', '.join(['...', *map(str, shape)])})" if shape is not None else "(...) or (..., c)"
         self._torch_dtype: Any = None  # set when the function takes tensors only, as a Module does
-        self._traced: tuple[bytes, Program] | None = None
+        self._traced: tuple[bytes, dict[bytes, Program]] = (
+            b"",
+            {},
+        )  # its values at the probes, and a trace for each clock
         self.constant = None if callable(source) else _as_constant(name, source, shape or ())
         if self.constant is None:
             one = self._widest_result(self._check_results(shape), times if timed else ())
@@ -85,8 +89,10 @@ class ModelFunction:
     def program(self, t: EveryStep | float) -> Program:
         """The traced formulas, from the components of x and u to those of the result."""
         with np.errstate(all="ignore"):  # a torch model may have trained on since it was last traced
-            now = self._on_numpy(self._probes, 0.0).tobytes() + np.asarray(getattr(t, "times", t)).tobytes()
-        if self._traced is None or self._traced[0] != now:
+            now, clock = self._on_numpy(self._probes, 0.0).tobytes(), np.asarray(getattr(t, "times", t)).tobytes()
+        if self._traced[0] != now or len(self._traced[1]) > _MOST_CLOCKS:
+            self._traced = now, {}
+        if clock not in (traces := self._traced[1]):
             arrays = [symbols(1, probes.shape[1]) for probes in self._probes]
 
             def results(t: Any) -> list[Node]:
@@ -96,12 +102,12 @@ class ModelFunction:
 
             try:
                 if isinstance(t, EveryStep):
-                    self._traced = now, trace_at_every_step(results, flat(*arrays), t)
+                    traces[clock] = trace_at_every_step(results, flat(*arrays), t)
                 else:
-                    self._traced = now, flatten(flat(*arrays), results(t))
+                    traces[clock] = flatten(flat(*arrays), results(t))
             except Exception as error:
                 raise UntraceableError(f"{self.name} cannot be traced: {with_users_line(error)}") from error
-        return self._traced[1]
+        return traces[clock]
 
     def _call(self, arrays: Any, t: Any) -> Any:
         value = self.source(*arrays, t) if self.timed else self.source(*arrays)

@@ -1,6 +1,6 @@
 """A finite-horizon stochastic optimal control problem.
 
-dx = b(x,u,t) dt + Σ(x,u,t) dw + jumps        J = Σₖ c(x[k], u[k], kΔt) Δt + g(x[N])
+dx = b(x,u,t) dt + Σ(x,u,t) dw + jumps        J = ∫ c(x, u, t) dt + g(x[N])
 The paper's class has b = f(x,t) + G(x,t) u and c = q(x,t) + ℓ(u).
 x: (..., n)    u: (..., m)    dw and z: (..., v)    t: seconds
 """
@@ -16,33 +16,23 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from fbsde_gym.checks import (
-    MAX_STEPS,
-    FrozenError,
-    InputError,
-    as_floats,
-    as_number,
-    as_vector,
-    check_keywords,
-    with_users_line,
-)
+from fbsde_gym.checks import FrozenError, InputError, check_keywords
 from fbsde_gym.problems.control import QuadraticCost
-from fbsde_gym.problems.dynamics import Affine, General
+from fbsde_gym.problems.definition import Definition, as_labels, read_only
 from fbsde_gym.problems.fingerprint import fingerprint
-from fbsde_gym.problems.functions import ModelFunction, as_batch, spread
-from fbsde_gym.problems.integrators import RunningCost, euler_maruyama
-from fbsde_gym.problems.jumps import Jumps, as_jumps
+from fbsde_gym.problems.functions import as_batch, spread
+from fbsde_gym.problems.integrators import Integrator, RunningCost
+from fbsde_gym.problems.jumps import Jumps
 from fbsde_gym.problems.limits import STATE_LIMIT as STATE_LIMIT
-from fbsde_gym.problems.limits import UNCONSTRAINED_REACH, as_state_limit, control_size, typical_control
-from fbsde_gym.problems.signatures import takes_time
-from fbsde_gym.tracing.arrays import Array, constant, matvec, namespace
+from fbsde_gym.problems.limits import UNCONSTRAINED_REACH, control_size, typical_control
+from fbsde_gym.tracing.arrays import Array, choose, constant, matvec, namespace
 
 _AFFINE_ONLY = ("f", "G", "Sigma", "q", "R", "u_max")
+_SCHEME = ("integrator", "substeps")
 _LABELS = ("name", "state_names", "control_names")
-_MOST_PROBED_TIMES = 1000
 
 
-class Problem:
+class Problem(Definition):
     """Dynamics, costs and horizon. Its functions take NumPy arrays or torch tensors and return the same kind.
 
     A problem never changes: `replace` gives one that differs.
@@ -56,7 +46,10 @@ class Problem:
         R: control weight: a number, a diagonal, or a positive definite (m, m) matrix.
         x0: the start state.
         horizon: the length of an episode in seconds, a multiple of `dt`.
-        dt: the time step in seconds.
+        dt: the time step in seconds, for which each control is held.
+        integrator: "rk4" or "euler", for the state and the running cost. By default it is Euler's, and `learn` warns
+            if that is too coarse.
+        substeps: the integrator's steps within each `dt`, from 1 to 64.
         u_max: the paper's limit, for all controls or for each. It changes the control cost to a saturating one.
         u_bounds: a hard box `(low, high)`, either side of which may be infinite. The cost stays ½uᵀRu.
         u_scale: the size of a typical control. Without limits, actions are then clipped to ±5 u_scale.
@@ -72,7 +65,6 @@ class Problem:
         control_names: a label for each control.
     """
 
-    model: Any  # Affine or General
     settings: dict[str, Any] | None = None  # what rebuilds a built-in task
     origin: Any = None  # the built-in system that this one was made from, perhaps by `replace`
 
@@ -88,6 +80,8 @@ class Problem:
         x0: Any,
         horizon: float,
         dt: float,
+        integrator: str | None = None,
+        substeps: int = 1,
         u_max: Any = None,
         u_bounds: Any = None,
         u_scale: Any = None,
@@ -125,7 +119,32 @@ class Problem:
 
         It takes all of the constructor's options but `u_max`.
         """
-        given = {key: value for key, value in locals().items() if key not in ("cls", "options")}
+        return cls._from(locals())
+
+    @classmethod
+    def discrete(
+        cls,
+        *,
+        step: Any,
+        cost: Any,
+        control_dim: int,
+        x0: Any,
+        horizon: float,
+        diffusion: Any = 0,
+        g: Any = 0,
+        dt: float = 1,
+        **options: Any,
+    ) -> Problem:
+        """A problem in discrete time: x[k+1] = step(x, u, t) + diffusion(x, u, t) ε, with ε standard normal.
+
+        `cost(x, u, t)` is that of one step, and t is k · dt. It takes `general`'s options, but no integrator.
+        The problem's `drift`, `diffusion` and `cost` methods give rates, under which one Euler step is this one.
+        """
+        return cls._from(locals())
+
+    @classmethod
+    def _from(cls, arguments: dict[str, Any]) -> Problem:
+        given, options = {key: a for key, a in arguments.items() if key not in ("cls", "options")}, arguments["options"]
         check_keywords(options, [*_OPTIONS, *given])
         problem = object.__new__(cls)
         problem._set_up(given | _OPTIONS | options)
@@ -148,56 +167,6 @@ class Problem:
 
         return Problem.general(**fitted_dynamics(x, u, x_next, arguments))
 
-    def _set_up(self, given: dict[str, Any]) -> None:
-        self.name = given["name"]
-        self.horizon, self.dt = (as_number(key, given[key], "positive") for key in ("horizon", "dt"))
-        self.steps = _count_steps(self.horizon, self.dt)
-        self.times = np.arange(self.steps) * self.dt  # the one time of each step, wherever it is used
-        self.state_times = np.append(self.times, self.horizon)  # of x[0] to x[N]. N · dt may round off the horizon.
-        self.probe_times = [step * self.dt for step in (0, self.steps // 3, self.steps - 1)]
-
-        self.x0 = np.atleast_1d(as_floats("x0", given["x0"]))
-        if self.x0.ndim != 1 or not self.x0.size:
-            raise InputError(f"x0 must be one state of shape (n,), not {given['x0']!r}.")
-        n = self.state_dim = len(self.x0)
-        self.state_limit = as_state_limit(given["state_limit"], self.x0)
-        half_widths, self.start = 0.0 if given["start_spread"] is None else given["start_spread"], given["start"]
-        self.start_spread = as_vector("start_spread", half_widths, n, "non-negative", repeat=True)
-        self.several_starts = self.start is not None or bool(self.start_spread.any())
-        if self.start is not None:
-            if self.start_spread.any() or not callable(self.start):
-                raise InputError("start must be a function start(rng, count), and takes the place of start_spread.")
-            self.draw_starts(np.random.default_rng(0), n + 1)
-        self.target = None if given["target"] is None else as_vector("target", given["target"], n)
-        self.jumps = as_jumps(given["jumps"], n)
-
-        probes = self.probe_states = _states_near(self.x0)
-        self.is_affine = "f" in given
-        self.model = (Affine if self.is_affine else General)(given, probes, self.probe_times)
-        m, self.noise_dim, self.u_max = self.model.control_dim, self.model.noise_dim, self.model.u_max
-        self.control_dim, self.idle_control = m, self.model.idle
-        self.g = ModelFunction("g", given["g"], (), probes, timed=False)
-        success, keep = given["success"], given["constraint"]
-        self.success = None if success is None else ModelFunction("success", success, (), probes, timed=False)
-        times = [*self.times[:: 1 + self.steps // _MOST_PROBED_TIMES].tolist(), self.horizon]
-        self.constraint = (
-            None
-            if keep is None
-            else ModelFunction("constraint", keep, None, probes, timed=takes_time(keep), times=times)
-        )
-
-        self.u_bounds = None if given["u_bounds"] is None else self.model.bounds
-        scale = given["u_scale"]
-        self._given_scale = None if scale is None else as_vector("u_scale", scale, m, "positive", repeat=True)
-        self.has_hidden_box = self.is_affine and scale is not None and np.isinf(self.model.bounds).all()
-        self.state_names = _labels("state_names", given["state_names"], "x", n)
-        self.control_names = _labels("control_names", given["control_names"], "u", m)
-        for value in (*vars(self).values(), *vars(self.model).values()):
-            _read_only(value)
-        self._arguments: dict[str, Any] = {
-            key: np.array(a) if isinstance(a, np.ndarray) else a for key, a in given.items()
-        }
-
     def __getattr__(self, name: str) -> Any:
         if name == "fit" and "model" in vars(self):
             return getattr(self._arguments.get("drift"), "fit", None)
@@ -211,7 +180,7 @@ class Problem:
         if "_arguments" in vars(self):
             known = [*self._arguments, *vars(self), *(self.origin.settings if self.origin else ()), *dir(Problem)]
             if name in _LABELS:
-                value = value if name == "name" else _labels(name, value, "", len(getattr(self, name)))
+                value = value if name == "name" else as_labels(name, value, "", len(getattr(self, name)))
                 self._arguments[name] = value
             elif name in known:
                 raise FrozenError(f"A Problem cannot change. Make another with problem.replace({name}=…).")
@@ -258,29 +227,30 @@ class Problem:
     def step(
         self, x: Array, u: Array, dw: Array | None, t: Any, cost: RunningCost | None = None
     ) -> tuple[Array, Array]:
-        """One Euler–Maruyama step with dw ~ N(0, Δt I): the next state, before any jump, and the cost c Δt.
+        """One step of the integrator: the next state, before any jump, and the running cost over the step.
 
+        `dw` (..., v) is drawn from N(0, Δt I). Under substeps it may also hold each one's own increment, side by side.
         With `dw=None` there is no noise. `cost(x, u, t)` takes the place of the problem's own running cost.
         """
         running = cost or (self.model.cost if self.is_affine else self.cost)
-        return euler_maruyama(self.model, running, x, u, dw, t, self.dt)
+        x_next, total = self.scheme.step(self.model, running, x, u, dw, t)
+        if self.scheme.is_one_euler_step:
+            return x_next, total
+        # A step that diverges is charged at its first rate, as its later stages need not be finite.
+        inside = namespace(x_next).all(x_next * x_next <= constant(self.state_limit**2, x_next), axis=-1)
+        return x_next, choose(inside, total, running(x, u, t) * self.dt)
 
-    def draw_starts(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Start states, shape (count, n)."""
-        shape = count, self.state_dim
-        if self.start is None:
-            return self.x0 + self.start_spread * (rng.uniform(-1, 1, shape) if self.several_starts else np.zeros(shape))
-        try:
-            drawn = self.start(rng, count)
-        except (AttributeError, TypeError) as error:
-            raise InputError(
-                f"start is called as start(rng, count), with a NumPy Generator first, and raised "
-                f"{type(error).__name__}: {with_users_line(error)}"
-            ) from error
-        starts = as_floats("The result of start(rng, count)", drawn)
-        if starts.shape != shape:
-            raise InputError(f"start(rng, {count}) must give shape {shape}, but gives {starts.shape}.")
-        return starts
+    def step_cost(self, x: Array, u: Array, t: Any) -> Array:
+        """The running cost over a step without noise, shape (...)."""
+        return self.cost(x, u, t) * self.dt if self.scheme.is_one_euler_step else self.step(x, u, None, t)[1]
+
+    def on_finer_steps(self) -> Problem:
+        """A stand-in for the plant in continuous time: the same task, under RK4 with twice the substeps."""
+        finer, scheme = object.__new__(Problem), Integrator("rk4", 2 * self.substeps, self.dt)
+        changes = {"integrator": scheme.rule, "substeps": scheme.substeps}
+        vars(finer).update(vars(self), **changes, scheme=scheme, increment_dim=2 * self.increment_dim)
+        vars(finer).update(_arguments=self._arguments | changes, settings=None, action_box=self.action_box)
+        return finer
 
     def constraint_values(self, x: Array, t: Any = 0.0) -> Array:
         """The entries of `constraint`, shape (..., c)."""
@@ -310,23 +280,23 @@ class Problem:
             return self._given_scale
         limit = np.abs(self.model.bounds).max(axis=0)
         limit = np.where(limit > 0, limit, 1.0)  # a control that is locked at zero
-        return _read_only(limit if np.isfinite(limit).all() else np.where(limit < np.inf, limit, typical_control(self)))
+        return read_only(limit if np.isfinite(limit).all() else np.where(limit < np.inf, limit, typical_control(self)))
 
     @cached_property
     def control_size(self) -> np.ndarray:
         """The unit in which solvers try controls: `u_scale`, unless that is a limit far beyond any useful control."""
-        return self.u_scale if self._given_scale is not None else _read_only(control_size(self))
+        return self.u_scale if self._given_scale is not None else read_only(control_size(self))
 
     @cached_property
     def action_box(self) -> np.ndarray:
         """The rows low and high of the action space. Where there is no bound, they are 5 u_scale from idle."""
         reach = self.idle_control + UNCONSTRAINED_REACH * np.array([-self.u_scale, self.u_scale])
-        return _read_only(np.where(np.isfinite(self.model.bounds), self.model.bounds, reach))
+        return read_only(np.where(np.isfinite(self.model.bounds), self.model.bounds, reach))
 
     @cached_property
     def action_limit(self) -> np.ndarray:
         """The largest size of each action in the action box."""
-        return _read_only(np.abs(self.action_box).max(axis=0))
+        return read_only(np.abs(self.action_box).max(axis=0))
 
     @property
     def control_bounds(self) -> np.ndarray:
@@ -343,7 +313,9 @@ class Problem:
         """As `replace`, for the constructor's arguments alone, and with no tie to a built-in system."""
         if self.fit is not None and changes.get("dt", self.dt) != self.dt:
             raise InputError(f"This model was fitted to steps of {self.dt:g} s. Fit another to change dt.")
-        return (Problem if self.is_affine else Problem.general)(**self._arguments | changes)
+        if self.fit is not None and any(changes.get(key, getattr(self, key)) != getattr(self, key) for key in _SCHEME):
+            raise InputError("This model was fitted for its own integrator and substeps. Fit another to change them.")
+        return _build(self._arguments | changes, self._arguments)
 
     def fingerprint(self) -> dict[str, np.ndarray]:
         """Numbers that tell this task from another, including its functions' values at fixed states."""
@@ -365,35 +337,12 @@ _OPTIONS = {
 }
 
 
-def _read_only(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        value.flags.writeable = False
-    return value
+def _build(arguments: dict[str, Any], like: dict[str, Any]) -> Problem:
+    constructor: Any = Problem if "f" in like else Problem.discrete if "step" in like else Problem.general
+    return constructor(**arguments)
 
 
 def _rebuild(arguments: bytes, settings: dict[str, Any] | None, origin: bytes | None = None) -> Problem:
-    given = pickle.loads(arguments)
-    problem = (Problem if "f" in given else Problem.general)(**given)
+    problem = _build(given := pickle.loads(arguments), given)
     vars(problem).update(settings=settings, origin=origin and pickle.loads(origin))
     return problem
-
-
-def _count_steps(horizon: float, dt: float) -> int:
-    if horizon / dt > MAX_STEPS + 0.5:
-        raise InputError(f"horizon / dt is {horizon / dt:,.0f} steps, over the limit of {MAX_STEPS:,}. Raise dt.")
-    steps = max(1, round(horizon / dt))
-    if abs(steps * dt - horizon) > 2e-7 * horizon:  # as close as a float32 can say it
-        raise InputError(f"horizon {horizon:g} must be a multiple of dt {dt:g}. The nearest is {steps * dt:g}.")
-    return steps
-
-
-def _states_near(x0: np.ndarray) -> np.ndarray:
-    """x0 and a few fixed neighbours. Their count differs from n, so that a swapped axis shows."""
-    count = 11 if len(x0) != 11 else 13
-    return x0 + np.sin(np.outer(np.arange(count), 1.0 + np.arange(len(x0)) ** 1.5)) * 0.7
-
-
-def _labels(name: str, given: Sequence[str] | None, letter: str, size: int) -> tuple[str, ...]:
-    if given is not None and len(given) != size:
-        raise InputError(f"{name} must hold {size} names, not {len(given)}.")
-    return tuple(f"{letter}[{i}]" for i in range(size)) if given is None else tuple(given)

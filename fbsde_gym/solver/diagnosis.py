@@ -15,6 +15,7 @@ from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.solver.state import TrainState
+from fbsde_gym.solver.step_check import compare_with_finer_steps
 
 _MOST_NUMBERS = 10**6  # in a batch of episodes' states, so that large ones are fewer
 
@@ -27,7 +28,6 @@ class Evidence:
     may_be_local: bool = False
     replanning_saves: float = 0.0  # a share of the cost, when iLQR plans for each start alone
     unused_plans_save: float = 0.0  # a share of the cost, if all the plans that tie for the best stayed open
-    offset: float = 0.0  # the part of the cost that no control changes
     skipped: int = 0
     violation_rate: float = 0.0  # as the engine has it, on many paths
     mean_cost: float = math.nan  # likewise
@@ -41,6 +41,7 @@ class Diagnosis:
 
     `route` says what training did, and why. `violation_rate` is the share of episodes that break the constraint.
     `only_local` is set where the problem may have other local minima, and no second search got near enough to tell.
+    `finer_steps_cost` is the policy's mean cost on finer steps, and None for a model that is a step itself.
     """
 
     warnings: list[str]
@@ -50,13 +51,15 @@ class Diagnosis:
     route: str = ""
     violation_rate: float = 0.0
     only_local: bool = False
+    finer_steps_cost: float | None = None
 
     @property
     def ok(self) -> bool:
         return not self.warnings
 
     def __str__(self) -> str:
-        costs = ", ".join(f"{name} {figure(cost)}" for name, cost in self.costs.items())
+        finer = "" if self.finer_steps_cost is None else f" ({figure(self.finer_steps_cost)} on finer steps)"
+        costs = ", ".join(f"{name} {figure(cost)}{finer * (name == 'policy')}" for name, cost in self.costs.items())
         lines = [self.route] if self.route else []
         if costs:
             broken = f" {self.violation_rate:.2%} break the constraint." if self.violation_rate else ""
@@ -69,6 +72,11 @@ class Diagnosis:
     __repr__ = __str__
 
 
+def diagnosis_seeds(problem: Problem) -> list[int]:
+    affordable = _MOST_NUMBERS // (problem.steps * problem.state_dim)
+    return episode_seeds(0, SELECTION_STREAM, max(32, min(RECIPE.diagnosis_episodes, affordable)))
+
+
 def diagnose(
     problem: Problem,
     settings: Settings,
@@ -78,8 +86,8 @@ def diagnose(
     iterations: int,
 ) -> Diagnosis:
     """Runs the policy, zero control and the plan side by side in the environment."""
-    affordable, plan, value = _MOST_NUMBERS // (problem.steps * problem.state_dim), state.plan, state.value
-    count = max(32, min(RECIPE.diagnosis_episodes, affordable))
+    seeds, plan, value, offset = diagnosis_seeds(problem), state.plan, state.value, state.progress.cost_offset
+    count, affordable = len(seeds), _MOST_NUMBERS // (problem.steps * problem.state_dim)
     names = ["policy", "zero control", *["plan"] * (plan is not None)]
 
     def side_by_side(observations: np.ndarray, state: Any, **_: Any) -> tuple[np.ndarray, Any]:
@@ -89,18 +97,19 @@ def diagnose(
             actions[-count:] = plan.control(problem, observation.state(observations[-count:]), step)
         return np.nan_to_num(actions), (step + 1, memory)
 
-    result = run_episodes(
-        SimpleNamespace(predict=side_by_side), problem, episode_seeds(0, SELECTION_STREAM, count) * len(names)
-    )
+    result = run_episodes(SimpleNamespace(predict=side_by_side), problem, seeds * len(names))
     costs = dict(zip(names, result.costs.reshape(len(names), count), strict=True))
     rate = _violation_rate(problem, settings, predict, evidence, max(count, 5 * affordable))
+    finer = compare_with_finer_steps(problem, predict, seeds, offset, costs["policy"])
+    accepted = problem.integrator_was_chosen and problem.integrator == "euler"
     warnings = [
+        *[finer.warning] * bool(finer.warning and not accepted),
         *_of_the_paths(problem, result.states[:count], result.controls[:count]),
-        *_of_the_costs(problem, settings, costs, value, evidence),
+        *_of_the_costs(problem, settings, costs, value, offset, evidence),
         *_of_the_run(settings, evidence, state.progress.rival_minima, rate, iterations),
     ]
     means = {name: float(each.mean()) for name, each in costs.items()}
-    return Diagnosis(warnings, means, value, count, state.progress.route, rate, evidence.may_be_local)
+    return Diagnosis(warnings, means, value, count, state.progress.route, rate, evidence.may_be_local, finer.cost)
 
 
 def _violation_rate(
@@ -143,12 +152,12 @@ def _of_the_paths(problem: Problem, states: np.ndarray, controls: np.ndarray) ->
 
 
 def _of_the_costs(
-    problem: Problem, settings: Settings, costs: dict[str, np.ndarray], value: float, evidence: Evidence
+    problem: Problem, settings: Settings, costs: dict[str, np.ndarray], value: float, offset: float, evidence: Evidence
 ) -> list[str]:
     ours, warnings = costs["policy"], []
     if not np.isfinite(ours).all() or not math.isfinite(value):
         return ["Some episodes cost NaN or infinity. Make the model finite wherever the noise can take the state."]
-    size, root = np.abs(ours - evidence.offset).mean(), len(ours) ** 0.5
+    size, root = np.abs(ours - offset).mean(), len(ours) ** 0.5
     for name in ("zero control", "plan") if not (settings.risk_aversion or settings.cvar or problem.constraint) else ():
         if (
             name in costs

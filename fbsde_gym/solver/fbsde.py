@@ -1,17 +1,18 @@
 """One step of the importance-sampled forward and backward SDE, as both engines take it.
 
-    x[k+1] = x[k] + b Δt + Σ Δw + kick        u = the head's control
+    x[k+1] = x[k] + b Δt + Σ Δw + kick        u = the head's control. The problem's integrator takes this step.
     y[k+1] = y[k] − c Δt + zᵀΔw               so g(x[N]) − y[N] = Y − y₀, with Y = J − M and M = Σₖ zᵀΔw
 
 Under a risk aversion θ an adversary adds θ z Δt to Δw, and M gains its cost ½ θ |z|² Δt. That is the likelihood
 ratio of the shift, so E exp(θY) on the shifted paths is exactly E exp(θJ) on the true ones.
 
 A path carries (x, J, M, alive, peak): alive is 0 once it has diverged, and peak is the constraint's worst so far.
-starts: (n, batch)    noise: (N, channels, batch), holding Δw and then the kicks
+starts: (n, batch)    noise: (N, channels, batch), holding each substep's Δw and then the kicks
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,7 +63,7 @@ class FBSDE:
 
     @property
     def channels(self) -> int:
-        return int(self.problem.noise_dim + len(self.jumping))
+        return int(self.problem.increment_dim + len(self.jumping))
 
     @property
     def carried(self) -> int:
@@ -100,14 +101,21 @@ class FBSDE:
             J = J + choose(alive > 0, pull, 0.0) * problem.dt
         elif problem.u_max is None and np.isfinite(problem.control_bounds).any():
             u = problem.clip_control(u)
-        dw = noise[..., :v] * parameters.noise_scale
-        push = self.theta * problem.dt * parameters.risk_share * z if self.theta else 0
-        x_next, cost = problem.step(
-            x, choose(live, u, constant(problem.idle_control, x)), dw + push if self.theta else dw, t
-        )
-        M = M + choose(alive > 0, xp.sum(z * (dw + 0.5 * push if self.theta else dw), axis=-1), 0.0)
+        increments, kicks = noise[..., : problem.increment_dim], noise[..., problem.increment_dim :]
+        increments = increments * parameters.noise_scale
+        dw, u = reduce(add, problem.scheme.split(increments)), choose(live, u, constant(problem.idle_control, x))
+        if self.theta:
+            push = self.theta * problem.dt * parameters.risk_share * z
+            dw, increments = (
+                dw + 0.5 * push,
+                increments + xp.concatenate([push / problem.substeps] * problem.substeps, -1),
+            )
+        x_next, cost = problem.step(x, u, increments, t)
+        if not problem.scheme.is_one_euler_step:
+            cost = choose(alive > 0, cost, problem.model.cost(x, u, t) * problem.dt)
+        M = M + choose(alive > 0, xp.sum(z * dw, axis=-1), 0.0)
         if len(self.jumping):
-            x_next = x_next + noise[..., v:] @ constant(np.eye(n)[self.jumping], x)
+            x_next = x_next + kicks @ constant(np.eye(n)[self.jumping], x)
         limit = constant(problem.state_limit, x)
         inside = x_next * x_next <= limit * limit
         x_next = choose(live, choose(inside, x_next, choose(x_next < 0, -limit, limit)), x)

@@ -61,7 +61,7 @@ class Sampler:
         if len(self._pool) < 16 * batch:
             normals = self._rng.standard_normal(max(_POOL, 16 * batch), dtype=np.float32)
             normals -= normals.mean()
-            normals *= self._fbsde.problem.dt**0.5 / normals.std()
+            normals *= self._fbsde.problem.scheme.h**0.5 / normals.std()
             self._pool = np.column_stack([normals, -normals]).ravel()
         self._rows = sliding_window_view(self._pool, batch)[::2]
         self._nominal = self._fbsde.problem.x0[:, None].repeat(batch, axis=1)
@@ -88,7 +88,7 @@ class Sampler:
             np.arange(pairs).repeat(counts) * steps + rng.integers(steps, size=counts.sum()),
             return_counts=True,
         )
-        kicks, (pair, step) = noise[:, problem.noise_dim :], np.divmod(places, steps)
+        kicks, (pair, step) = noise[:, problem.increment_dim :], np.divmod(places, steps)
         kicks[:] = 0
         kicks[step, :, 2 * pair] = kicks[step, :, 2 * pair + 1] = jumps.sum_of(numbers, rng)[:, self._fbsde.jumping]
         return None if boost == 1 else np.exp((boost - 1) * expected - counts * np.log(boost)).repeat(2)

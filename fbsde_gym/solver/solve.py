@@ -104,6 +104,7 @@ def _conclude(trainer: Trainer, planner: Planner | None) -> Evidence:
         )
     if settings.objective == "robust":
         state.value = value
+    state.progress.cost_offset = trainer.best.offset
     paths = trainer.sampler("fidelity").draw(fidelity.PATHS)
     replans = state.plan is not None and not (state.progress.convex or theta or settings.cvar or problem.constraint)
     replanning = engine, state.policy, trainer.sampler("replanning"), trainer.best.size
@@ -116,7 +117,6 @@ def _conclude(trainer: Trainer, planner: Planner | None) -> Evidence:
         replanning_saves=saving_by_replanning(*replanning) if replans else 0.0,
         last_gain=trainer.last_gain,
         may_be_local=state.progress.second_search != "done" and not state.progress.convex,
-        offset=trainer.best.offset,
         skipped=trainer.skipped,
         violation_rate=float(np.average(is_broken(totals.peak), weights=weights)),
         mean_cost=math.nan if theta else float(np.average(totals.Y, weights=weights)),

@@ -29,6 +29,7 @@ class Progress:
     second_search: Literal["none", "due", "done"] = "none"  # cloning a sound grid DP counts as done
     convex: bool = False  # then there is one minimum
     zero_control_cost: float | None = None
+    cost_offset: float = 0.0  # the part of the cost that no control changes
     rival_minima: list[float] = field(default_factory=list)  # the costs of a search whose best was found only once
 
 

@@ -30,7 +30,7 @@ from fbsde_gym.tracing.arrays import Array, namespace
 
 SYSTEMS: dict[str, Any] = {"pendulum": Pendulum, "cartpole": CartPole, "quadcopter": Quadcopter}
 _TITLES = {"pendulum": "Pendulum", "cartpole": "CartPole", "quadcopter": "Quadcopter"}
-_OPTIONAL = {"constrained": False, "noise_scale": 1.0, "start_spread": 0.0}
+_OPTIONAL = {"constrained": False, "noise_scale": 1.0, "start_spread": 0.0, "substeps": 1}
 _OWN_CODE = ("constraint", "start", "u_bounds", "state_limit")  # `gym.make` takes these, but no settings hold them
 _MAY_BE_ZERO = ("damping", "gravity", "drag_ratio")
 
@@ -133,6 +133,8 @@ def build_system(system: str, **changes: Any) -> Problem:
         x0=np.zeros(len(target)),
         horizon=given["horizon"],
         dt=given["dt"],
+        integrator=given["integrator"],
+        substeps=given["substeps"],
         u_max=limit if given["constrained"] else None,
         u_scale=limit,
         start_spread=given["start_spread"],
@@ -196,7 +198,7 @@ def vary(problem: Problem, **changes: Any) -> Problem:
 
 
 def variable_keywords(problem: Problem) -> list[str]:
-    own = ["noise_scale", "horizon", "dt", *["u_max"] * problem.is_affine, "start_spread"]
+    own = ["noise_scale", "horizon", "dt", "integrator", "substeps", *["u_max"] * problem.is_affine, "start_spread"]
     return [*(problem.origin.settings if problem.origin else own), "jumps", *_OWN_CODE]
 
 

@@ -27,6 +27,12 @@ class EveryStep:
     __bool__ = __eq__ = __ne__ = __hash__ = __str__ = _refuse
 
 
+def later(t: Any, seconds: float) -> Any:
+    if not seconds:
+        return t
+    return EveryStep(t.times + seconds) if isinstance(t, EveryStep) else t + seconds
+
+
 def trace_at_every_step(function: Callable[[Any], list[Node]], inputs: Sequence[Node], clock: EveryStep) -> Program:
     """One program for `function(t)`, whose `timed` numbers hold all that changes from step to step."""
     try:

@@ -22,7 +22,7 @@ def grid_points(problem: Problem) -> int:
     if grid.obstacle(problem):
         return 0
     searches = 1 if problem.control_dim == 1 else 3 * problem.control_dim
-    effort = problem.steps * searches * (1 if problem.is_affine else 4)
+    effort = problem.steps * searches * (1 if problem.is_affine else 4) * max(1, problem.scheme.evaluations / 4)
     affordable = int((RECIPE.grid_work / effort) ** (1 / problem.state_dim))
     points = min(RECIPE.grid_points[problem.state_dim - 1], affordable)
     return points if points >= RECIPE.fewest_grid_points else 0

@@ -1,0 +1,140 @@
+"""A problem's arguments, checked and turned into its attributes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fbsde_gym.checks import MAX_STEPS, InputError, as_floats, as_number, as_vector, with_users_line
+from fbsde_gym.problems.dynamics import Affine, Discrete, General
+from fbsde_gym.problems.functions import ModelFunction
+from fbsde_gym.problems.integrators import Integrator
+from fbsde_gym.problems.jumps import as_jumps
+from fbsde_gym.problems.limits import as_state_limit
+from fbsde_gym.problems.signatures import takes_time
+
+_MOST_PROBED_TIMES = 1000
+
+
+class Definition:
+    """The part of `Problem` that its constructors share."""
+
+    model: Any  # Affine, General or Discrete
+
+    def _set_up(self, given: dict[str, Any]) -> None:
+        self.name = given["name"]
+        self.horizon, self.dt = (as_number(key, given[key], "positive") for key in ("horizon", "dt"))
+        self.steps = _count_steps(self.horizon, self.dt)
+        self.times = np.arange(self.steps) * self.dt  # the one time of each step, wherever it is used
+        self.state_times = np.append(self.times, self.horizon)  # of x[0] to x[N]. N · dt may round off the horizon.
+        self.probe_times = [step * self.dt for step in (0, self.steps // 3, self.steps - 1)]
+
+        self.x0 = np.atleast_1d(as_floats("x0", given["x0"]))
+        if self.x0.ndim != 1 or not self.x0.size:
+            raise InputError(f"x0 must be one state of shape (n,), not {given['x0']!r}.")
+        n = self.state_dim = len(self.x0)
+        self.state_limit = as_state_limit(given["state_limit"], self.x0)
+        half_widths, self.start = 0.0 if given["start_spread"] is None else given["start_spread"], given["start"]
+        self.start_spread = as_vector("start_spread", half_widths, n, "non-negative", repeat=True)
+        self.several_starts = self.start is not None or bool(self.start_spread.any())
+        if self.start is not None:
+            if self.start_spread.any() or not callable(self.start):
+                raise InputError("start must be a function start(rng, count), and takes the place of start_spread.")
+            self.draw_starts(np.random.default_rng(0), n + 1)
+        self.target = None if given["target"] is None else as_vector("target", given["target"], n)
+        self.jumps = as_jumps(given["jumps"], n)
+
+        probes = self.probe_states = _states_near(self.x0)
+        self.is_affine = "f" in given
+        self.model = (Affine if self.is_affine else Discrete if "step" in given else General)(
+            given, probes, self.probe_times
+        )
+        m, self.noise_dim, self.u_max = self.model.control_dim, self.model.noise_dim, self.model.u_max
+        self.control_dim, self.idle_control = m, self.model.idle
+        self._set_integrator(given)
+        self.g = ModelFunction("g", given["g"], (), probes, timed=False)
+        success, keep = given["success"], given["constraint"]
+        self.success = None if success is None else ModelFunction("success", success, (), probes, timed=False)
+        times = [*self.times[:: 1 + self.steps // _MOST_PROBED_TIMES].tolist(), self.horizon]
+        self.constraint = (
+            None
+            if keep is None
+            else ModelFunction("constraint", keep, None, probes, timed=takes_time(keep), times=times)
+        )
+
+        self.u_bounds = None if given["u_bounds"] is None else self.model.bounds
+        scale = given["u_scale"]
+        self._given_scale = None if scale is None else as_vector("u_scale", scale, m, "positive", repeat=True)
+        self.has_hidden_box = self.is_affine and scale is not None and np.isinf(self.model.bounds).all()
+        self.state_names = as_labels("state_names", given["state_names"], "x", n)
+        self.control_names = as_labels("control_names", given["control_names"], "u", m)
+        for value in (*vars(self).values(), *vars(self.model).values()):
+            read_only(value)
+        self._arguments: dict[str, Any] = {
+            key: np.array(a) if isinstance(a, np.ndarray) else a for key, a in given.items()
+        }
+
+    def _set_integrator(self, given: dict[str, Any]) -> None:
+        self.scheme = Integrator.checked(given["integrator"], given["substeps"], self.dt)
+        self.integrator, self.substeps = self.scheme.rule, self.scheme.substeps
+        self.increment_dim = self.substeps * self.noise_dim
+        self.is_discrete, self.integrator_was_chosen = "step" in given, given["integrator"] is not None
+        if self.scheme.is_one_euler_step:
+            return
+        if self.is_discrete:
+            raise InputError("A discrete problem is its own step, so it takes no integrator or substeps. Drop them.")
+        x, last = self.x0[None], self.times[-1].item()
+        try:
+            with np.errstate(all="ignore"):
+                self.scheme.step(
+                    self.model, self.model.cost, x, self.idle_control[None], np.zeros(self.noise_dim), last
+                )
+        except Exception as error:
+            raise InputError(
+                f"With this integrator the model is also called between the steps, and after t = {last:g} it raised "
+                f"{type(error).__name__}: {with_users_line(error)}. Index a table with int(t / dt + 1e-10)."
+            ) from error
+
+    def draw_starts(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Start states, shape (count, n)."""
+        shape = count, self.state_dim
+        if self.start is None:
+            return self.x0 + self.start_spread * (rng.uniform(-1, 1, shape) if self.several_starts else np.zeros(shape))
+        try:
+            drawn = self.start(rng, count)
+        except (AttributeError, TypeError) as error:
+            raise InputError(
+                f"start is called as start(rng, count), with a NumPy Generator first, and raised "
+                f"{type(error).__name__}: {with_users_line(error)}"
+            ) from error
+        starts = as_floats("The result of start(rng, count)", drawn)
+        if starts.shape != shape:
+            raise InputError(f"start(rng, {count}) must give shape {shape}, but gives {starts.shape}.")
+        return starts
+
+
+def read_only(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        value.flags.writeable = False
+    return value
+
+
+def _count_steps(horizon: float, dt: float) -> int:
+    if horizon / dt > MAX_STEPS + 0.5:
+        raise InputError(f"horizon / dt is {horizon / dt:,.0f} steps, over the limit of {MAX_STEPS:,}. Raise dt.")
+    steps = max(1, round(horizon / dt))
+    if abs(steps * dt - horizon) > 2e-7 * horizon:  # as close as a float32 can say it
+        raise InputError(f"horizon {horizon:g} must be a multiple of dt {dt:g}. The nearest is {steps * dt:g}.")
+    return steps
+
+
+def _states_near(x0: np.ndarray) -> np.ndarray:
+    """x0 and a few fixed neighbours. Their count differs from n, so that a swapped axis shows."""
+    count = 11 if len(x0) != 11 else 13
+    return x0 + np.sin(np.outer(np.arange(count), 1.0 + np.arange(len(x0)) ** 1.5)) * 0.7
+
+
+def as_labels(name: str, given: Sequence[str] | None, letter: str, size: int) -> tuple[str, ...]:
+    if given is not None and len(given) != size:
+        raise InputError(f"{name} must hold {size} names, not {len(given)}.")
+    return tuple(f"{letter}[{i}]" for i in range(size)) if given is None else tuple(given)

@@ -1,0 +1,49 @@
+"""Whether a policy that is optimal for the integrator's steps also works on the plant in continuous time."""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fbsde_gym.evaluation.episodes import run_episodes
+from fbsde_gym.evaluation.results import figure
+from fbsde_gym.problems.integrators import MOST_SUBSTEPS
+from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver.recipe import RECIPE
+
+
+class FinerSteps(NamedTuple):
+    cost: float | None = None
+    warning: str = ""
+
+
+def compare_with_finer_steps(
+    problem: Problem, predict: Callable[..., Any], seeds: list[int], offset: float, own: np.ndarray | None = None
+) -> FinerSteps:
+    """`own` holds the costs of those episodes on the problem's steps. `offset` is the part that no control changes."""
+    agent = SimpleNamespace(predict=predict)
+    if problem.is_discrete or problem.fit is not None:
+        return FinerSteps()
+    own = run_episodes(agent, problem, seeds).costs if own is None else own
+    try:
+        finer = run_episodes(agent, problem.on_finer_steps(), seeds).costs
+    except LookupError:  # a table that has no entries between the steps makes the model a discrete one
+        return FinerSteps()
+    finer = np.nan_to_num(finer, nan=1e100).clip(-1e100, 1e100)
+    allowed = RECIPE.finer_steps * np.abs(own - offset).mean()
+    # A few episodes that fail count for a fixed amount each, or their own variance would excuse them.
+    change = (finer - own).clip(-30 * allowed, 30 * allowed)
+    if not abs(change.mean()) > max(allowed, 3 * change.std() / len(change) ** 0.5):
+        return FinerSteps(float(finer.mean()))
+    if problem.integrator == "euler":
+        remedy = 'Train with integrator="rk4". If these steps are the model itself, say integrator="euler".'
+    elif 4 * problem.substeps <= MOST_SUBSTEPS:
+        remedy = f"Train with more of the integrator's steps, such as substeps={4 * problem.substeps}."
+    else:
+        remedy = "The integrator needs a smaller dt."
+    return FinerSteps(
+        float(finer.mean()),
+        f"The steps are too coarse: the policy costs {figure(own.mean())} on them, but {figure(finer.mean())} on finer "
+        f"ones, as it would on the real plant. {remedy}",
+    )
