@@ -245,10 +245,11 @@ class Problem(Definition):
         return self.cost(x, u, t) * self.dt if self.scheme.is_one_euler_step else self.step(x, u, None, t)[1]
 
     def on_finer_steps(self) -> Problem:
-        """A stand-in for the plant in continuous time: the same task, under RK4 with twice the substeps."""
-        finer, scheme = object.__new__(Problem), Integrator("rk4", 2 * self.substeps, self.dt)
+        """A stand-in for the plant in continuous time: the same task, under RK4, or with twice its substeps."""
+        factor = 2 if self.integrator == "rk4" else 1
+        finer, scheme = object.__new__(Problem), Integrator("rk4", factor * self.substeps, self.dt)
         changes = {"integrator": scheme.rule, "substeps": scheme.substeps}
-        vars(finer).update(vars(self), **changes, scheme=scheme, increment_dim=2 * self.increment_dim)
+        vars(finer).update(vars(self), **changes, scheme=scheme, increment_dim=factor * self.increment_dim)
         vars(finer).update(_arguments=self._arguments | changes, settings=None, action_box=self.action_box)
         return finer
 

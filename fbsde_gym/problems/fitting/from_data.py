@@ -7,9 +7,10 @@ import numpy as np
 
 from fbsde_gym.checks import InputError, as_number, as_seed, check_choice, warn
 from fbsde_gym.problems.fitting import logs, screening, sensor_noise
+from fbsde_gym.problems.fitting.conversion import for_integrator
 from fbsde_gym.problems.fitting.model import FittedModel
 from fbsde_gym.problems.fitting.regression import fit_model
-from fbsde_gym.problems.integrators import implied_drift
+from fbsde_gym.problems.integrators import Integrator, implied_drift
 
 _PERSISTENT = 0.3  # the serial correlation of errors, and their share of a step's change, that show a missing state
 
@@ -20,16 +21,24 @@ def fitted_dynamics(x: Any, u: Any, x_next: Any, arguments: dict[str, Any]) -> d
         raise InputError(f"Problem.from_data also needs {', '.join(missing)}.")
     dt, seed = as_number("dt", arguments["dt"], "positive"), as_seed(arguments.pop("seed", 0))
     check_choice("outliers", outliers := arguments.pop("outliers", "drop"), ["drop", "keep"])
+    scheme = Integrator.checked(arguments.get("integrator"), arguments.get("substeps", 1), dt)
     data = logs.read(x, u, x_next, np.size(arguments["x0"]))
     if arguments.pop("control_dim", data.u.shape[1]) != data.u.shape[1]:
         raise InputError(f"u has {data.u.shape[1]} columns, which is not control_dim.")
     if outliers == "drop":
         data = screening.without_outliers(screening.unwrapped(data))
     screening.check_excitation(data)
-    return arguments | _fit(data, dt, seed).arguments
+    return arguments | _fit(data, scheme, seed).arguments
 
 
-def _fit(data: logs.Transitions, dt: float, seed: int) -> FittedModel:
+def _fit(data: logs.Transitions, scheme: Integrator, seed: int) -> FittedModel:
+    model, data = _fit_the_step(data, scheme.dt, seed)
+    return model if scheme.is_one_euler_step else for_integrator(model, scheme, data.x, data.u, seed)
+
+
+def _fit_the_step(data: logs.Transitions, dt: float, seed: int) -> tuple[FittedModel, logs.Transitions]:
+    """And the transitions that it was fitted to in the end."""
+
     def fit(data: logs.Transitions) -> FittedModel:
         return fit_model(data.points, implied_drift(data.x, data.x_next, dt), dt, np.random.default_rng(seed))
 
@@ -44,7 +53,7 @@ def _fit(data: logs.Transitions, dt: float, seed: int) -> FittedModel:
             "A state may be missing, such as a velocity, or the controls may act with a delay. Add it to x."
         )
     if not (noisy := np.flatnonzero(correlation < 0)).size:
-        return model
+        return model, data
     estimates, gain = sensor_noise.filtered(data, errors)
     warn(
         f"The readings of {', '.join(f'x[{i}]' for i in noisy)} carry sensor noise, which would bias the drift, so the "
@@ -52,4 +61,4 @@ def _fit(data: logs.Transitions, dt: float, seed: int) -> FittedModel:
     )
     model = fit(estimates)
     # The errors that are left are innovations. The plant's own noise is the share of them that the filter keeps.
-    return replace(model, root=gain @ model.root)
+    return replace(model, root=gain @ model.root), estimates

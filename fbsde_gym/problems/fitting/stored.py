@@ -70,6 +70,8 @@ class StoredFit(Record):
     functions: dict[Literal["cost", "g", "constraint", "success"], _Function] | None  # None if any has no formula
     arguments: dict[str, Any]
     diffusion: _Function | None = None  # where it is no longer the model's own, as under noise_scale
+    integrator: Literal["euler", "rk4"] = "euler"
+    substeps: int = 1
 
     @staticmethod
     def describe(problem: Problem) -> dict[str, Any]:
@@ -83,14 +85,16 @@ class StoredFit(Record):
             {
                 "model": asdict(drift.source),
                 "diffusion": formulas.pop("diffusion", None),
+                "integrator": problem.integrator,
+                "substeps": problem.substeps,
                 "functions": formulas if whole else None,
                 "arguments": arguments | {"jumps": problem.jumps and asdict(problem.jumps)},
             }
         )
 
     def dynamics(self) -> dict[str, Any]:
-        """`Problem.general`'s drift, diffusion and control_dim."""
-        own = self.model.model().arguments
+        """`Problem.general`'s drift, diffusion, control_dim and integrator."""
+        own = self.model.model().arguments | {"integrator": self.integrator, "substeps": self.substeps}
         return own if self.diffusion is None else own | {"diffusion": self._function("diffusion", self.diffusion)}
 
     def problem(self) -> Problem:
@@ -112,16 +116,20 @@ def _described(function: ModelFunction, problem: Problem) -> Any:
         return function.constant
     times = problem.state_times if function is problem.constraint else problem.times
     try:
-        return Formula.describe(function.program(EveryStep(times)), function.shape, problem.dt)
+        program = function.program(EveryStep(times))
     except UntraceableError:
         return None
+    # A formula holds one row of numbers for each step, and none for the times between them.
+    if program.timed and function is not problem.constraint and not problem.scheme.is_one_euler_step:
+        return None
+    return Formula.describe(program, function.shape, problem.dt)
 
 
 def known_parts(problem: Problem) -> dict[str, Any]:
     """All of a problem but its dynamics, as `Problem.from_data` takes it."""
     kept = {name: problem._arguments[name] for name in (*_NUMBERS, *_LABELS, "g", "start", "constraint", "success")}
     if not problem.is_affine:
-        return kept | {"cost": problem._arguments["cost"]}
+        return kept | {"cost": problem.model.cost if problem.is_discrete else problem._arguments["cost"]}
     return kept | {"cost": problem.model.cost, "u_bounds": problem.control_bounds, "u_scale": problem.u_scale}
 
 
