@@ -143,7 +143,10 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
     def _info(self, x: list[float], step: int) -> dict[str, Any]:
         if self._problem.constraint is None:
             return self._quiet.copy()
-        return self._quiet | {"violated": bool(self._problem.is_violated(np.array(x), step))}
+        broken = self._problem.is_violated(np.array(x), step)
+        if step and self._problem.mixed_entries is not None:
+            broken |= self._problem.control_violates(np.array(self._states[-2]), np.array(self._controls[-1]), step - 1)
+        return self._quiet | {"violated": bool(broken)}
 
     @property
     def _record(self) -> tuple[Any, Any, Any]:

@@ -107,8 +107,11 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         if not self._started or (self._mode is AutoresetMode.DISABLED and restarting.any()):
             raise ResetNeeded("An episode has ended or has not begun. Call reset() before step().")
         p, u = self.problem, self._applied(actions)
+        flags = {}
+        if p.mixed_entries is not None:
+            flags["violated"] = at_times(p.control_violates, self._k, self._x.T, u.T) & ~restarting
         cost, jumped = self._advance(u)
-        ended, flags = self._k == p.steps, {"jumped": jumped & ~restarting} if p.jumps else {}
+        ended, flags = self._k == p.steps, flags | ({"jumped": jumped & ~restarting} if p.jumps else {})
         if not np.abs(self._x).max() <= p.state_limit.min():
             ended |= ~(np.abs(self._x.T) <= p.state_limit).all(axis=1)
         if restarting.any():
@@ -149,7 +152,7 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         p, info = self.problem, {}
         present = np.ones(self.num_envs, dtype=bool) if present is None else present
         if p.constraint is not None:
-            flags = flags | {"violated": at_times(p.is_violated, self._k, self._x.T)}
+            flags = flags | {"violated": at_times(p.is_violated, self._k, self._x.T) | flags.get("violated", False)}
         for name in episode.info_keys(p):
             info[name], info[f"_{name}"] = flags.get(name, False) & present, present.copy()
         return info

@@ -70,6 +70,9 @@ class Evaluation:
         if problem.constraint is None:
             return np.zeros(self.states.shape[:2], dtype=bool)
         broken = np.column_stack([problem.is_violated(self.states[:, k], k) for k in steps.tolist()])
+        for k in steps[:-1].tolist() if problem.mixed_entries is not None else ():
+            acted = True if self.lengths is None else k < self.lengths
+            broken[:, k] |= acted & problem.control_violates(self.states[:, k], self.controls[:, k], k)
         return broken if self.lengths is None else broken & (steps <= self.lengths[:, None])
 
     @property

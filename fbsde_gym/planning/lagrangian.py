@@ -1,4 +1,4 @@
-"""State constraints for iLQR, by the augmented Lagrangian method (Nocedal and Wright, Numerical Optimization, ch. 17).
+"""Constraints for iLQR, by the augmented Lagrangian method (Nocedal and Wright, Numerical Optimization, ch. 17).
 
 Each entry c of the constraint costs weight · max(0, c + shift)² at each step. The shift is the margin plus
 multiplier / (2 weight), so it stands for the Lagrange multiplier.
@@ -29,13 +29,12 @@ def enforce(
     """`improve`, with updates of the multipliers between rounds. Weights grow while the violation does not shrink."""
     paths, gains = paths.take(np.arange(len(paths.cost))), np.zeros((*paths.raw.shape, model.n + 1))
     active, before, margin = np.arange(len(paths.cost)), np.full(len(paths.cost), np.inf), MARGIN * scales
-    model.constraint_terms(paths.penalties)[0][:, 0] = 0  # no control moves the first state
+    model.constraint_terms(paths.penalties)[0][:, 0, _of_the_state(model)] = 0  # no control moves the first state
     for _ in range(rounds):
         part, gains[active] = improve(
             model, rescored(model, paths.take(active)), iterations, tolerance, competing=False
         )
-        (weights, shifts), values = model.constraint_terms(part.penalties), _values(model.problem, part.x)
-        values[:, 0] = -np.inf
+        (weights, shifts), values = model.constraint_terms(part.penalties), values_of(model, part, movable=True)
         updated = np.maximum(shifts + np.nan_to_num(values, posinf=0) + margin, margin)
         violation, slack = ((amount / scales).max(axis=(1, 2)) for amount in (values, shifts - updated))
         unsettled = ((violation > 0) | (slack > _SLACK)) & np.isfinite(part.cost)
@@ -57,9 +56,21 @@ def softened(model: Model, penalties: np.ndarray, most: np.ndarray) -> np.ndarra
     return penalties
 
 
-def violations(problem: Problem, x: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """(S,): the worst of each trajectory (S, K + 1, n), in scales."""
-    return np.asarray((_values(problem, x) / scales).max(axis=(1, 2)))
+def values_of(model: Model, paths: Trajectories, movable: bool = False) -> np.ndarray:
+    """With `movable`, those that the first state alone decides are −∞."""
+    values = values_along(model.problem, paths.x.swapaxes(0, 1), model.control(paths.raw).swapaxes(0, 1))
+    if movable:
+        values[0, :, _of_the_state(model)] = -np.inf
+    return values.swapaxes(0, 1)
+
+
+def violations(model: Model, paths: Trajectories, scales: np.ndarray, movable: bool = False) -> np.ndarray:
+    """(S,): the worst of each trajectory, in scales."""
+    return np.asarray((values_of(model, paths, movable) / scales).max(axis=(1, 2)))
+
+
+def _of_the_state(model: Model) -> slice | np.ndarray:
+    return slice(None) if model.problem.mixed_entries is None else ~model.problem.mixed_entries
 
 
 def tunnels(problem: Problem, x: np.ndarray, scales: np.ndarray) -> np.ndarray:

@@ -65,11 +65,11 @@ class Model:
         x_next, cost = problem.step(x, u, None, t, partial(self._running_cost, penalties))
         if problem.jumps:
             x_next = x_next + problem.jumps.rate * problem.dt * np.array(problem.jumps.mean)
-        return x_next, cost + self._constraint_cost(x, penalties, t)
+        return x_next, cost + self._constraint_cost(x, u, penalties, t)
 
     def finish(self, x: Array, u: Array, penalties: Array, t: Any) -> tuple[Array, Array]:
         """As `advance`, for the terminal cost."""
-        return x, self.problem.g(x) + self._constraint_cost(x, penalties, self.problem.horizon)
+        return x, self.problem.g(x) + self._constraint_cost(x, None, penalties, self.problem.horizon)
 
     def constraint_terms(self, penalties: Array) -> tuple[Array, Array]:
         """Views of the weights and the shifts."""
@@ -82,11 +82,11 @@ class Model:
         Sigma, curvature = self.problem.model.diffusion(x, u, t), penalties[..., 2 * self.constraints :]
         return cost + 0.5 * ((curvature.reshape(*penalties.shape[:-1], self.n, self.n) @ Sigma) * Sigma).sum((-2, -1))
 
-    def _constraint_cost(self, x: Array, penalties: Array, t: Any) -> Array:
+    def _constraint_cost(self, x: Array, u: Array, penalties: Array, t: Any) -> Array:
         if self.problem.constraint is None:
             return 0.0
         weights, shifts = self.constraint_terms(penalties)
-        return (weights * namespace(x).maximum(0.0, self.problem.constraint_values(x, t) + shifts) ** 2).sum(-1)
+        return (weights * namespace(x).maximum(0.0, self.problem.constraint_values(x, t, u) + shifts) ** 2).sum(-1)
 
     def follow(self, x: Array, size: Array, plan: Array, raw: Array, gains: Array, penalties: Array, t: Any) -> Array:
         """One step under the law: the next state, the raw control and the cost, side by side."""

@@ -103,15 +103,15 @@ class Planner:
 
     def warnings(self) -> list[str]:
         """What is wrong with the best plan."""
-        x, scales = self.found.x[:1], self.constraint_scales
+        best, scales = self.found.take([0]), self.constraint_scales
         if not np.isfinite(self.found.cost[0]):
             return [
                 "iLQR found no trajectory that stays within state_limit. Try a smaller dt, or wider control limits."
             ]
         if self.problem.constraint is None:
             return []
-        if lagrangian.violations(self.problem, x, scales) > 0:
-            worst = constraints.values_along(self.problem, x.swapaxes(0, 1)).max(axis=(1, 2))
+        if lagrangian.violations(self.model, best, scales) > 0:
+            worst = lagrangian.values_of(self.model, best)[0].max(axis=1)
             return [
                 f"iLQR found no plan that meets the constraint. The best breaks it by {worst.max():.3g} at t = "
                 f"{self.problem.state_times[worst.argmax()]:g}. Loosen it, or allow more control or time."
@@ -119,7 +119,7 @@ class Planner:
         return [
             "The plan meets the constraint at each step, but passes through the forbidden region between two of them. "
             "Use a smaller dt, or limit the speed."
-        ] * bool(lagrangian.tunnels(self.problem, x, scales)[0])
+        ] * bool(lagrangian.tunnels(self.problem, best.x, scales)[0])
 
     def quadratic(self, rank: int = 0) -> Quadratic:
         """About that trajectory, under small penalty weights: large ones would make the gains needlessly stiff."""
@@ -236,14 +236,15 @@ class Planner:
         The perturbations break the symmetry of an obstacle that lies dead ahead.
         """
         problem, model = self.problem, self.model
-        scales = self.constraint_scales = constraints.scales(problem, paths.x[:1].swapaxes(0, 1))
+        x, u = paths.x[0, :, None], model.control(paths.raw[0, :, None])
+        scales = self.constraint_scales = constraints.scales(problem, x, u)
         if not np.isfinite(paths.cost[0]):
             return paths
         self.first_weights = (model.size(paths.cost[0]) or 1) / problem.steps / scales**2
         gains = newton_gains(model, paths.take([0]))
         weights, shifts = model.constraint_terms(paths.penalties)
         weights[:], shifts[:] = self.first_weights, constraints.MARGIN * scales
-        if lagrangian.violations(problem, paths.x[:1], scales) > 0:
+        if lagrangian.violations(model, paths.take([0]), scales) > 0:
             others = paths.take(np.zeros(count, dtype=int))
             model.constraint_terms(others.penalties)[0][:] *= problem.steps
             share = self._typical_control(paths) / problem.control_size
@@ -253,7 +254,7 @@ class Planner:
         budget = _MULTIPLIER_ROUNDS, min(iterations, _ROUND_ITERATIONS), tolerance
         paths = self._without_penalties(lagrangian.enforce(model, paths, scales, *budget)[0])
         paths = paths.take(np.isfinite(paths.cost) | ~np.isfinite(paths.cost).any())
-        violation = lagrangian.violations(problem, paths.x, scales)
+        violation = lagrangian.violations(model, paths, scales)
         if (violation > 0).all():
             return paths.take([violation.argmin()])
         paths = paths.take(violation <= 0)

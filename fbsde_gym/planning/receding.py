@@ -71,6 +71,6 @@ class Replanner:
     def _within_constraints(self, paths: Trajectories, iterations: int, rounds: int) -> tuple[Trajectories, np.ndarray]:
         """The weights stay as they are, since noise often leaves a violation that no control can undo."""
         paths, gains = lagrangian.enforce(self._model, paths, self._scales, rounds, iterations, _TOLERANCE, growth=1)
-        if (lagrangian.violations(self._model.problem, paths.x[:, 1:], self._scales) > _INFEASIBLE).any():
+        if (lagrangian.violations(self._model, paths, self._scales, movable=True) > _INFEASIBLE).any():
             warn("MPC reached a state from which it found no plan that meets the constraint. It breaks it least.")
         return paths, gains

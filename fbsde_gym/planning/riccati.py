@@ -48,7 +48,7 @@ def approximate(model: Model, x: np.ndarray, raw: np.ndarray, penalties: np.ndar
     states, controls, raw, u = slice(n), slice(n + 1, None), raw.swapaxes(0, 1), u.swapaxes(0, 1)
     slopes = np.ones_like(u) if problem.u_max is None else np.maximum(1 - (u / problem.u_max) ** 2, _FLATTEST)
     convex = _convex if model.clips_curvature else np.asarray
-    if problem.is_affine and problem.scheme.is_one_euler_step:  # then q does not feel the control within a step
+    if problem.is_affine and problem.scheme.is_one_euler_step and problem.mixed_entries is None:  # ℓ alone has u
         C[..., states, states] = convex(running.hessian[..., :n, :n]).swapaxes(0, 1)
     else:
         variables = np.delete(np.arange(n + 1 + m), n)

@@ -11,7 +11,7 @@ from fbsde_gym.problems.functions import ModelFunction
 from fbsde_gym.problems.integrators import Integrator
 from fbsde_gym.problems.jumps import as_jumps
 from fbsde_gym.problems.limits import as_state_limit
-from fbsde_gym.problems.signatures import takes_time
+from fbsde_gym.problems.signatures import takes_control, takes_time
 
 _MOST_PROBED_TIMES = 1000
 
@@ -53,14 +53,9 @@ class Definition:
         self.control_dim, self.idle_control = m, self.model.idle
         self._set_integrator(given)
         self.g = ModelFunction("g", given["g"], (), probes, timed=False)
-        success, keep = given["success"], given["constraint"]
+        success = given["success"]
         self.success = None if success is None else ModelFunction("success", success, (), probes, timed=False)
-        times = [*self.times[:: 1 + self.steps // _MOST_PROBED_TIMES].tolist(), self.horizon]
-        self.constraint = (
-            None
-            if keep is None
-            else ModelFunction("constraint", keep, None, probes, timed=takes_time(keep), times=times)
-        )
+        self._set_constraint(given["constraint"])
 
         self.u_bounds = None if given["u_bounds"] is None else self.model.bounds
         scale = given["u_scale"]
@@ -73,6 +68,24 @@ class Definition:
         self._arguments: dict[str, Any] = {
             key: np.array(a) if isinstance(a, np.ndarray) else a for key, a in given.items()
         }
+
+    def _set_constraint(self, source: Any) -> None:
+        """`mixed_entries` (c,) marks those that depend on the control. It is None for a constraint of the state."""
+        self.constraint: Any = None
+        self.mixed_entries: Any = None
+        if source is None:
+            return
+        x, times = self.probe_states, [*self.times[:: 1 + self.steps // _MOST_PROBED_TIMES].tolist(), self.horizon]
+        if not takes_control(source):
+            self.constraint = ModelFunction("constraint", source, None, x, timed=takes_time(source), times=times)
+            return
+        waves = np.sin(np.outer(np.arange(len(x)), 2.0 + np.arange(self.control_dim)))
+        sizes = np.logspace(-3, 9, len(x))[:, None]  # the controls' units are not known yet
+        idle, u = (np.clip(self.idle_control + size * waves, *self.model.bounds) for size in (0, sizes))
+        self.constraint = ModelFunction("constraint", source, None, x, u, timed=True, times=times)
+        with np.errstate(all="ignore"):
+            changes = [np.abs(self.constraint(x, t, u) - self.constraint(x, t, idle)) > 0 for t in times]
+        self.mixed_entries = np.atleast_1d(np.any(changes, axis=(0, 1)))
 
     def _set_integrator(self, given: dict[str, Any]) -> None:
         self.scheme = Integrator.checked(given["integrator"], given["substeps"], self.dt)

@@ -25,8 +25,11 @@ def fingerprint(problem: Problem) -> dict[str, np.ndarray]:
     # A derived box comes from a simulation, which another processor may round differently.
     numbers["action box"] = problem.action_limit if problem.u_max is not None or problem.has_hidden_box else []
     with np.errstate(all="ignore"):
-        for function in (*problem.model.functions, problem.g, *filter(None, [problem.constraint])):
+        for function in (*problem.model.functions, problem.g):
             numbers[function.name] = [function(x, t, u) for t in problem.probe_times]
+        if problem.constraint is not None:
+            u = problem.idle_control + np.sin(np.outer(np.arange(3), 2.0 + np.arange(problem.control_dim)))
+            numbers["constraint"] = [problem.constraint_values(x, t, u) for t in problem.probe_times]
     if not problem.scheme.is_one_euler_step:
         numbers["integrator"] = [problem.scheme.evaluations, problem.substeps]
     if problem.u_bounds is not None:

@@ -107,6 +107,8 @@ def _constant_controls(problem: Problem, controls: np.ndarray, limit: Any, episo
     total, peak = np.zeros(x.shape[:2]), np.full(x.shape[:2], -np.inf)
     with np.errstate(all="ignore"):
         for t, following in pairwise(problem.state_times.tolist()):
+            if problem.mixed_entries is not None:
+                peak = np.maximum(peak, problem.violation(x, t, u))
             x, cost = problem.step(x, u, rng.normal(0, problem.dt**0.5, (episodes, problem.noise_dim)), t)
             x, total = within(x, limit), total + cost
             if problem.constraint is not None:

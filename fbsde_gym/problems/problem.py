@@ -57,7 +57,8 @@ class Problem(Definition):
         start: `start(rng, count)` draws starts (count, n) from a NumPy Generator. x0 stays the nominal one.
         state_limit: an episode has diverged once a state is larger than this. By default 1e15.
         jumps: sudden kicks, as `Jumps(rate, mean, std)`.
-        constraint: `constraint(x, t)`, shape (...) or (..., c), to be kept ≤ 0 at every step, the last included.
+        constraint: `constraint(x, t)` or `constraint(x, u, t)`, shape (...) or (..., c), to be kept ≤ 0 at every step.
+            The final state has no control, so there only the entries that do not depend on one count.
         success: `success(x)`, whether final states (..., n) count as a success.
         target: a state to mark in plots.
         name: a label for reports and plots.
@@ -253,22 +254,35 @@ class Problem(Definition):
         vars(finer).update(_arguments=self._arguments | changes, settings=None, action_box=self.action_box)
         return finer
 
-    def constraint_values(self, x: Array, t: Any = 0.0) -> Array:
-        """The entries of `constraint`, shape (..., c)."""
+    def constraint_values(self, x: Array, t: Any = 0.0, u: Array = None) -> Array:
+        """The entries of `constraint`, shape (..., c). Without `u`, those that depend on the control are −∞."""
         if self.constraint is None:
             raise InputError(f"{self.name} has no constraint.")
-        values = self.constraint(x, t)
-        return values if self.constraint.shape else values[..., None]
+        x, mixed = as_batch("x", x, self.state_dim), self.mixed_entries
+        control = constant(self.idle_control, x) if u is None else as_batch("u", u, self.control_dim)
+        values = self.constraint(x, t, None if mixed is None else spread(control, (*x.shape[:-1], self.control_dim)))
+        values = values if self.constraint.shape else values[..., None]
+        if mixed is None or u is not None:
+            return values
+        return namespace(x).where(constant(1.0 * mixed, x) > 0, constant(np.full(len(mixed), -np.inf), x), values)
 
-    def violation(self, x: Array, t: Any = 0.0) -> Array:
-        """The largest entry of `constraint`, shape (...). Above 0 it is broken."""
-        values = self.constraint_values(x, t)
+    def violation(self, x: Array, t: Any = 0.0, u: Array = None) -> Array:
+        """The largest of `constraint_values`, shape (...). Above 0 the constraint is broken."""
+        values = self.constraint_values(x, t, u)
         return namespace(values).max(values, axis=-1)
 
-    def is_violated(self, x: np.ndarray, step: int) -> np.ndarray:
+    def is_violated(self, x: np.ndarray, step: int, u: np.ndarray | None = None) -> np.ndarray:
         """Whether the states x[step] (..., n) break the constraint. A NaN counts as broken."""
         with np.errstate(all="ignore"):
-            return np.asarray(~(self.violation(x, self.state_times[step].item()) <= 0))
+            return np.asarray(~(self.violation(x, self.state_times[step].item(), u) <= 0))
+
+    def control_violates(self, x: np.ndarray, u: np.ndarray, step: int) -> np.ndarray:
+        """As `is_violated`, for just the entries that depend on the control."""
+        if self.mixed_entries is None:
+            return np.zeros(x.shape[:-1], dtype=bool)
+        with np.errstate(all="ignore"):
+            values = self.constraint_values(x, self.state_times[step].item(), u)
+        return np.asarray(~(values[..., self.mixed_entries] <= 0).all(axis=-1))
 
     def clip_control(self, u: Array) -> Array:
         """`u` as the environment applies it."""

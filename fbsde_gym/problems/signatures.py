@@ -45,6 +45,13 @@ def takes_time(source: Any) -> bool:
     return second.default is Parameter.empty or (_ROLES.get(second.name) == "t" and not _has_own_value(second))
 
 
+def takes_control(source: Any) -> bool:
+    """Whether a constraint is of (x, u, t), and not of (x, t) with a constant bound to a third parameter."""
+    parameters = _positional(source)
+    names_it = len(parameters) > 1 and _ROLES.get(parameters[1].name) == "u"
+    return len(parameters) > 2 and (parameters[2].default is Parameter.empty or names_it)
+
+
 def check_order(name: str, source: Any, roles: Sequence[str], is_used: Callable[[int], bool]) -> None:
     """Refuse a function that would be handed one thing where its parameter names another, and that uses it."""
     parameters = _positional(source)[: len(roles)]
@@ -58,7 +65,7 @@ def check_order(name: str, source: Any, roles: Sequence[str], is_used: Callable[
             fix = (
                 f"Put {parameter.name} after them."
                 if constant
-                else "A limit on the control is u_bounds."
+                else "Write constraint(x, u, t). A plain limit on the control is u_bounds."
                 if (name, claimed) == ("constraint", "u")
                 else "For a model of (x, u, t), use Problem.general."
                 if claimed == "u" and "u" not in roles

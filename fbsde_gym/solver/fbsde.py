@@ -119,14 +119,14 @@ class FBSDE:
         limit = constant(problem.state_limit, x)
         inside = x_next * x_next <= limit * limit
         x_next = choose(live, choose(inside, x_next, choose(x_next < 0, -limit, limit)), x)
-        totals = [J + cost, M, choose(xp.all(inside, axis=-1), alive, 0.0), self._peak(x, peak, parameters, t)]
+        totals = [J + cost, M, choose(xp.all(inside, axis=-1), alive, 0.0), self._peak(x, u, peak, parameters, t)]
         return xp.concatenate([x_next, xp.stack(totals, axis=-1)], axis=-1)
 
     def finish(self, carry: Array, parameters: RolloutParameters) -> Array:
         """The totals J, M and peak, shape (..., 3)."""
         problem, n = self.problem, self.problem.state_dim
         x, (J, M, alive, peak) = carry[..., :n], (carry[..., n + i] for i in range(4))
-        peak = self._peak(x, peak, parameters, problem.horizon)
+        peak = self._peak(x, None, peak, parameters, problem.horizon)
         weight = parameters.terminal_weight + 0 * alive  # 0 before the horizon, where g need not be finite
         return namespace(carry).stack([J + choose(weight > 0, weight * problem.g(x), 0.0), M, peak], axis=-1)
 
@@ -140,8 +140,8 @@ class FBSDE:
         steepness = xp.sqrt(xp.sum((d_x * parameters.adjoint_scale / weight[..., None]) ** 2, axis=-1))
         return xp.concatenate([d_x * choose(steepness > 1, 1 / steepness, 1.0)[..., None], d_carry[..., n:]], axis=-1)
 
-    def _peak(self, x: Array, peak: Array, parameters: RolloutParameters, t: Any) -> Array:
+    def _peak(self, x: Array, u: Array, peak: Array, parameters: RolloutParameters, t: Any) -> Array:
         if self.problem.constraint is None:
             return peak
-        values = self.problem.constraint_values(x, t) / parameters.constraint_size
+        values = self.problem.constraint_values(x, t, u) / parameters.constraint_size
         return namespace(x).maximum(peak, namespace(x).max(values, axis=-1))

@@ -155,7 +155,8 @@ class Recipe:
     replanned_starts: int = 256  # …and needs this many starts to meet the few that lie on a border
     unused_plans: float = 0.03  # the rest of a gap is mostly the network's own error
     tied_plan_guesses: int = 96  # enough to tell the share that the policy takes to a tenth
-    finer_steps: float = 0.1  # beyond three standard errors. Less can be the mere quadrature of the running cost.
+    finer_steps: float = 0.1  # beyond three standard errors…
+    quadrature: float = 0.3  # …or this, where the paths are the same and only the running cost's sum differs
     too_many_violations: float = 1.1  # times violation_rate
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbsde_gym.evaluation.episodes import run_episodes
-from fbsde_gym.evaluation.results import figure
+from fbsde_gym.evaluation.results import Evaluation, figure
 from fbsde_gym.problems.integrators import MOST_SUBSTEPS
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.recipe import RECIPE
@@ -27,14 +27,16 @@ def compare_with_finer_steps(
         return FinerSteps()
     own = run_episodes(agent, problem, seeds).costs if own is None else own
     try:
-        finer = run_episodes(agent, problem.on_finer_steps(), seeds).costs
+        episodes = run_episodes(agent, problem.on_finer_steps(), seeds)
     except LookupError:  # a table that has no entries between the steps makes the model a discrete one
         return FinerSteps()
-    finer = np.nan_to_num(finer, nan=1e100).clip(-1e100, 1e100)
-    allowed = RECIPE.finer_steps * np.abs(own - offset).mean()
-    # A few episodes that fail count for a fixed amount each, or their own variance would excuse them.
-    change = (finer - own).clip(-30 * allowed, 30 * allowed)
-    if not abs(change.mean()) > max(allowed, 3 * change.std() / len(change) ** 0.5):
+    finer = np.nan_to_num(episodes.costs, nan=1e100).clip(-1e100, 1e100)
+    size = np.abs(own - offset).mean()
+    if not _differ(finer, own, RECIPE.finer_steps * size):
+        return FinerSteps(float(finer.mean()))
+    # The sum over a few steps is some way off the integral, and yet nearly the same policy is best for both.
+    summed = _summed(problem, episodes) if problem.scheme.is_one_euler_step else finer
+    if not (_differ(summed, own, RECIPE.finer_steps / 2 * size) or _differ(finer, own, RECIPE.quadrature * size)):
         return FinerSteps(float(finer.mean()))
     if problem.integrator == "euler":
         remedy = 'Train with integrator="rk4". If these steps are the model itself, say integrator="euler".'
@@ -47,3 +49,16 @@ def compare_with_finer_steps(
         f"The steps are too coarse: the policy costs {figure(own.mean())} on them, but {figure(finer.mean())} on finer "
         f"ones, as it would on the real plant. {remedy}",
     )
+
+
+def _differ(costs: np.ndarray, others: np.ndarray, allowed: float) -> bool:
+    """A few episodes that fail count for a fixed amount each, or their own variance would excuse them."""
+    change = np.nan_to_num(costs - others, nan=np.inf).clip(-30 * allowed, 30 * allowed)
+    return bool(abs(change.mean()) > max(allowed, 3 * change.std() / len(change) ** 0.5))
+
+
+def _summed(problem: Problem, episodes: Evaluation) -> np.ndarray:
+    """What one Euler step at a time would charge for those paths."""
+    steps = zip(episodes.states.swapaxes(0, 1), episodes.controls.swapaxes(0, 1), problem.times.tolist(), strict=False)
+    with np.errstate(all="ignore"):
+        return np.asarray(sum(problem.step_cost(*step) for step in steps) + problem.g(episodes.states[:, -1]))

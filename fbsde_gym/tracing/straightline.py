@@ -115,7 +115,7 @@ class StraightLine:
 
     def _agrees(self, results: np.ndarray, inputs: Any, step: Any) -> bool:
         expected = self._as_written(inputs, step)
-        if not np.abs(results - expected).max() <= 1e-12 * np.abs(expected).min():  # the quick, usual answer
+        if not (np.isfinite(expected).all() and np.abs(results - expected).max() <= 1e-12 * np.abs(expected).min()):
             with np.errstate(all="ignore"):
                 sizes = np.abs(np.nan_to_num(expected, posinf=0, neginf=0)).max(axis=1, keepdims=True)
                 self._largest = np.maximum(self._largest, sizes)

@@ -31,7 +31,7 @@ def in_place(x, t):
         ({"f": lambda x, u: u - x}, "'u' would be given the time.*Problem.general"),
         ({"f": lambda x, k=3.0: -k * x}, "'k' would be given the time. Put k after"),
         ({"q": lambda x, action: (x**2).sum(-1) + action**2}, "'action' would be given the time"),
-        ({"constraint": lambda x, u: abs(u) - 1}, "A limit on the control is u_bounds"),
+        ({"constraint": lambda x, u: abs(u) - 1}, "A plain limit on the control is u_bounds"),
         ({"start": lambda count, rng: rng.normal(size=(count, 2))}, r"start is called as start\(rng, count\)"),
         ({"G": np.ones(2)}, r"G must give shape \(\.\.\., 2, m\)"),
         ({"Sigma": lambda x, t: np.ones((3, 2))}, r"Sigma must give shape \(\.\.\., 2, v\)"),

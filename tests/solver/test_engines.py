@@ -108,6 +108,12 @@ def test_the_engines_agree_on_every_feature(problem, options, parameters, dtype)
     assert_engines_agree(*random_case(problem, hidden=(5, 4), **options), dtype, **parameters)
 
 
+def test_the_engines_agree_on_rk4_with_substeps_and_a_mixed_constraint():
+    task = {"integrator": "rk4", "substeps": 2, "horizon": 0.2, "constraint": lambda x, u, t: x + u * [0, 1]}
+    problem = linear_quadratic(f=lambda x, t: t - x**3, Sigma=lambda x, t: x[..., None] * [0.2, t], **task)
+    assert_engines_agree(*random_case(problem, hidden=(5, 4), theta=-0.3))
+
+
 @pytest.mark.skipif("86" not in llvm.get_process_triple(), reason="names x86 processors")
 @pytest.mark.parametrize("processor", ["nehalem", "haswell"], ids=["128 bits, as on ARM", "AVX2"])
 @pytest.mark.parametrize("network", ["fc", "lstm"])

@@ -31,7 +31,8 @@ def draw_frame(
     _SCENES.get(problem.origin.settings["system"] if problem.origin else "", traces.draw)(canvas, problem, moment)
     if moment.kick is not None:
         canvas.text("gust", (WIDTH - _MARGIN, 64), 16, PURPLE, "midright")
-    if problem.constraint is not None and problem.is_violated(states[-1], len(controls)):
+    by_the_control = len(controls) and problem.control_violates(states[-2], u, len(controls) - 1)
+    if by_the_control or (problem.constraint is not None and problem.is_violated(states[-1], len(controls))):
         canvas.text("constraint broken", (WIDTH / 2, 64), 16, RED, "center")
 
     title = title or problem.name

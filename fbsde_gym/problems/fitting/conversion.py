@@ -7,35 +7,59 @@ from typing import Any
 import numpy as np
 
 from fbsde_gym.checks import InputError
-from fbsde_gym.problems.fitting.model import FittedModel
-from fbsde_gym.problems.fitting.regression import fit_model
+from fbsde_gym.problems.fitting.model import FittedModel, through
 from fbsde_gym.problems.integrators import Integrator
+from fbsde_gym.threads import torch_threads
+from fbsde_gym.tracing.arrays import Array, constant
 
-_ROUNDS = 12
-_OF_THE_ERROR, _OF_THE_CHANGE = 0.1, 0.003  # how far the two steps may differ
+_POINTS, _ITERATIONS = 2000, 300
+_OF_THE_ERROR, _OF_THE_CHANGE = 0.3, 0.003  # how far the two steps may differ
 
 
-def for_integrator(model: FittedModel, scheme: Integrator, x: np.ndarray, u: np.ndarray, seed: int) -> FittedModel:
-    """By defect correction: each round refits the drift, plus what its step still misses."""
-    dt, points, current = scheme.dt, np.hstack([x, u]), model
-    wanted, allowed = x + model(x, u, 0.0) * dt, _OF_THE_ERROR * model.fit.error + _OF_THE_CHANGE * model.fit.change
-    for _ in range(_ROUNDS):
-        if not np.isfinite(missed := wanted - _step(current, scheme, x, u, None)).all():
-            break
-        if (np.median(np.abs(missed), axis=0) <= allowed + 1e-12 * np.abs(wanted).max(axis=0)).all():
-            root = np.linalg.solve(_response(current, scheme, x[:64], u[:64]), model.root)
-            return replace(model, linear=current.linear, layers=current.layers, root=root)
-        current = fit_model(points, current(x, u, 0.0) + missed / dt, dt, np.random.default_rng(seed))
-    raise InputError(
-        "No drift was found that takes the data's steps under this integrator, as the state changes too much within "
-        "one. Leave out integrator and substeps: the fit is then the step itself."
+def for_integrator(model: FittedModel, scheme: Integrator, x: np.ndarray, u: np.ndarray) -> FittedModel:
+    """By L-BFGS on the difference between the two steps, from the Euler model's own weights."""
+    import torch
+
+    x, u = (each[:: 1 + len(each) // _POINTS] for each in (x, u))
+    allowed = (
+        _OF_THE_ERROR * model.fit.error + _OF_THE_CHANGE * model.fit.change + 1e-9 * np.abs(x).max(axis=0) + 1e-300
+    )
+    unit = allowed / _OF_THE_CHANGE / scheme.dt  # of the rates, so that every weight is of order 1
+    scales = [unit, *[1.0] * len(model.layers[1:]), unit][: 1 + len(model.layers)]
+    weights = [
+        torch.tensor(a / by, requires_grad=True) for a, by in zip([model.linear, *model.layers], scales, strict=True)
+    ]
+    wanted, states, controls, center, spread = map(
+        torch.tensor, (x + model(x, u, 0.0) * scheme.dt, x, u, model.center, model.spread)
     )
 
+    def drift(x: Array, u: Array, t: Any) -> Array:
+        s = (torch.cat([x, u], dim=-1) - center) / spread
+        linear = through(weights[:1], s)
+        return (linear + through(weights[1:], s) if model.layers else linear) * constant(unit, x)
 
-def _step(model: FittedModel, scheme: Integrator, x: np.ndarray, u: np.ndarray, kick: np.ndarray | None) -> np.ndarray:
-    dynamics: Any = SimpleNamespace(drift=model, diffusion=lambda *_: np.eye(x.shape[1]), noise_dim=x.shape[1])
-    with np.errstate(all="ignore"):
-        return np.asarray(scheme.step(dynamics, lambda *_: 0.0, x, u, kick, 0.0)[0])
+    def misfit() -> Any:
+        optimiser.zero_grad()
+        loss = ((_step(drift, scheme, states, controls, None) - wanted) / constant(allowed, states)).square().mean()
+        loss.backward()
+        return loss
+
+    optimiser = torch.optim.LBFGS(weights, max_iter=_ITERATIONS, history_size=30, line_search_fn="strong_wolfe")
+    with torch_threads(1), torch.enable_grad():
+        optimiser.step(misfit)
+        if not misfit() < 1:
+            raise InputError(
+                "No drift was found that takes the data's steps under this integrator, as the state changes too much "
+                "within one. Leave out integrator and substeps: the fit is then the step itself."
+            )
+    linear, *layers = (each.detach().numpy() * by for each, by in zip(weights, scales, strict=True))
+    model = replace(model, linear=linear, layers=layers)
+    return replace(model, root=np.linalg.solve(_response(model, scheme, x, u), model.root))
+
+
+def _step(drift: Any, scheme: Integrator, x: Array, u: Array, kick: np.ndarray | None) -> Array:
+    dynamics: Any = SimpleNamespace(drift=drift, diffusion=lambda *_: np.eye(x.shape[1]), noise_dim=x.shape[1])
+    return scheme.step(dynamics, lambda *_: 0.0, x, u, kick, 0.0)[0]
 
 
 def _response(model: FittedModel, scheme: Integrator, x: np.ndarray, u: np.ndarray) -> np.ndarray:

@@ -33,7 +33,7 @@ def fitted_dynamics(x: Any, u: Any, x_next: Any, arguments: dict[str, Any]) -> d
 
 def _fit(data: logs.Transitions, scheme: Integrator, seed: int) -> FittedModel:
     model, data = _fit_the_step(data, scheme.dt, seed)
-    return model if scheme.is_one_euler_step else for_integrator(model, scheme, data.x, data.u, seed)
+    return model if scheme.is_one_euler_step else for_integrator(model, scheme, data.x, data.u)
 
 
 def _fit_the_step(data: logs.Transitions, dt: float, seed: int) -> tuple[FittedModel, logs.Transitions]:

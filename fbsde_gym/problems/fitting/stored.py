@@ -114,6 +114,8 @@ class StoredFit(Record):
 def _described(function: ModelFunction, problem: Problem) -> Any:
     if function.constant is not None:
         return function.constant
+    if function is problem.constraint and problem.mixed_entries is not None:
+        return None
     times = problem.state_times if function is problem.constraint else problem.times
     try:
         program = function.program(EveryStep(times))

@@ -24,6 +24,8 @@ def choose_head(problem: Problem, visited: np.ndarray | None = None) -> str:
     """The paper's own wherever Γ is sound: about x0, at the origin, and at the `visited` states."""
     if not problem.is_affine or (problem.u_bounds is not None and not is_diagonal(problem.R)):
         return "control"  # under a full R, a bounded law has no closed form
+    if problem.mixed_entries is not None:
+        return "gradient"  # the constraint's multiplier adds to p, in directions that Γᵀz may lack
     states = np.vstack([problem.probe_states, 0 * problem.x0, *([] if visited is None else [visited])])
     times = problem.times[:: max(1, problem.steps // 8)].tolist()
     return "z" if problem.model.gamma.is_tame(states, [*times, *problem.probe_times]) else "gradient"

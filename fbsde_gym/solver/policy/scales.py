@@ -88,10 +88,13 @@ def measure(engine: Engine, policy: Policy, paths: Paths) -> Sizes:
     elif problem.is_affine and problem.constraint is None:  # no optimal control costs more than doing nothing
         control = np.minimum(control, problem.control_size)
     z = float(np.median(np.sqrt(np.mean(outputs[:, : problem.noise_dim] ** 2, axis=(0, 1)))))
+    constraint = np.ones(1)
+    if problem.constraint is not None:
+        states, every = carries[:, :n].swapaxes(1, 2), enumerate(problem.times.tolist())
+        applied = np.array([heads.control(problem, head, states[k], outputs[k].T, t) for k, t in every])
+        constraint = constraints.scales(problem, states, applied)
     return Sizes(
-        control,
-        output_scales(problem, head, control, carries[steps, :n, 0], z if 0 < z < np.inf else 1.0),
-        np.ones(1) if problem.constraint is None else constraints.scales(problem, carries[:, :n].swapaxes(1, 2)),
+        control, output_scales(problem, head, control, carries[steps, :n, 0], z if 0 < z < np.inf else 1.0), constraint
     )
 
 
