@@ -7,7 +7,7 @@ import argparse
 
 import numpy as np
 from released import run
-from suite import GALLERY, NAMES, TASKS
+from suite import NAMES, TASKS
 from timing import print_header, print_row
 
 MEASURE = "import json, suite; print(json.dumps([suite.measure({!r}, seed) for seed in {}]))"
@@ -27,5 +27,5 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, nargs="+", default=list(range(5)))
     arguments = parser.parse_args()
     print_header("problem", "last release", "now", "cost", "against the last release, on the same episodes")
-    for name in arguments.names or [*TASKS, *GALLERY]:
+    for name in arguments.names or [*TASKS, "hjb_100d", "noisy", "many-starts", "cvar", "speed-limit"]:
         compare(name, *(run(MEASURE.format(name, arguments.seeds), released) for released in (True, False)))

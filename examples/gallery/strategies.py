@@ -1,7 +1,7 @@
 """Problems with several strategies, which the neighbourhood of one plan does not solve.
 
 Each function gives the problem, and a function that finds its optimal cost. Independent blocks are mixed by a rotation,
-so that no solver can split them, and the optimum is the sum of the blocks' by grid DP.
+so that no solver can split them, and the optimum is the sum of the blocks' by grid DP. It is that of Euler's steps.
 """
 
 from functools import partial
@@ -29,6 +29,7 @@ def five_wells():
         x0=-turn.sum(axis=1),
         horizon=1,
         dt=0.01,
+        integrator="euler",
     )
     return problem, lambda: 5 * grid(double_well()[0])
 
@@ -40,7 +41,7 @@ def four_gates():
     def to_a_gate(y):
         return -namespace(y).logsumexp(-30 * (y[..., None] - [1, -1]) ** 2, axis=-1).sum(-1)
 
-    task = {"f": 0, "q": 0, "R": 1, "horizon": 1, "dt": 0.0125}
+    task = {"f": 0, "q": 0, "R": 1, "horizon": 1, "dt": 0.0125, "integrator": "euler"}
     problem = Problem(G=np.eye(3), Sigma=np.eye(3), g=lambda x: to_a_gate(x @ turn[:, :2]), x0=np.zeros(3), **task)
     return problem, lambda: 2 * grid(Problem(G=1, Sigma=1, g=to_a_gate, x0=[0], **task))
 
@@ -48,7 +49,7 @@ def four_gates():
 def two_pendulums():
     """Each starts anywhere in a wide box, and from some starts must swing back first."""
     turn = ortho_group.rvs(4, random_state=1)
-    task = {"R": 0.1, "u_max": 10, "horizon": 1.5, "dt": 0.02}
+    task = {"R": 0.1, "u_max": 10, "horizon": 1.5, "dt": 0.02, "integrator": "euler"}
 
     def both(function):
         return lambda x: [function((x @ turn)[..., part]) for part in (slice(2), slice(2, 4))]
@@ -88,6 +89,7 @@ def weak_motor():
         start_spread=(np.pi, 1),
         horizon=5,
         dt=0.04,
+        integrator="euler",
     )
     return problem, partial(grid_on_a_circle, problem, fastest=10)
 
@@ -99,8 +101,8 @@ def two_batteries():
         def flow(x, u):
             return namespace(x).clip(x[..., 1:] + u, 0, 10) - x[..., 1:]
 
-        return Problem.general(
-            drift=lambda x, u, t: namespace(x).concatenate([-0.1 * x[..., :1], flow(x, u)], axis=-1),
+        return Problem.discrete(
+            step=lambda x, u, t: x + namespace(x).concatenate([-0.1 * x[..., :1], flow(x, u)], axis=-1),
             diffusion=np.eye(1 + count, 1),
             cost=lambda x, u, t: (20 - 4 * np.cos(np.pi * t / 12) + x[..., 0]) * flow(x, u).sum(-1),
             g=lambda x: -16 * x[..., 1:].sum(-1),
@@ -108,7 +110,6 @@ def two_batteries():
             u_bounds=(-2, 1),
             x0=np.zeros(1 + count),
             horizon=48,
-            dt=1,
         )
 
     return batteries(2), lambda: 2 * DPAgent(batteries(1), points=61, bounds=[[-10, 10], [0, 10]]).learn().value
@@ -125,15 +126,14 @@ def procurement():
     def paid(x, lot):
         return (x @ A[0] + B[0] * lot) * lot
 
-    problem = Problem.general(
-        drift=lambda x, u, t: x @ (A - np.eye(3)).T + u * B,
+    problem = Problem.discrete(
+        step=lambda x, u, t: x @ A.T + u * B,
         diffusion=noise,
         cost=lambda x, u, t: paid(x, u[..., 0]),
         g=lambda x: paid(x, x[..., 2]),
         control_dim=1,
         x0=[9000, 0, 5000],
         horizon=11,
-        dt=1,
     )
 
     def riccati():

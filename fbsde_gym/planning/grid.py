@@ -90,9 +90,9 @@ class Grid:
             following = self._spline(_average(following, x, self._kicks()))
         # In one Euler step, f, G, Σ and q do not change with the control.
         model = problem.model.at(x, t) if problem.is_affine and problem.scheme.is_one_euler_step else problem.model
-        Sigmas = [problem.model.diffusion(x, u, t) for u in (typical, typical + problem.control_size / 7)]
-        noise = _effects_of_noise(problem, x, typical, t) if np.array_equal(*Sigmas, equal_nan=True) else None
-        if same_noise := noise is not None and Sigmas[0].ndim == 2:  # it is then averaged once, not for every control
+        Sigma, other = (problem.model.diffusion(x, u, t) for u in (typical, typical + problem.control_size / 7))
+        noise = _effects_of_noise(problem, x, typical, t) if np.array_equal(Sigma, other, equal_nan=True) else None
+        if same_noise := noise is not None and Sigma.ndim == 2:  # it is then averaged once, not for every control
             root = noise.root if noise.root.ndim == 2 else np.nanmedian(noise.root, axis=0)
             following = self._spline(_average(following, x, _gaussian(root)))
 

@@ -24,7 +24,7 @@ AS_A_DIFFERENCE = "Write it as a difference that is ≤ 0 where all is well, suc
 
 def values_along(problem: Problem, states: np.ndarray, controls: np.ndarray | None = None) -> np.ndarray:
     """Without `controls`, the entries that depend on them are −∞."""
-    times, applied = problem.state_times[-len(states) :].tolist(), [] if controls is None else controls
+    times, applied = problem.state_times[-len(states) :].tolist(), states[:0] if controls is None else controls
     with np.errstate(all="ignore"):
         values = np.array([problem.constraint_values(*step) for step in zip_longest(states, times, applied)])
     return np.where(np.isnan(values), np.inf, values)
