@@ -27,6 +27,7 @@ nav:
       - environments.md
       - own-problem.md
       - models.md
+      - plant.md
       - beyond.md
       - benchmark.md
   - How it works:

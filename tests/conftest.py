@@ -10,7 +10,7 @@ from hypothesis import settings
 
 from fbsde_gym import FBSDEAgent
 from fbsde_gym.cli import main
-from fbsde_gym.solver.recipe import SEARCH
+from fbsde_gym.solver.recipe import RECIPE, SEARCH
 
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -26,6 +26,12 @@ def _own_kernel_cache(tmp_path_factory):
 def _brief_second_search(monkeypatch):
     """It takes half a minute in full. Its own tests set the length that they need."""
     monkeypatch.setitem(vars(SEARCH), "iterations", 100)
+
+
+@pytest.fixture
+def few_paths(monkeypatch):
+    """For the torch engine, whose validations would outlast its training."""
+    monkeypatch.setitem(vars(RECIPE), "most_path_steps", 20_000)
 
 
 @pytest.fixture(scope="session")

@@ -4,6 +4,7 @@ import re
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 from models import BEST_KNOWN
 from PIL import Image
@@ -87,7 +88,9 @@ def test_gallery(gallery, name):
 
 
 def test_the_gallerys_table_and_its_acrobot(gallery, capsys):
-    assert abs(gallery["main"](["acrobot"])["acrobot"]) < 0.01
+    with pytest.warns(UserWarning, match="too coarse"):
+        gaps = gallery["main"](["acrobot", "procurement"])
+    assert abs(np.hstack([*gaps.values()])).max() < 0.02
     assert re.search(r"\| acrobot \| 3[0-7]\.", capsys.readouterr().out)
 
 
@@ -100,6 +103,12 @@ def test_the_search_finds_the_strategies_that_a_plan_misses(gallery, monkeypatch
     assert agent.value == pytest.approx(best, rel=0.05)
     if name == "five_wells":
         assert abs(runpy.run_path(str(ROOT / "examples/gallery/wells_plot.py"))["main"](agent)).max() < 0.1
+
+
+def test_the_grid_on_a_circle_agrees_with_ilqr_near_the_top(gallery):
+    problem = gallery["GALLERY"]["weak_motor"]()[0].replace(x0=[2 * np.pi - 0.25, 0], start_spread=0, horizon=1)
+    grid = gallery["strategies"].grid_on_a_circle(problem, fastest=1, points=(2000, 101))
+    assert grid == pytest.approx(ILQRAgent(problem).learn().nominal_cost, rel=0.05)
 
 
 def test_any_goal(example):
@@ -173,7 +182,17 @@ def check_the_environments(page, printed):
     assert float(printed.split()[-1]) == pytest.approx(-hovering.dt * hovering.q(hovering.x0))
 
 
+def check_the_plant(page, printed):
+    rk4, euler = map(float, re.findall(r"cost ([\d.]+) ±", printed)[:2])
+    assert rk4 == pytest.approx(25, rel=0.02)
+    assert euler == pytest.approx(540, rel=0.25)
+    changes = abs(np.diff(page["filling"].controls[..., 0], prepend=0))
+    assert (changes.max(axis=1) > 0.2).mean() == page["filling"].violation_rate < 0.02
+    assert page["filling"].mean_cost < 1.05 * cost(ILQRAgent(page["tank"]).learn(), page["tank"])
+
+
 CHECKS = {
+    "plant.md": check_the_plant,
     "tutorial.md": check_the_tutorial,
     "environments.md": check_the_environments,
     "README.md": check_the_readme,

@@ -88,7 +88,7 @@ def test_the_learning_rate_backs_off_when_the_cost_rises():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("engine", ["compiled", "torch"])
-def test_a_path_that_blows_up_does_not_end_the_run(engine):
+def test_a_path_that_blows_up_does_not_end_the_run(engine, few_paths):
     def f(x, t):  # explodes beyond 2, into a singular matrix
         xp = namespace(x)
         return xp.linalg.solve(
@@ -113,7 +113,7 @@ def test_a_path_that_blows_up_does_not_end_the_run(engine):
 
 
 @pytest.mark.parametrize("engine", ["compiled", "torch"])
-def test_a_distance_cost_trains_from_where_it_is_zero(engine):
+def test_a_distance_cost_trains_from_where_it_is_zero(engine, few_paths):
     def q(x):
         return namespace(x).linalg.norm(x[..., 1:], axis=-1) + namespace(x).abs(x[..., 1]) ** 0.5
 

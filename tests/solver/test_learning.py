@@ -53,8 +53,8 @@ def test_the_papers_objective_finds_the_value_of_an_easy_problem():
     assert excess_over_riccati(agent) < 0.05
 
 
-def test_the_torch_engine_learns():
-    assert excess_over_riccati(FBSDEAgent(LQ, network="mlp", engine="torch", warm_start=False).learn(150)) < 0.02
+def test_the_torch_engine_learns(few_paths):
+    assert excess_over_riccati(FBSDEAgent(LQ, network="mlp", engine="torch", warm_start=False).learn(90)) < 0.02
 
 
 def test_one_policy_serves_a_box_of_starts_and_values_each():
