@@ -172,11 +172,12 @@ def test_steps_share_a_network_only_where_the_model_stays_the_same():
     assert FBSDEAgent(trader(lambda t: 1.0)).parameter_count == alternating.parameter_count / 2
 
 
-def test_a_policy_that_takes_one_of_many_tied_plans_is_reported():
+def test_a_policy_that_takes_one_of_many_tied_plans_is_reported(monkeypatch, few_paths):
     """Each of three walkers must end at either gate, so there are eight plans."""
+    monkeypatch.setitem(vars(RECIPE), "budget", 0.5)
     one = two_slits(states=1, unit=0.01)
     three = two_slits(unit=0.01).replace(g=lambda x: sum(one.g(x[..., i : i + 1]) for i in range(3)), R=1)
     with pytest.warns(UserWarning, match="Many plans tie"):
         agent = FBSDEAgent(three, init="ilqr", tolerance=0.1).learn()
     claimed = float(re.search(r"save about (\d+)%", str(agent.diagnosis))[1]) / 100
-    assert claimed == pytest.approx(1 - 3 * DPAgent(one).learn().value / agent.value, abs=0.1)
+    assert claimed == pytest.approx(1 - 3 * DPAgent(one, points=201).learn().value / agent.value, abs=0.1)
