@@ -58,7 +58,7 @@ class Job:
         numbers = [f"{value:.5g}" for values in parts.values() for value in values]
         return {
             "task": self.problem.name,
-            "task_settings": self.problem.settings or _digest(numbers),
+            "task_settings": _without_plain_steps(self.problem.settings or {}) or _digest(numbers),
             "agent": self.agent,
             "agent_settings": self.entrant.settings,
             "seed": self.seed,
@@ -126,6 +126,13 @@ def _saved(agent: Any) -> bytes:
     with tempfile.TemporaryDirectory() as folder:
         agent.save(path := Path(folder, "agent"))
         return path.read_bytes()
+
+
+def _without_plain_steps(settings: dict[str, Any]) -> dict[str, Any]:
+    """Folders of formats 1 and 2 name no integrator, and mean one Euler step."""
+    return {
+        key: value for key, value in settings.items() if (key, value) not in (("integrator", "euler"), ("substeps", 1))
+    }
 
 
 def _digest(value: Any) -> str:

@@ -138,7 +138,7 @@ def test_an_unsupported_function_is_named_with_the_users_line(engine, fault):
     def f(x, t):
         return namespace(x).spacing(x)
 
-    place = r"\(test_engines.py, line \d+: `return namespace\(x\).spacing\(x\)`\)"
+    place = r"\(test_compilation.py, line \d+: `return namespace\(x\).spacing\(x\)`\)"
     with pytest.raises(ValueError, match=f"{fault}: spacing is not among the functions of fbsde_gym.namespace {place}"):
         FBSDEAgent(linear_quadratic(f=f), engine=engine).learn(1)
 
