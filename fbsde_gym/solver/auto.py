@@ -32,6 +32,7 @@ class Scores(NamedTuple):
     zero_control: Score
     plan: Score | None = None  # the plan's own law, under noise
     trials: Mapping[str, Score] = {}  # by initialiser, after its trial stages
+    trial_stages: int = 1  # how many the latest trial has run
     grid_value: float = math.nan  # grid DP's own figure for its cost
 
 
@@ -82,6 +83,8 @@ def choose_route(facts: Facts, scores: Scores) -> Route:
     schedule = "confirmation" if exact else "fine_tuning"
     if (tuned := scores.trials.get("ilqr")) is None:
         return Route("ilqr", schedule, "Began to fine-tune the iLQR plan.", trial=1)
+    if scores.trial_stages == 1 and RECIPE.large_residual < tuned.residual < RECIPE.unsettled_residual:
+        return Route("ilqr", schedule, "Began to fine-tune the iLQR plan.", trial=2)
     if doubt := _doubt(facts, scores.zero_control, plan, tuned):
         return _search(facts, scores, doubt)
     if doubt := _other_strategies(facts, tuned):

@@ -49,10 +49,10 @@ class Initialisation:
                 trainer.begin(self._start(route), route.schedule)
             if route.trial is None:
                 break
-            trainer.train(route.stages, to_the_end=True)
+            trainer.train(route.stages[state.progress.stages_done :], to_the_end=True)
             taken, reached = route.initialiser, state.current or state.policy
             trials = {**scores.trials, taken: trainer.consider(reached)}
-            scores = scores._replace(trials=trials, grid_value=self._grid_value)
+            scores = scores._replace(trials=trials, trial_stages=route.trial, grid_value=self._grid_value)
             self._planned = reached if taken == "ilqr" else self._planned
         # The planner's minima say nothing where feedback has beaten them all by far.
         if self._planner and not trainer.best.cost < facts.noise_free_cost - RECIPE.near * trainer.best.size:

@@ -76,6 +76,7 @@ class Recipe:
 
     # The choice of route
     large_residual: float = 0.1  # above this relative BSDE residual, a policy no longer explains its paths
+    unsettled_residual: float = 0.3  # up to here it may be a rare fall or an unfinished z, which one more stage mends
     small_residual: float = 0.01  # below it, the policy meets the HJB equation along them
     near: float = 0.1  # policies this close may change places in training
     convex_gain: float = 0.005  # a convex problem whose plan gains less in fine-tuning has no other minimum
