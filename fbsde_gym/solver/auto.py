@@ -32,8 +32,8 @@ class Scores(NamedTuple):
     zero_control: Score
     plan: Score | None = None  # the plan's own law, under noise
     trials: Mapping[str, Score] = {}  # by initialiser, after its trial stages
-    trial_stages: int = 1  # how many the latest trial has run
     grid_value: float = math.nan  # grid DP's own figure for its cost
+    trial_stages: int = 1  # how many the latest trial has run
 
 
 class Route(NamedTuple):

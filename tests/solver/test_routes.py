@@ -42,7 +42,12 @@ LQ = {"convex": True, "unconstrained_lq": True}
         ({"cvar": True, "grid": True}, Scores(IDLE, PLAN), ("multistart", "full", None), "ignores CVaR"),
         ({}, Scores(IDLE, PLAN), ("ilqr", "fine_tuning", 1), "Began"),
         ({}, Scores(IDLE, PLAN, {"ilqr": scored(10, 0.15)}), ("ilqr", "fine_tuning", 2), "Began"),
-        ({}, Scores(IDLE, PLAN, {"ilqr": scored(10, 0.15)}, 2), ("multistart", "full", None), "residual is 15.0%"),
+        (
+            {},
+            Scores(IDLE, PLAN, {"ilqr": scored(10, 0.15)}, trial_stages=2),
+            ("multistart", "full", None),
+            "residual is 15.0%",
+        ),
         ({}, TUNED, ("ilqr", "fine_tuning", None), "no further search"),
         (LQ, Scores(IDLE, scored(10, 0.001)), ("ilqr", "confirmation", 1), "Began"),
         (LQ, Scores(IDLE, scored(10, 0.001), {"ilqr": PLAN}), ("ilqr", "confirmation", None), "linear-quadratic"),
