@@ -95,9 +95,8 @@ class Planner:
     def tied_ends(self, rng: np.random.Generator, guesses: int) -> np.ndarray:
         """The final states (count, n) of those among so many new guesses that end up as cheap as the best plan."""
         model, best = self.model, self.found.take([0])
-        guesses = min(guesses, max(1, _MOST_BYTES // (40 * self.problem.steps * (model.n + model.m) ** 2)))
         with np.errstate(all="ignore"):
-            waves = self._waves(rng, guesses, best, 3 * self._typical_control(best))
+            waves = self._waves(rng, self._affordable(guesses), best, 3 * self._typical_control(best))
             paths = improve(model, waves, _ROUND_ITERATIONS, self._budget[1], competing=False)[0]
         return paths.x[np.abs(paths.cost - best.cost) <= _SAME_MINIMUM * model.size(best.cost), -1]
 
@@ -139,8 +138,7 @@ class Planner:
     def _search(self, seed: int, guesses: int) -> Trajectories:
         model, problem = self.model, self.problem
         held, self.is_convex = self._holding_the_start()
-        affordable = _MOST_BYTES // (40 * problem.steps * (model.n + model.m) ** 2)
-        count, rng = 0 if self.is_convex else min(guesses, max(1, affordable)), np.random.default_rng(seed)
+        count, rng = 0 if self.is_convex else self._affordable(guesses), np.random.default_rng(seed)
         paths = improve(model, _joined(held, self._waves(rng, count, held, problem.control_size)), *self._budget)[0]
         if offset := self._cost_offset(paths.take([paths.cost.argmin()])):  # it has loosened the tolerances
             model.cost_offset = offset
@@ -160,6 +158,9 @@ class Planner:
         elif model.control_makes_noise:
             paths = self._without_penalties(paths)
         return paths._replace(damping=np.zeros_like(paths.cost))
+
+    def _affordable(self, guesses: int) -> int:
+        return min(guesses, max(1, _MOST_BYTES // (40 * self.problem.steps * (self.model.n + self.model.m) ** 2)))
 
     def _holding_the_start(self) -> tuple[Trajectories, bool]:
         """A first guess under the Riccati feedback of the linearisation at x0, which an unstable plant needs.

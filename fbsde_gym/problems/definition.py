@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fbsde_gym.checks import MAX_STEPS, InputError, as_floats, as_number, as_vector, with_users_line
-from fbsde_gym.problems.dynamics import Affine, Discrete, General
+from fbsde_gym.problems.dynamics import Affine, Discrete, General, probe_waves
 from fbsde_gym.problems.functions import ModelFunction
 from fbsde_gym.problems.integrators import Integrator
 from fbsde_gym.problems.jumps import as_jumps
@@ -79,7 +79,7 @@ class Definition:
         if not takes_control(source):
             self.constraint = ModelFunction("constraint", source, None, x, timed=takes_time(source), times=times)
             return
-        waves = np.sin(np.outer(np.arange(len(x)), 2.0 + np.arange(self.control_dim)))
+        waves = probe_waves(len(x), self.control_dim)
         sizes = np.logspace(-3, 9, len(x))[:, None]  # the controls' units are not known yet
         idle, u = (np.clip(self.idle_control + size * waves, *self.model.bounds) for size in (0, sizes))
         self.constraint = ModelFunction("constraint", source, None, x, u, timed=True, times=times)

@@ -21,6 +21,11 @@ _MOST_CONTROLS = 10_000
 _OPENING = 1e-5  # of half the range: how far inside an open bound a control stays
 
 
+def probe_waves(count: int, m: int) -> np.ndarray:
+    """Fixed controls (count, m) within ±1. The first is 0. Stored fingerprints rest on these numbers."""
+    return np.sin(np.outer(np.arange(count), 2.0 + np.arange(m)))
+
+
 class _Evaluated(NamedTuple):
     value: np.ndarray
 
@@ -83,7 +88,7 @@ class General:
     def __init__(self, given: dict[str, Any], probes: np.ndarray, times: Sequence[float]) -> None:
         m = as_count("control_dim", given["control_dim"], _MOST_CONTROLS)
         self.control_dim, self.bounds = m, as_bounds(given["u_bounds"], m)
-        self.idle, waves = np.clip(0.0, *self.bounds), np.sin(np.outer(np.arange(len(probes)), 2.0 + np.arange(m)))
+        self.idle, waves = np.clip(0.0, *self.bounds), probe_waves(len(probes), m)
         try:
             self._set_functions(given, probes, np.clip(waves, *self.bounds))
         except NotFiniteError:  # as log u is at a bound of 0. Then the bounds are open, and solvers begin between them.

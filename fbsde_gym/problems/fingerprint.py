@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fbsde_gym.checks import warn
+from fbsde_gym.problems.dynamics import probe_waves
 
 if TYPE_CHECKING:
     from fbsde_gym.problems.problem import Problem
@@ -28,7 +29,7 @@ def fingerprint(problem: Problem) -> dict[str, np.ndarray]:
         for function in (*problem.model.functions, problem.g):
             numbers[function.name] = [function(x, t, u) for t in problem.probe_times]
         if problem.constraint is not None:
-            u = problem.idle_control + np.sin(np.outer(np.arange(3), 2.0 + np.arange(problem.control_dim)))
+            u = problem.idle_control + probe_waves(3, problem.control_dim)
             numbers["constraint"] = [problem.constraint_values(x, t, u) for t in problem.probe_times]
     if not problem.scheme.is_one_euler_step:
         numbers["integrator"] = [problem.scheme.evaluations, problem.substeps]

@@ -50,10 +50,7 @@ class ModelFunction:
         self.name, self.source, self._probes, self.timed = name, source, probes, timed
         self._expected = f"({', '.join(['...', *map(str, shape)])})" if shape is not None else "(...) or (..., c)"
         self._torch_dtype: Any = None  # set when the function takes tensors only, as a Module does
-        self._traced: tuple[bytes, dict[bytes, Program]] = (
-            b"",
-            {},
-        )  # its values at the probes, and a trace for each clock
+        self._traced: tuple[bytes, dict[bytes, Program]] = b"", {}  # its probed values, and a trace for each clock
         self.constant = None if callable(source) else _as_constant(name, source, shape or ())
         if self.constant is None:
             one = self._widest_result(self._check_results(shape), times if timed else ())

@@ -271,10 +271,10 @@ class Problem(Definition):
         values = self.constraint_values(x, t, u)
         return namespace(values).max(values, axis=-1)
 
-    def is_violated(self, x: np.ndarray, step: int, u: np.ndarray | None = None) -> np.ndarray:
+    def is_violated(self, x: np.ndarray, step: int) -> np.ndarray:
         """Whether the states x[step] (..., n) break the constraint. A NaN counts as broken."""
         with np.errstate(all="ignore"):
-            return np.asarray(~(self.violation(x, self.state_times[step].item(), u) <= 0))
+            return np.asarray(~(self.violation(x, self.state_times[step].item()) <= 0))
 
     def control_violates(self, x: np.ndarray, u: np.ndarray, step: int) -> np.ndarray:
         """As `is_violated`, for just the entries that depend on the control."""
