@@ -1,10 +1,12 @@
 """What the controllers share: SB3's `predict` protocol."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fbsde_gym.envs.sources import as_problem
+from fbsde_gym.estimation.estimator import Act, Estimator
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.evaluation.episodes import Agent as Agent
 from fbsde_gym.problems.observation import read as read_observations
@@ -12,11 +14,22 @@ from fbsde_gym.problems.problem import Problem
 from fbsde_gym.tracing.arrays import at_times
 
 
+def predict_with(
+    act: Act, estimator: Estimator, observation: Any, state: Any, episode_start: Any
+) -> tuple[np.ndarray, Any]:
+    """SB3's `predict` for a policy of the fully observed problem, behind the estimator where one is needed."""
+    readings, steps, single = read_observations(estimator.problem, observation)
+    whole = partial(estimator.act, act) if estimator.problem.needs_estimator else act
+    actions, state = whole(readings, steps, state, episode_start)
+    return (actions[0] if single else actions).astype(np.float32, order="C"), state or None
+
+
 class ModelBasedAgent:
     """Given another `problem`, it forgets what it found for the last one."""
 
     def __init__(self, env: Any) -> None:
         self._problem = as_problem(env)
+        self._estimator = Estimator(self._problem)
         self.history: list[CurvePoint] = []
 
     @property
@@ -26,6 +39,7 @@ class ModelBasedAgent:
     @problem.setter
     def problem(self, env: Any) -> None:
         self._problem, self.history = as_problem(env), []
+        self._estimator = Estimator(self._problem)
         self._forget()
 
     def _forget(self) -> None:
@@ -33,17 +47,18 @@ class ModelBasedAgent:
 
 
 class FeedbackAgent(ModelBasedAgent):
-    """A controller without memory, defined by its control for a batch of states at one step."""
+    """A controller that is defined by its control for a batch of states at one step, of `problem.fully_observed`."""
 
     def feedback(self, x: np.ndarray, step: int) -> np.ndarray:
         raise NotImplementedError
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[np.ndarray, None]:
-        x, steps, single = read_observations(self.problem, observation)
-        actions = at_times(self.feedback, steps, x).astype(np.float32)
-        return (actions[0] if single else actions), None
+    ) -> tuple[np.ndarray, Any]:
+        return predict_with(self._act, self._estimator, observation, state, episode_start)
+
+    def _act(self, x: np.ndarray, steps: np.ndarray, *_: Any) -> tuple[np.ndarray, None]:
+        return at_times(self.feedback, steps, x), None
 
 
 class ZeroAgent(FeedbackAgent):

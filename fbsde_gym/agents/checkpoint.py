@@ -67,7 +67,7 @@ def describe(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 def restore(contents: Contents) -> Saved:
     """Raises, for `untrusted.reading`, unless every field and array is what it must be."""
-    problem, version, stored, arrays = contents
+    problem, (_, version, stored, arrays) = contents.problem.fully_observed, contents
     for migrate in (_from_format_1, _from_format_2)[version - 1 :]:
         stored = migrate(stored)
     header, arrays = _Header.checked(stored), dict(arrays)
@@ -78,6 +78,7 @@ def restore(contents: Contents) -> Saved:
     require(header.head == "control" or has_law, f"its head, {header.head}, does not suit its task")
     require(header.stride <= (problem.steps if settings.network == "fc" else 1), "its stride does not suit its network")
     _check_progress(header.progress, problem)
+    require(header.progress.schedule != "closed_loop" or contents.problem.needs_estimator, "it has no estimator")
 
     shape = replace(settings.architecture(problem, header.head), stride=header.stride)
     state = TrainState(

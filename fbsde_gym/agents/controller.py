@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fbsde_gym.checks import InputError
+from fbsde_gym.estimation.memory import beginning
 from fbsde_gym.problems.observation import read_one
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.policy import heads
@@ -69,7 +70,5 @@ class Controller:
             return blank
         if [np.shape(part) for part in state] != [part.shape for part in blank]:
             raise InputError(f"state must be what predict returned: arrays of shapes {[part.shape for part in blank]}.")
-        if starting is not None and np.size(starting) not in (1, len(steps)):
-            raise InputError(f"episode_start must hold {len(steps)} flags, not {np.size(starting)}.")
-        wiped = (steps == 0) | np.asarray(False if starting is None else starting, dtype=bool).ravel()
+        wiped = beginning(steps, starting)
         return tuple(map(partial(np.where, wiped[:, None]), blank, state))

@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 
 from fbsde_gym.agents import checkpoint, storage
+from fbsde_gym.agents.base import predict_with
 from fbsde_gym.agents.controller import Controller
 from fbsde_gym.agents.recipes import read_recipe
 from fbsde_gym.checks import MAX_BATCH, FrozenError, InputError, as_count, as_floats, as_seed, check_choice, warn
 from fbsde_gym.envs.registration import ALL_TASKS
 from fbsde_gym.envs.sources import as_problem
+from fbsde_gym.estimation.estimator import Estimator
 from fbsde_gym.evaluation.curves import CurvePoint
+from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, run_episodes
 from fbsde_gym.files import PathLike, data_path
 from fbsde_gym.problems.functions import as_batch
-from fbsde_gym.problems.observation import read as read_observations
 from fbsde_gym.problems.observation import step_at
 from fbsde_gym.progress import notify, progress_bar
 from fbsde_gym.solver.diagnosis import Diagnosis, diagnose, diagnosis_seeds
@@ -32,7 +34,7 @@ from fbsde_gym.solver.solve import solve
 from fbsde_gym.solver.state import TrainState
 from fbsde_gym.solver.step_check import compare_with_finer_steps
 from fbsde_gym.threads import one_blas_thread
-from fbsde_gym.tracing.arrays import Array, at_times, is_tensor
+from fbsde_gym.tracing.arrays import Array, at_times, is_tensor, namespace
 from fbsde_gym.untrusted import reading
 
 _UNTRAINED = Diagnosis(["The agent is untrained. Call learn()."])
@@ -66,11 +68,12 @@ class FBSDEAgent:
         **settings: Any,
     ) -> None:
         check_choice("engine", engine, ENGINES)
-        problem = self._problem = as_problem(env)
+        self._problem = as_problem(env)
+        problem, self._estimator = self._problem.fully_observed, Estimator(self._problem)
         self.seed, self.engine, self.device = as_seed(seed), engine, str(device)
         self.threads = None if threads is None else as_count("threads", threads, 1024)
         self.settings = Settings(
-            **read_recipe("fbsde", problem, settings, also=["cvar", "seed", "engine", "device", "threads"])
+            **read_recipe("fbsde", self._problem, settings, also=["cvar", "seed", "engine", "device", "threads"])
         )
         self.settings.check(problem)
         self.interrupted, self.diagnosis = False, _UNTRAINED
@@ -94,9 +97,8 @@ class FBSDEAgent:
                 evidence = solve(
                     self.problem, self.settings, self.seed, state, engine, iterations, update if progress else None
                 )
-                self.diagnosis = diagnose(
-                    self.problem, self.settings, self.predict, state, evidence, self.iterations - before
-                )
+                act, done = self._controller.act, self.iterations - before
+                self.diagnosis = diagnose(self.problem, self.settings, self.predict, act, state, evidence, done)
         except KeyboardInterrupt:
             self.interrupted = True
             self.diagnosis = Diagnosis(
@@ -140,17 +142,23 @@ class FBSDEAgent:
     def value_at(self, x: Any, paths: int = 256) -> np.ndarray:
         """The criterion from each start x (..., n), over `paths` rollouts of the model."""
         x, paths = as_batch("x", as_floats("x", x), self.problem.state_dim), as_count("paths", paths, MAX_BATCH)
-        fbsde, policy = self.settings.fbsde(self.problem, self._state.head), self._state.policy
-        with open_engine(self.engine, fbsde, policy, self.device, self.threads) as engine:
-            sampler = Sampler(fbsde, np.random.default_rng(self.seed))
-            totals = totals_from(engine, policy, sampler, x.reshape(-1, x.shape[-1]), paths)
+        problem, policy, starts = self.problem, self._state.policy, x.reshape(-1, x.shape[-1])
+        if problem.needs_estimator:
+            seeds = episode_seeds(self.seed, SELECTION_STREAM, paths)
+            J = np.array([run_episodes(self, problem, seeds, start).costs for start in starts])
+            totals = Totals(J, 0 * J, 0 * J)
+        else:
+            fbsde = self.settings.fbsde(problem, self._state.head)
+            with open_engine(self.engine, fbsde, policy, self.device, self.threads) as engine:
+                totals = totals_from(engine, policy, Sampler(fbsde, np.random.default_rng(self.seed)), starts, paths)
         criterion = self.settings.criterion
         return np.reshape([criterion(Totals(*one))[0] for one in zip(*totals, strict=True)], x.shape[:-1])
 
     def z(self, x: Array, t: Any = 0.0, state: Memory | None = None) -> Array:
         """Σᵀ∇V at states (..., n) and t seconds, shape (..., v). A tensor x keeps its gradient.
 
-        After t = 0, an LSTM or a CVaR agent needs `predict`'s state.
+        After t = 0, an LSTM or a CVaR agent needs `predict`'s state. Behind an estimator, x is the estimate for the
+        time t at which the action arrives, and hidden constants stand at the middles of their ranges.
         """
         _, _, outputs, batch = self._outputs(x, t, state)
         return outputs[:, : self.problem.noise_dim].reshape(*batch, -1)
@@ -171,13 +179,14 @@ class FBSDEAgent:
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, Memory | None]:
-        """SB3's protocol, for one observation [x, t/T] or a batch. The policy is always deterministic."""
+        """SB3's protocol, for one observation or a batch. The policy is always deterministic.
+
+        Pass back the state that it returns. That holds any estimate and pending actions, so apply each action as given.
+        """
         controller = self._controller
-        if (action := controller.act_on_one(observation)) is not None:
+        if not self._problem.needs_estimator and (action := controller.act_on_one(observation)) is not None:
             return action, None
-        x, steps, single = read_observations(self.problem, observation)
-        actions, memory = controller.act(x, steps, state, episode_start)
-        return (actions[0] if single else actions).astype(np.float32, order="C"), memory or None
+        return predict_with(controller.act, self._estimator, observation, state, episode_start)
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint. It holds no code."""
@@ -217,9 +226,9 @@ class FBSDEAgent:
 
         It warns if the policy does otherwise on finer steps than on its own, whichever integrator was chosen.
         """
-        from fbsde_gym.agents.export import export_onnx
+        from fbsde_gym.agents.export.onnx_policy import export_onnx
 
-        export_onnx(self._controller, path)
+        export_onnx(self._controller, path, self._estimator)
         seeds, offset = diagnosis_seeds(self.problem), self._state.progress.cost_offset
         if warning := compare_with_finer_steps(self.problem, self.predict, seeds, offset).warning:
             warn(warning)
@@ -230,15 +239,15 @@ class FBSDEAgent:
     @property
     def _controller(self) -> Controller:
         if self._cached is None or self._cached.policy is not self._state.policy:
-            self._cached = Controller(self.problem, self._state.head, self._state.policy)
+            self._cached = Controller(self.problem.fully_observed, self._state.head, self._state.policy)
         return self._cached
 
     def _check_settings(self) -> None:
         """`settings` may have been changed since the last call."""
         self.settings.__post_init__()
-        self.settings.check(self.problem)
+        self.settings.check(problem := self.problem.fully_observed)
         shape = self._state.policy.architecture
-        allowed = (self.settings.architecture(self.problem, self._state.head, wide) for wide in (False, True))
+        allowed = (self.settings.architecture(problem, self._state.head, wide) for wide in (False, True))
         if all(replace(each, stride=shape.stride) != shape for each in allowed):
             raise InputError(
                 "network, hidden, objective and cvar fix the network's shape. Make a new agent to change them."
@@ -252,6 +261,9 @@ class FBSDEAgent:
         x, t = as_batch("x", x if is_tensor(x) else as_floats("x", x), problem.state_dim), as_floats("t", t)
         if t.min() < 0 or t.max() > problem.horizon * (1 + 1e-6):
             raise InputError(f"t must be in seconds from 0 to the horizon, {problem.horizon:g}.")
-        steps = step_at(problem, t / problem.horizon)
+        steps = np.maximum(step_at(problem, t / problem.horizon) - problem.delay, 0)
         steps, rows = np.broadcast_to(steps, x.shape[:-1]).ravel(), x.reshape(-1, x.shape[-1])
+        if problem.vary:
+            rows = namespace(x).concatenate([rows, namespace(x).zeros((len(rows), len(problem.vary)))], axis=-1)
+        state = state[:-1] if state and problem.needs_estimator else state
         return rows, problem.times[steps], self._controller.outputs(rows, steps, state)[0], tuple(x.shape[:-1])

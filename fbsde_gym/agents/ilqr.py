@@ -16,7 +16,8 @@ from fbsde_gym.planning.plans import Plan, Planner
 class ILQRAgent(FeedbackAgent):
     """u = clip(ū[k] + K[k] (x − x̄[k])). It uses the model, but plans from x0 as if there were no noise.
 
-    Jumps count by their mean, and a constraint holds for the plan alone.
+    Jumps count by their mean, and a constraint holds for the plan alone. Under sensors, a delay or hidden constants, it
+    acts on the same estimator as `FBSDEAgent`, which `predict` keeps in its state.
     """
 
     def __init__(self, env: Any, *, seed: int = 0, guesses: int = 8) -> None:
@@ -30,7 +31,9 @@ class ILQRAgent(FeedbackAgent):
 
     def learn(self, iterations: int = 300) -> ILQRAgent:
         began = time.perf_counter()
-        planner = Planner(self.problem, self.seed, self.guesses, as_count("iterations", iterations, 10**6))
+        planner = Planner(
+            self.problem.fully_observed, self.seed, self.guesses, as_count("iterations", iterations, 10**6)
+        )
         self._plan = planner.plan()
         self.nominal_cost = self._plan.cost
         self.history = [CurvePoint(time.perf_counter() - began, planner.model.simulated_steps, self.nominal_cost)]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fbsde_gym.agents.fbsde import FBSDEAgent
-from fbsde_gym.checks import FBSDEWarning, as_count, as_seed
+from fbsde_gym.checks import FBSDEWarning, InputError, as_count, as_seed
 from fbsde_gym.envs.sources import as_problem
 from fbsde_gym.envs.vector import SDEVectorEnv
 from fbsde_gym.evaluation.curves import CurvePoint
@@ -32,6 +32,10 @@ class LearntAgent:
 
     def __init__(self, env: Any, *, seed: int = 0, total_steps: int | None = None) -> None:
         self.problem, self.seed = as_problem(env), as_seed(seed)
+        if self.problem.needs_estimator:
+            raise InputError(
+                "A model is fitted to whole states, so this agent takes no observe, sensor_noise, delay or vary."
+            )
         usual = 30_000 if self.problem.state_dim <= 2 else 200_000
         self.total_steps = as_count("total_steps", usual if total_steps is None else total_steps, 10**9)
         self.history: list[CurvePoint] = []
@@ -75,9 +79,9 @@ class LearntAgent:
             u = problem.clip_control(
                 (self.predict(observations)[0] if self.agent else problem.idle_control) + loudness * dither
             )
-            x, (observations, rewards, _, _, info) = observation.state(observations), env.step(u)
+            x, (observations, rewards, _, _, info) = observation.readings(problem, observations), env.step(u)
             over |= info["diverged"]
-            steps.append((x, u, np.where(over[:, None], np.nan, observation.state(observations)), -rewards))
+            steps.append((x, u, np.where(over[:, None], np.nan, observation.readings(problem, observations)), -rewards))
         return tuple(np.array(part, dtype=float) for part in zip(*steps, strict=True))
 
 

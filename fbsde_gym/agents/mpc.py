@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fbsde_gym.agents.base import ModelBasedAgent, read_observations
+from fbsde_gym.agents.base import ModelBasedAgent, predict_with
 from fbsde_gym.checks import InputError, as_count, as_seed, warn
+from fbsde_gym.estimation.memory import beginning
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.planning.plans import Planner
 from fbsde_gym.planning.receding import Memory, Replanner
@@ -18,7 +19,8 @@ class MPCAgent(ModelBasedAgent):
     """Plans without noise from the current state, within the control's bounds, and applies the first control.
 
     Each episode's plan is warm-started from its last one, which `predict` keeps in its state. Without that state,
-    it starts from the plan for x0.
+    it starts from the plan for x0. Under sensors, a delay or hidden constants, it plans from the estimate of the same
+    estimator as `FBSDEAgent`.
 
     Args:
         env: an ID, an environment or a `Problem`.
@@ -39,7 +41,7 @@ class MPCAgent(ModelBasedAgent):
     def learn(self) -> MPCAgent:
         """Make the plan for x0. `predict` does so itself if need be."""
         began = time.perf_counter()
-        planner = Planner(self.problem, self.seed, self.guesses)
+        planner = Planner(self.problem.fully_observed, self.seed, self.guesses)
         self._replanner = Replanner(planner)
         self.history = [CurvePoint(time.perf_counter() - began, planner.model.simulated_steps, planner.found.cost[0])]
         for warning in planner.warnings():
@@ -47,18 +49,18 @@ class MPCAgent(ModelBasedAgent):
         return self
 
     def predict(
-        self, observation: Any, state: Memory | None = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[np.ndarray, Memory]:
-        x, steps, single = read_observations(self.problem, observation)
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[np.ndarray, Any]:
+        return predict_with(self._act, self._estimator, observation, state, episode_start)
+
+    def _act(self, x: np.ndarray, steps: np.ndarray, state: Any, episode_start: Any) -> tuple[np.ndarray, Memory]:
         replanner = self._replanner or self.learn()._replanner
         assert replanner is not None
+        if self.problem.needs_estimator and state is not None and len(state) == len(Memory._fields):
+            state = Memory(*state)
         if state is not None and (not isinstance(state, Memory) or len(state.raw) != len(x)):
             raise InputError(f"state must be what predict returned for the same {len(x)} episodes, or None.")
-        fresh = (
-            (steps == 0) | (state is None) | np.ravel(False if episode_start is None else episode_start).astype(bool)
-        )
-        actions, state = replanner.act(x, steps, state, fresh, self.iterations)
-        return (actions[0] if single else actions).astype(np.float32), state
+        return replanner.act(x, steps, state, beginning(steps, episode_start) | (state is None), self.iterations)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_replanner": None}

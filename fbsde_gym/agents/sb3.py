@@ -23,6 +23,7 @@ from fbsde_gym.checks import FrozenError, as_count, as_number, as_seed, check_ch
 from fbsde_gym.envs.registration import ALL_TASKS
 from fbsde_gym.envs.sources import open_source, problem_of
 from fbsde_gym.envs.wrappers import changing_layers
+from fbsde_gym.estimation.memory import recalled
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, score
 from fbsde_gym.files import PathLike, data_path
@@ -107,11 +108,16 @@ class SB3Agent:
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[np.ndarray, None]:
-        read_observations(self.problem, observation)
-        seen = self.env.normalize_obs(self._inner.aids.features(self.problem, np.asarray(observation)))
-        actions, _ = self.model.predict(seen, deterministic=deterministic)
-        return (self._inner.offset + actions * self._inner.size).astype(np.float32), None
+    ) -> tuple[np.ndarray, Any]:
+        """Under stacked observations, pass back the state that it returns."""
+        (_, steps, single), inner = read_observations(self.problem, observation), self._inner
+        rows, past = np.atleast_2d(observation), inner.stack.blank(len(steps))
+        if inner.stack.width:
+            past = recalled(past, state, steps, episode_start, "stacks its observations")
+        actions, _ = self.model.predict(self.env.normalize_obs(inner.features(past, rows)), deterministic=deterministic)
+        controls = (inner.offset + actions * inner.size).astype(np.float32)
+        state = (inner.stack.after(past, rows, actions),) if inner.stack.width else None
+        return controls[0] if single else controls, state
 
     def save(self, path: PathLike) -> None:
         """Write the policy and the normalisation statistics."""
@@ -149,8 +155,9 @@ class SB3Agent:
     def pretrained(cls, env_id: str, algorithm: str = "ppo") -> SB3Agent:
         """The shipped agent for a built-in ID."""
         env_id = str(env_id).removeprefix("fbsde_gym:")
-        check_choice("pretrained agent", env_id, ALL_TASKS)
         check_choice("algorithm", algorithm, _ALGORITHMS)
+        shipped = [task for task in ALL_TASKS if data_path("agents", algorithm, f"{task}.safetensors").is_file()]
+        check_choice("pretrained agent", env_id, shipped)
         return cls.load(data_path("agents", algorithm, f"{env_id}.safetensors"), env_id)
 
     def _statistics(self) -> list[tuple[str, Any, str]]:

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from fbsde_gym.checks import InputError, as_flag, as_number, as_vector
+from fbsde_gym.checks import InputError, as_count, as_flag, as_number, as_vector
 from fbsde_gym.envs.vector import SDEVectorEnv
 from fbsde_gym.problems import observation
 from fbsde_gym.problems.problem import Problem
 
 _TRIAL_STEPS, _TRIAL_EPISODES = 25, 32
+_STACKED = 4  # readings, as is usual since Atari: enough for two derivatives
 
 
 @dataclass
@@ -30,6 +31,7 @@ class Aids:
     clock: bool = False
     zoom: float = 0.0
     forget: float = np.inf
+    stack: Any = 0
 
     def check(self, problem: Problem) -> None:
         """Also turns "auto" into numbers."""
@@ -37,8 +39,11 @@ class Aids:
             self.unit = _bearable_unit(problem)
         if isinstance(self.soften, str) and self.soften == "auto":
             self.soften = _early_cost(problem, 0.0) or np.inf
+        if isinstance(self.stack, str) and self.stack == "auto":
+            self.stack = _STACKED if problem.needs_filter else int(problem.delay > 0)
+        self.stack = as_count("stack", self.stack, 64, least=0)
         self.unit = as_vector("unit", self.unit, problem.control_dim, "positive", repeat=True).tolist()
-        for name, default in ((field.name, field.default) for field in fields(self)[1:]):
+        for name, default in ((field.name, field.default) for field in fields(self)[1:-1]):
             if default is False:
                 setattr(self, name, as_flag(name, getattr(self, name)))
             elif not (default == np.inf and getattr(self, name) == np.inf):
@@ -57,9 +62,10 @@ class Aids:
             return observations
         # Gains change fastest just before the end.
         ending = 4 / (problem.steps * (1 - observation.clock(observations)[..., None]) + 4)
-        close_up = (
-            [np.tanh((observation.state(observations) - problem.target) / self.zoom) * ending**0.5] if self.zoom else []
-        )
+        close_up = []
+        if self.zoom:
+            distance = observation.readings(problem, observations) - problem.readings(problem.target)
+            close_up = [np.tanh(distance / self.zoom) * ending**0.5]
         return np.concatenate([observations, *[ending] * self.clock, *close_up], axis=-1, dtype=np.float32)
 
     def terminal_weight_at(self, steps: int) -> float:

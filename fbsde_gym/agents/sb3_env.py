@@ -15,6 +15,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from fbsde_gym.agents.sb3_aids import Aids
+from fbsde_gym.agents.sb3_stack import Stack
 from fbsde_gym.checks import MAX_BATCH, FrozenError, InputError, as_count, as_number, as_seed, check_keywords
 from fbsde_gym.envs.episode import info_keys
 from fbsde_gym.envs.sources import as_problem, open_source, problem_of, refuse_other_units
@@ -38,6 +39,11 @@ class ScaledVecEnv(VecEnv):
         )  # SB3 divides by the width of a locked control
         space = env.single_observation_space
         extra = np.ones(len(aids.features(self.problem, space.high)) - len(space.high), np.float32)
+        self.stack = Stack(self.problem, aids.stack)
+        extra, self._past = (
+            np.append(extra, np.full(self.stack.width, np.inf, np.float32)),
+            self.stack.blank(env.num_envs),
+        )
         super().__init__(env.num_envs, Box(np.append(space.low, -extra), np.append(space.high, extra)), Box(*box))
         self.metadata = self.metadata | {"render_fps": env.metadata["render_fps"]}
         self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, dtype=int)
@@ -60,11 +66,19 @@ class ScaledVecEnv(VecEnv):
                 observations[row], self.reset_infos[row] = self._reset_copy(row, seed=self._seeds[row], options=options)
         self._reset_seeds()
         self._reset_options()
-        self._returns[:], self._lengths[:] = 0, 0
-        return self.aids.features(self.problem, observations)
+        self._returns[:], self._lengths[:], self._past[:], self._latest = 0, 0, 0, observations
+        return self.features(self._past, observations)
+
+    def features(self, past: np.ndarray, observations: np.ndarray) -> np.ndarray:
+        """What the learner sees, given the stack's memory."""
+        features = self.aids.features(self.problem, observations)
+        return np.hstack([features, self.stack.features(past, observations)]) if self.stack.width else features
 
     def step_async(self, actions: np.ndarray) -> None:
-        self._controls = self.offset + np.reshape(actions, (self.num_envs, -1)) * self.size
+        actions = np.reshape(actions, (self.num_envs, -1))
+        self._controls = self.offset + actions * self.size
+        if self.stack.width:
+            self._past = self.stack.after(self._past, self._latest, actions)
 
     def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
         problem, aids = self.problem, self.aids if self.training else Aids()
@@ -74,8 +88,9 @@ class ScaledVecEnv(VecEnv):
         self._steps += self.num_envs * self.training
         lost = ~terminated & ~truncated & (-rewards > aids.give_up * problem.dt)
         done = terminated | truncated | lost
-        infos, features = self._by_copy(info), self.aids.features(problem, observations)
-        rewards = self._aided(aids, rewards, observation.state(observations).astype(float), terminated, lost)
+        infos, features = self._by_copy(info), self.features(self._past, observations)
+        x = info["state"] if problem.needs_estimator else observation.readings(problem, observations).astype(float)
+        rewards, self._latest = self._aided(aids, rewards, x, terminated, lost), observations
         for row in np.flatnonzero(done):
             summary = {
                 "r": float(self._returns[row]),
@@ -85,7 +100,8 @@ class ScaledVecEnv(VecEnv):
             infos[row] |= {"terminal_observation": features[row].copy(), "episode": summary}
             infos[row]["TimeLimit.truncated"] = bool(truncated[row] and not terminated[row])
         if done.any():
-            features[done] = self.aids.features(problem, self._restart(done, aids)[done])
+            self._latest, self._past[done] = self._restart(done, aids), 0
+            features[done] = self.features(self._past[done], self._latest[done])
         return features, rewards, done, infos
 
     def _aided(self, aids: Aids, rewards: np.ndarray, x: np.ndarray, ended: np.ndarray, lost: np.ndarray) -> np.ndarray:
@@ -110,17 +126,20 @@ class ScaledVecEnv(VecEnv):
         if aids.near_target:
             near = np.flatnonzero(done & (self._rng.random(self.num_envs) < aids.near_target))
             share = aids.nearness * self._rng.random((len(near), 1))
-            observation.state(observations)[near] = starts = problem.target + share * (problem.x0 - problem.target)
+            starts = problem.target + share * (problem.x0 - problem.target)
+            if near.size:
+                observation.readings(problem, observations)[near] = problem.readings(starts)
             self._set_states(near.tolist(), starts)
         return np.asarray(observations)
 
     def _by_copy(self, info: dict[str, Any]) -> list[dict[str, Any]]:
         if self._batched:
             names = info_keys(self.problem)
-            return [
-                dict(zip(names, flags, strict=True))
-                for flags in np.column_stack([info[name] for name in names]).tolist()
-            ]
+            rows = np.column_stack([info[name] for name in names]).tolist()
+            infos = [dict(zip(names, flags, strict=True)) for flags in rows]
+            for each, state in zip(infos, info.get("state", ()), strict=False):
+                each["state"] = state
+            return infos
         names = [name for name, values in info.items() if f"_{name}" in info and isinstance(values, np.ndarray)]
         return [{name: info[name][row] for name in names if info[f"_{name}"][row]} for row in range(self.num_envs)]
 
@@ -128,7 +147,9 @@ class ScaledVecEnv(VecEnv):
         self, row: int, *, seed: int | None = None, options: Any = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         mask, self._returns[row], self._lengths[row] = np.arange(self.num_envs) == row, 0, 0
+        self._past[row] = 0
         observations, info = self.env.reset(seed=[seed] * self.num_envs, options=(options or {}) | {"reset_mask": mask})
+        self._latest = observations
         return observations[row], self._by_copy(info)[row]
 
     def _set_states(self, rows: list[int], values: Any) -> None:
@@ -226,6 +247,7 @@ def make_sb3_env(env: Any, n_envs: int = 16, seed: int = 0, *, gamma: float = 1.
     | `near_target` | the share of episodes that start between the target and `nearness` of the way back to x0 |
     | `clock`, `zoom` | add inputs: the nearness of the end, and the distance to the target in units of `zoom` |
     | `forget` | the samples that the normalisation remembers |
+    | `stack` | adds inputs: that many readings in all, and the actions since, pending ones too. "auto" is up to 4. |
     """
     check_keywords(aids, vars(Aids()), "training aid")
     source, n_envs, chosen = open_source(env), as_count("n_envs", n_envs, MAX_BATCH), Aids(**aids)

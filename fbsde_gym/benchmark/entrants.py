@@ -30,7 +30,7 @@ LABELS = {
 QUICK_SHARE = 0.8  # of PPO's and SAC's steps
 _MPC_EFFORT = 1.2e7  # episodes × steps² × states: it plans again at every step of every episode
 
-_PLANNING = ("planning/*.py", "problems/constraints.py", "agents/ilqr.py", "agents/base.py")
+_PLANNING = ("planning/*.py", "estimation/*.py", "problems/constraints.py", "agents/ilqr.py", "agents/base.py")
 _SOLVER = (
     *_PLANNING,
     "problems/gamma.py",
@@ -63,7 +63,7 @@ def built_in(name: str, problem: Problem, quick: bool, fbsde_settings: dict[str,
     check_choice("agent", name, LABELS)
     if name == "zero":
         return Entrant(lambda problem, seed: ZeroAgent(problem))
-    if name == "dp" and obstacle(problem):
+    if (name == "dp" and obstacle(problem)) or (name == "fbsde-learnt" and problem.needs_estimator):
         return None
     (family, _, variant), episodes = name.partition("-"), MAX_BATCH
     settings: dict[str, Any] = {}

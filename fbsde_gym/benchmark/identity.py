@@ -19,7 +19,18 @@ from fbsde_gym.checks import is_library
 
 _PACKAGE = Path(__file__).parents[1]
 # The tracer is left out of these: at run time, its results are checked against the model's own functions.
-_MODEL = ("problem", "definition", "dynamics", "functions", "control", "limits", "jumps", "integrators", "observation")
+_MODEL: tuple[str, ...] = (
+    "problem",
+    "definition",
+    "dynamics",
+    "functions",
+    "control",
+    "limits",
+    "jumps",
+    "integrators",
+    "observation",
+)
+_MODEL += ("hidden", "sensors", "derived")
 _TASKS = ("systems/*.py", *(f"problems/{name}.py" for name in _MODEL), "envs/episode.py", "envs/vector.py")
 
 

@@ -142,7 +142,7 @@ def _digest(value: Any) -> str:
 def _latency(agent: Agent, result: Evaluation) -> float:
     """The median time of `predict` on one observation, along an episode."""
     steps, seconds, memory = result.problem.steps, [], None
-    observations = observation.build(result.problem, result.states[0, :-1], np.arange(steps))
+    observations = observation.measure(result.problem, result.states[0, :-1], np.arange(steps), np.zeros(1))
     try:
         agent.predict(observations[0], state=None, episode_start=np.array([True]), deterministic=True)
     except (IndexError, ValueError):  # a user's agent that takes batches only

@@ -43,7 +43,8 @@ def read_pairs(flag: str, pairs: list[str] | None) -> dict[str, Any]:
             values[key] = _read_value(value)
         except tomllib.TOMLDecodeError:
             raise InputError(
-                f"Cannot read {flag} {pair}. Write it as mass=1.5, network=lstm or start_spread=[1.5,2]."
+                f"Cannot read {flag} {pair}. Write it as mass=1.5, network=lstm, start_spread=[1.5,2] or "
+                "'vary={mass=[1.5,2.5]}'."
             ) from None
     return values
 

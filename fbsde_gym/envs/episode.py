@@ -7,18 +7,37 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from fbsde_gym.checks import InputError, as_floats, check_choice
-from fbsde_gym.problems import observation
+from fbsde_gym.problems import hidden, observation
 from fbsde_gym.problems.limits import within
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.tracing.straightline import StraightLine
 
 
-class Trajectory(NamedTuple):
-    """An episode after k steps."""
-
+class _Path(NamedTuple):
     states: np.ndarray  # (k + 1, n)
     controls: np.ndarray  # (k, m), as applied
     jumped: np.ndarray  # (k,), whether a jump struck in that step
+
+
+class Trajectory(_Path):
+    """An episode after k steps: its states, its controls and its jumps."""
+
+    scaled_constants = np.zeros(0)  # those of `vary`, as `Problem.augmented` has them
+
+    @staticmethod
+    def of(problem: Problem, states: np.ndarray, controls: np.ndarray, jumped: np.ndarray) -> "Trajectory":
+        """From the states of `problem.augmented`."""
+        path = Trajectory(states[:, : problem.state_dim], controls, jumped)
+        path.scaled_constants = states[0, problem.state_dim :]
+        return path
+
+
+class Draws(NamedTuple):
+    """All that is random in some episodes. States are those of `Problem.augmented`."""
+
+    starts: np.ndarray  # (count, n)
+    noise: np.ndarray  # (count, N, `noise_size`): Δw and then any kicks
+    errors: np.ndarray  # (count, N + 1, p): of the sensors, standard normal. Without sensors, p is 0.
 
 
 def spaces(problem: Problem) -> tuple[Box, Box]:
@@ -28,8 +47,8 @@ def spaces(problem: Problem) -> tuple[Box, Box]:
 
 def stepper(problem: Problem) -> StraightLine:
     """Maps the components of (x, u, dw) at a step to those of (next x, cost)."""
-    sizes = [problem.state_dim, problem.control_dim, problem.increment_dim]
-    return StraightLine(problem.step, sizes, problem.times, pure=problem.settings is not None)
+    sizes = [problem.augmented.state_dim, problem.control_dim, problem.increment_dim]
+    return StraightLine(problem.augmented.step, sizes, problem.times, pure=problem.settings is not None)
 
 
 def check_render_mode(mode: str | None, modes: list[str]) -> None:
@@ -38,13 +57,13 @@ def check_render_mode(mode: str | None, modes: list[str]) -> None:
 
 
 def noise_size(problem: Problem) -> int:
-    return problem.increment_dim + (problem.state_dim if problem.jumps else 0)
+    return problem.increment_dim + (problem.augmented.state_dim if problem.jumps else 0)
 
 
-def draw_episodes(problem: Problem, rngs: Sequence[np.random.Generator]) -> tuple[np.ndarray, np.ndarray]:
-    """Starts (count, n), and noise (count, N, `noise_size`) that holds Δw and then any kicks.
+def draw_episodes(problem: Problem, rngs: Sequence[np.random.Generator]) -> Draws:
+    """Drawing it all at once gives every agent the same noise.
 
-    Drawing it all at once gives every agent the same noise. Substeps only fill in the path between the same Δw.
+    Sensors and hidden constants leave the rest as it is, and substeps only fill in the path between the same Δw.
     """
     starts = np.tile(problem.x0, (len(rngs), 1))
     if problem.several_starts:
@@ -53,11 +72,19 @@ def draw_episodes(problem: Problem, rngs: Sequence[np.random.Generator]) -> tupl
     for rng, row in zip(rngs, noise, strict=True):
         rng.standard_normal(out=row)
     noise *= problem.dt**0.5
-    kicks = [[problem.jumps.draw(rng, problem.dt, (problem.steps,)) for rng in rngs]] if problem.jumps else []
+    kicks: list[Any] = (
+        [[problem.jumps.draw(rng, problem.dt, (problem.steps,)) for rng in rngs]] if problem.jumps else []
+    )
+    if problem.vary:
+        starts = np.hstack([starts, [hidden.draw(problem.vary, rng) for rng in rngs]])
+        kicks = [np.pad(each, [(0, 0), (0, 0), (0, len(problem.vary))]) for each in kicks]
+    errors = np.empty((len(rngs), problem.steps + 1, problem.observed_dim * problem.has_sensors))
+    for rng, row in zip(rngs, errors, strict=True) if problem.has_sensors else ():
+        rng.standard_normal(out=row)
     if problem.substeps > 1:
         noise = np.array([problem.scheme.bridge(row, rng) for rng, row in zip(rngs, noise, strict=True)])
     noise = np.concatenate([noise, *kicks], axis=-1) if kicks else noise
-    return starts, noise
+    return Draws(starts, noise, errors)
 
 
 def as_states(problem: Problem, value: Any, *shapes: tuple[int, ...]) -> np.ndarray:
@@ -71,7 +98,7 @@ def as_states(problem: Problem, value: Any, *shapes: tuple[int, ...]) -> np.ndar
 
 
 def info_keys(problem: Problem) -> list[str]:
-    """Every `info` has all of these, from the reset on."""
+    """Every `info` has all of these flags, from the reset on."""
     optional = {"is_success": problem.success, "violated": problem.constraint, "jumped": problem.jumps}
     return ["diverged", *(key for key, feature in optional.items() if feature is not None)]
 

@@ -5,15 +5,15 @@ from typing import Any
 import gymnasium as gym
 
 from fbsde_gym.envs.sources import Registered, as_problem
-from fbsde_gym.systems.catalog import SYSTEMS, gusty_id, gusty_settings, task_id
+from fbsde_gym.systems.catalog import SYSTEMS, named_variations, task_id
 
 BUILT_IN_TASKS = {
     task_id(system, constrained): {"system": system, "constrained": constrained}
     for system in SYSTEMS
     for constrained in (False, True)
 }
-GUSTY_TASKS = {gusty_id(system): settings for system, settings in gusty_settings().items()}
-ALL_TASKS = BUILT_IN_TASKS | GUSTY_TASKS
+ALL_TASKS = BUILT_IN_TASKS | named_variations()
+GUSTY_TASKS = {env_id: settings for env_id, settings in ALL_TASKS.items() if "jumps" in settings}
 
 
 def register(env_id: str, problem: Any) -> None:

@@ -17,7 +17,7 @@ class HoldsProblem:
         self._adopt(problem)
 
     def _adopt(self, problem: Problem) -> None:
-        self._problem, self._stepper = problem, episode.stepper(problem)
+        self._problem, self._plant, self._stepper = problem, problem.augmented, episode.stepper(problem)
 
     @property
     def problem(self) -> Problem:
@@ -54,11 +54,12 @@ class HoldsProblem:
 
         def frame(p: Problem) -> tuple[Any, ...]:
             box = p.control_dim, p.control_bounds.tolist(), p.state_limit.tolist()
-            return p.steps, p.dt, p.increment_dim, box, episode.info_keys(p)
+            rig = p.observed_dim, p.has_sensors, p.delay, list(p.vary)
+            return p.steps, p.dt, p.increment_dim, box, rig, episode.info_keys(p)
 
         if frame(problem) != frame(self._problem):
             way = "SDEEnv(problem)" if name == "problem" else f"gym.make(…, {name}=…)"
             raise FrozenError(
-                f"This {name} would change the spaces, the clock or info's keys. Make another with {way}."
+                f"This {name} would change the spaces, the clock, the delay or info's keys. Make another with {way}."
             )
         return problem

@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections import deque
 from typing import Any
 
 import gymnasium as gym
@@ -12,7 +13,7 @@ from fbsde_gym.checks import InputError, as_vector, check_keywords, plain
 from fbsde_gym.envs import episode
 from fbsde_gym.envs.settings import HoldsProblem
 from fbsde_gym.envs.sources import as_problem
-from fbsde_gym.problems import observation
+from fbsde_gym.problems import hidden, observation
 
 
 class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
@@ -20,17 +21,19 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
 
     | | |
     |---|---|
-    | observation | float32 `[x, t/T]`; `state` is x in float64 |
-    | action | u in physical units, clipped to the problem's limits and charged as applied |
+    | observation | float32 `[x, t/T]`, or the sensors' noisy readings in place of x; `state` is x in float64 |
+    | action | u in physical units, clipped to the problem's limits and charged as applied, after any delay |
     | reward | −∫c dt over the step, and on the last step also −g(x[N]); the return is −J |
     | end | `terminated` at the horizon, or on leaving `state_limit` |
     | info | `diverged`, and where the problem has them `is_success`, `violated` and `jumped` |
+
+    Under sensors, a delay or hidden constants, `info["state"]` is the true state.
 
     Args:
         problem: a `Problem`, an ID, a TOML file or "file.py:name".
         render_mode: None, "human" or "rgb_array".
         changes: `noise_scale`, `horizon`, `dt`, `integrator`, `substeps`, `u_max`, `start_spread`, `jumps`,
-            `constraint`, and a built-in system's constants.
+            `constraint`, `observe`, `sensor_noise`, `delay`, `vary`, and a built-in system's constants.
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 50}  # noqa: RUF012
@@ -43,13 +46,15 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         self.observation_space, self.action_space = episode.spaces(problem)
         # Python floats throughout: for one state they are several times quicker than arrays.
         self._bounds: list[list[float]] = problem.control_bounds.T.tolist()
-        self._state_limit: list[float] = problem.state_limit.tolist()
+        self._state_limit: list[float] = self._plant.state_limit.tolist()
         self._free_reach = float(np.min(problem.control_bounds * [[-1], [1]]))
         self._least_limit = min(self._state_limit)
-        self._quiet = dict.fromkeys(episode.info_keys(problem), False)
+        self._quiet: dict[str, Any] = dict.fromkeys(episode.info_keys(problem), False)
         self._states: list[list[float]] = []
         self._controls: list[list[float]] = []
         self._noise: list[list[float]] = []
+        self._pending: deque[list[float]] = deque()
+        self._errors = np.zeros(0)
         self._previous: Any = None
         self._running = False
         self._window: Any = None
@@ -58,14 +63,20 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
     def state(self) -> np.ndarray:
         """x in float64. Assign a whole state to move the system."""
         self._require_reset()
-        state = np.array(self._states[-1])
+        state = np.array(self._states[-1][: self._problem.state_dim])
         state.flags.writeable = False
         return state
 
     @state.setter
     def state(self, value: Any) -> None:
         self._require_reset()
-        self._states[-1] = episode.as_states(self.problem, value).tolist()
+        self._states[-1][: self._problem.state_dim] = episode.as_states(self.problem, value).tolist()
+
+    @property
+    def constants(self) -> dict[str, float]:
+        """This episode's values of the constants in `vary`."""
+        self._require_reset()
+        return plain(hidden.values_of(self._problem.vary, np.array(self._states[-1][self._problem.state_dim :])))
 
     def trajectory(self) -> episode.Trajectory:
         """The episode so far. Straight after a reset, which a wrapper may have made, the episode before."""
@@ -79,9 +90,12 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         check_keywords(options or {}, ["state"], "reset option")
         chosen = episode.as_states(self.problem, options["state"]) if options else None
         super().reset(seed=plain(seed))
-        (start,), (noise,) = episode.draw_episodes(self.problem, [self.np_random])
+        (start,), (noise,), (self._errors,) = episode.draw_episodes(self.problem, [self.np_random])
+        if chosen is not None:
+            start[: len(chosen)] = chosen
         self._previous = self._record if self._controls else self._previous
-        self._states, self._controls = [(start if chosen is None else chosen).tolist()], []
+        self._states, self._controls = [start.tolist()], []
+        self._pending = deque([self._problem.idle_control.tolist()] * self._problem.delay)
         self._noise, self._running = noise.tolist(), True
         return self._observe(), self._info(self._states[0], 0)
 
@@ -89,7 +103,10 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         if not self._running:
             self._require_reset()
             raise ResetNeeded("The episode has ended. Call reset() before the next step().")
-        problem, k, u = self._problem, len(self._controls), self._applied(action)
+        problem, k, u = self._plant, len(self._controls), self._applied(action)
+        if self._pending:
+            self._pending.append(u)
+            u = self._pending.popleft()
         noise, v = self._noise[k], problem.increment_dim
         *x, cost = self._stepper.on_floats([*self._states[-1], *u, *noise[:v]], k)
         if jumped := any(noise[v:]):
@@ -138,15 +155,21 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
     def _observe(self) -> np.ndarray:
         if self.render_mode == "human":
             self.render()
-        return observation.build_one(self._problem, self._states[-1], len(self._controls))
+        problem, x, k = self._problem, self._states[-1], len(self._controls)
+        if problem.has_sensors:
+            return observation.measure(self._plant, np.array([x]), np.array([k]), self._errors[k])[0]
+        return observation.build_one(problem, x[: problem.state_dim], k)
 
     def _info(self, x: list[float], step: int) -> dict[str, Any]:
-        if self._problem.constraint is None:
-            return self._quiet.copy()
-        broken = self._problem.is_violated(np.array(x), step)
-        if step and self._problem.mixed_entries is not None:
-            broken |= self._problem.control_violates(np.array(self._states[-2]), np.array(self._controls[-1]), step - 1)
-        return self._quiet | {"violated": bool(broken)}
+        plant, info = self._plant, self._quiet.copy()
+        if plant.constraint is not None:
+            broken = plant.is_violated(np.array(x), step)
+            if step and plant.mixed_entries is not None:
+                broken |= plant.control_violates(np.array(self._states[-2]), np.array(self._controls[-1]), step - 1)
+            info["violated"] = bool(broken)
+        if self._problem.needs_estimator:
+            info["state"] = np.array(x[: self._problem.state_dim])
+        return info
 
     @property
     def _record(self) -> tuple[Any, Any, Any]:
@@ -154,8 +177,8 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
 
     def _trajectory(self, states: Any, controls: Any, noise: Any) -> episode.Trajectory:
         kicks = np.array(noise)[: len(controls), self.problem.increment_dim :]
-        return episode.Trajectory(
-            np.array(states), np.reshape(controls, (-1, len(self._bounds))), np.asarray(kicks.any(axis=1))
+        return episode.Trajectory.of(
+            self.problem, np.array(states), np.reshape(controls, (-1, len(self._bounds))), np.asarray(kicks.any(axis=1))
         )
 
     def _require_reset(self) -> None:

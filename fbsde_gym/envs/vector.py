@@ -13,7 +13,7 @@ from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_floats, check_k
 from fbsde_gym.envs import episode
 from fbsde_gym.envs.settings import HoldsProblem
 from fbsde_gym.envs.sources import as_problem
-from fbsde_gym.problems import observation
+from fbsde_gym.problems import hidden, observation
 from fbsde_gym.tracing.arrays import at_times
 
 
@@ -37,7 +37,8 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         limit = None if max_episode_steps in (None, -1) else as_count("max_episode_steps", max_episode_steps, 10**9)
         self.max_episode_steps = limit
         num_envs = self.num_envs = as_count("num_envs", num_envs, MAX_BATCH)
-        recorded = episode.noise_size(p) + (p.state_dim + p.control_dim if render_mode else 0)
+        n, readings = self._plant.state_dim, p.observed_dim * p.has_sensors
+        recorded = episode.noise_size(p) + readings + (n + p.control_dim if render_mode else 0)
         check_memory("The episodes' noise", 8 * num_envs * p.steps * recorded, "Use fewer copies.")
         self.render_mode, self._mode = render_mode, AutoresetMode(autoreset_mode)
         fps = max(1, round(1 / p.dt))
@@ -47,8 +48,11 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         self.action_space = batch_space(self.single_action_space, num_envs)
         self._rngs = np.full(num_envs, None)
         self._started = False
-        self._x = np.zeros((p.state_dim, num_envs))  # each component is one contiguous array
+        self._x = np.zeros((n, num_envs))  # with any hidden constants. Each component is one contiguous array.
         self._noise = np.zeros((num_envs, p.steps, episode.noise_size(p)))
+        self._errors = np.zeros((num_envs, p.steps + 1, readings))
+        self._pending = np.zeros((p.delay, p.control_dim, num_envs))
+        self.applied = np.zeros((num_envs, p.control_dim))  # the controls of the last step
         self._k = np.zeros(num_envs, dtype=np.int64)
         self._ended = np.zeros(num_envs, dtype=bool)
         self._trail: Any = None  # each step's state, the control that led there, and whether a jump struck
@@ -59,21 +63,35 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
     @property
     def state(self) -> np.ndarray:
         """The states in float64, shape (num_envs, n). Assign whole states to move the systems."""
-        state = self._x.T.copy()
+        state = self._true_states.copy()
         state.flags.writeable = False
         return state
 
     @state.setter
     def state(self, value: Any) -> None:
-        self._x[:] = np.atleast_2d(episode.as_states(self.problem, value, self._x.T.shape)).T
+        self._true_states[:] = episode.as_states(self.problem, value, self._true_states.shape)
         if self._trail is not None:
             self._trail[np.arange(self.num_envs), self._k, : len(self._x)] = self._x.T
+
+    @property
+    def constants(self) -> dict[str, np.ndarray]:
+        """These episodes' values of the constants in `vary`, each of shape (num_envs,)."""
+        return hidden.values_of(self.problem.vary, self.scaled_constants)
+
+    @property
+    def scaled_constants(self) -> np.ndarray:
+        """The same side by side, as `Problem.augmented` has them."""
+        return self._x[self.problem.state_dim :].T.copy()
+
+    @property
+    def _true_states(self) -> np.ndarray:
+        return self._x[: self._problem.state_dim].T
 
     def keep_trajectories(self) -> None:
         """Record every episode that starts from now on."""
         if self._trail is None:
             p = self.problem
-            self._trail = np.zeros((self.num_envs, p.steps + 1, p.state_dim + p.control_dim + 1))
+            self._trail = np.zeros((self.num_envs, p.steps + 1, len(self._x) + p.control_dim + 1))
 
     def trajectory(self, copy: int) -> episode.Trajectory:
         """As `SDEEnv.trajectory`, after `keep_trajectories`."""
@@ -88,7 +106,7 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         mask = np.asarray(options.get("reset_mask", np.ones(self.num_envs, dtype=bool)))
         if mask.dtype != bool or mask.shape != (self.num_envs,) or not (self._started or mask.all()):
             raise InputError(f"reset_mask must be {self.num_envs} booleans, all True at the first reset.")
-        shape = self._x.T.shape
+        shape = self._true_states.shape
         starts = episode.as_states(self.problem, options["state"], shape) if "state" in options else None
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
@@ -106,8 +124,10 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         restarting = self._ended
         if not self._started or (self._mode is AutoresetMode.DISABLED and restarting.any()):
             raise ResetNeeded("An episode has ended or has not begun. Call reset() before step().")
-        p, u = self.problem, self._applied(actions)
-        flags = {}
+        p, u = self._plant, self._applied(actions)
+        if p.delay:
+            u, self._pending = self._pending[0], np.concatenate([self._pending[1:], u[None]])
+        flags, self.applied = {}, u.T
         if p.mixed_entries is not None:
             flags["violated"] = at_times(p.control_violates, self._k, self._x.T, u.T) & ~restarting
         cost, jumped = self._advance(u)
@@ -145,16 +165,18 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         return draw_frame(self.problem, *self._so_far(copy))
 
     def _so_far(self, copy: int) -> episode.Trajectory:
-        trail, n = self._trail[copy, : self._k[copy] + 1].copy(), self.problem.state_dim
-        return episode.Trajectory(trail[:, :n], trail[1:, n:-1], trail[1:, -1] > 0)
+        trail, n = self._trail[copy, : self._k[copy] + 1].copy(), len(self._x)
+        return episode.Trajectory.of(self.problem, trail[:, :n], trail[1:, n:-1], trail[1:, -1] > 0)
 
     def _info(self, flags: dict[str, np.ndarray], present: np.ndarray | None = None) -> dict[str, Any]:
-        p, info = self.problem, {}
+        p, info = self._plant, {}
         present = np.ones(self.num_envs, dtype=bool) if present is None else present
         if p.constraint is not None:
             flags = flags | {"violated": at_times(p.is_violated, self._k, self._x.T) | flags.get("violated", False)}
         for name in episode.info_keys(p):
             info[name], info[f"_{name}"] = flags.get(name, False) & present, present.copy()
+        if self._problem.needs_estimator:
+            info["state"], info["_state"] = self._true_states * present[:, None], present.copy()
         return info
 
     def _applied(self, actions: Any) -> np.ndarray:
@@ -184,8 +206,10 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         rows = np.flatnonzero(mask)
         if not rows.size:
             return
-        drawn, noise = episode.draw_episodes(self.problem, self._rngs[rows].tolist())
-        self._x[:, rows] = (drawn if starts is None else starts).T
+        drawn, noise, self._errors[rows] = episode.draw_episodes(self.problem, self._rngs[rows].tolist())
+        self._x[:, rows], self._pending[..., rows] = drawn.T, self.problem.idle_control[:, None]
+        if starts is not None:
+            self._true_states[rows] = starts
         if len(rows) == self.num_envs:
             self._noise = noise
         else:
@@ -208,4 +232,6 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         }
 
     def _observe(self) -> np.ndarray:
-        return observation.build(self.problem, self._x.T, self._k)
+        if self._problem.has_sensors:
+            return observation.measure(self._plant, self._x.T, self._k, self._errors[np.arange(self.num_envs), self._k])
+        return observation.build(self._problem, self._true_states, self._k)

@@ -53,17 +53,17 @@ def episode_seeds(seed: int, stream: int, episodes: int) -> list[int]:
     return list(sequence.generate_state(as_count("episodes", episodes, MAX_BATCH), np.uint64).tolist())
 
 
-def run_episodes(agent: Agent, problem: Problem, seeds: list[int]) -> Evaluation:
-    count, m = len(seeds), problem.control_dim
+def run_episodes(agent: Agent, problem: Problem, seeds: list[int], starts: np.ndarray | None = None) -> Evaluation:
+    count = len(seeds)
     costs, states, controls, successes, jumped, lengths = _blank_records(problem, count)
-    env = SDEVectorEnv(problem, count)
-    observations, memory, running = env.reset(seed=seeds)[0], None, np.ones(count, dtype=bool)
-    states[:, 0] = env.state
+    env, memory, running = SDEVectorEnv(problem, count), None, np.ones(count, dtype=bool)
+    observations = env.reset(seed=seeds, options=None if starts is None else {"state": starts})[0]
+    states[:, 0], scaled = env.state, env.scaled_constants
     for k in range(problem.steps):
         # A diverged copy restarts, so an agent with memory must be told.
         actions, memory = _act(agent, observations, memory, observation.clock(observations) == 0)
         observations, rewards, ended, _, info = env.step(actions)
-        states[:, k + 1], controls[:, k] = env.state, problem.clip_control(np.asarray(actions, float).reshape(count, m))
+        states[:, k + 1], controls[:, k] = env.state, env.applied
         if not running.all():
             states[~running, k + 1], controls[~running, k] = states[~running, k], 0.0
         costs -= np.where(running, rewards, 0.0)
@@ -71,7 +71,8 @@ def run_episodes(agent: Agent, problem: Problem, seeds: list[int]) -> Evaluation
         successes |= running & info.get("is_success", False)
         lengths += running
         running &= ~ended
-    return Evaluation(problem, costs, states, controls, successes if problem.success else None, seeds, jumped, lengths)
+    outcomes = successes if problem.success else None
+    return Evaluation(problem, costs, states, controls, outcomes, seeds, jumped, lengths, scaled)
 
 
 def run_feedback(
@@ -80,7 +81,7 @@ def run_feedback(
     """Episodes of `law(x, step)`, on noise that `evaluate` never uses."""
 
     def predict(observations: np.ndarray, state: int | None, **_: Any) -> tuple[np.ndarray, int]:
-        return law(observation.state(observations).astype(float), state or 0), (state or 0) + 1
+        return law(observation.readings(problem, observations).astype(float), state or 0), (state or 0) + 1
 
     return run_episodes(SimpleNamespace(predict=predict), problem, episode_seeds(seed, SELECTION_STREAM, episodes))
 
@@ -88,6 +89,7 @@ def run_feedback(
 def _run_through(agent: Agent, env: Any, problem: Problem, seeds: list[int]) -> Evaluation:
     """In rounds of one episode for each copy."""
     costs, states, controls, successes, jumped, lengths = _blank_records(problem, len(seeds))
+    scaled = np.zeros((len(seeds), len(problem.vary)))
     with driving(env) as driver:
         for first in range(0, len(seeds), driver.copies):
             rows = np.arange(first, first + driver.copies)
@@ -102,11 +104,13 @@ def _run_through(agent: Agent, env: Any, problem: Problem, seeds: list[int]) -> 
                     k = lengths[row] = len(path.controls)
                     states[row, : k + 1], controls[row, :k], jumped[row, :k] = path
                     states[row, k + 1 :], successes[row] = path.states[-1], succeeded[copy]
+                    scaled[row, : len(path.scaled_constants)] = path.scaled_constants
                 if not (running := running & ~ended).any():
                     break
             else:
                 raise InputError(f"An episode has not ended after {_LONGEST} horizons. Check the wrappers' flags.")
-    return Evaluation(problem, costs, states, controls, successes if problem.success else None, seeds, jumped, lengths)
+    outcomes = successes if problem.success else None
+    return Evaluation(problem, costs, states, controls, outcomes, seeds, jumped, lengths, scaled)
 
 
 def _blank_records(problem: Problem, count: int) -> tuple[np.ndarray, ...]:
@@ -138,6 +142,11 @@ def _check_fit(agent: Any, env: Any, problem: Problem) -> None:
             warn(
                 f"The agent is for {trained_on.steps} steps of {trained_on.dt:g} s, and this task has "
                 f"{problem.steps} of {problem.dt:g} s. It acts as if its own horizon were stretched to fit."
+            )
+        if trained_on.delay != problem.delay and trained_on.needs_estimator:
+            warn(
+                f"The agent's estimator takes its actions to arrive {trained_on.delay} steps late, and in this task "
+                f"they are {problem.delay} late. Train an agent for this delay."
             )
     elif hasattr(agent, "get_vec_normalize_env") and agent.get_vec_normalize_env() and not normalising:
         warn("This SB3 model was trained under VecNormalize, which is missing here. Pass its own vector environment.")

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fbsde_gym.checks import as_number
+from fbsde_gym.problems import hidden
 from fbsde_gym.problems.problem import Problem
 
 
@@ -39,6 +40,12 @@ class Evaluation:
     seeds: list[int] = field(default_factory=list)  # env.reset(seed=seeds[i]) repeats episode i
     jumped: np.ndarray | None = None  # (episodes, N): whether a jump struck in that step
     lengths: np.ndarray | None = None  # (episodes,): the steps taken
+    scaled_constants: np.ndarray | None = None  # (episodes, k): those of `vary`, as `Problem.augmented` has them
+
+    @property
+    def constants(self) -> dict[str, np.ndarray]:
+        """Each episode's values of the constants in `vary`."""
+        return {} if self.scaled_constants is None else hidden.values_of(self.problem.vary, self.scaled_constants)
 
     @property
     def mean_cost(self) -> float:
@@ -69,10 +76,14 @@ class Evaluation:
         problem, steps = self.problem, np.arange(self.states.shape[1])
         if problem.constraint is None:
             return np.zeros(self.states.shape[:2], dtype=bool)
-        broken = np.column_stack([problem.is_violated(self.states[:, k], k) for k in steps.tolist()])
+        states = self.states
+        if problem.vary and self.scaled_constants is not None:
+            constants = self.scaled_constants[:, None].repeat(len(steps), axis=1)
+            problem, states = problem.augmented, np.concatenate([states, constants], axis=-1)
+        broken = np.column_stack([problem.is_violated(states[:, k], k) for k in steps.tolist()])
         for k in steps[:-1].tolist() if problem.mixed_entries is not None else ():
             acted = True if self.lengths is None else k < self.lengths
-            broken[:, k] |= acted & problem.control_violates(self.states[:, k], self.controls[:, k], k)
+            broken[:, k] |= acted & problem.control_violates(states[:, k], self.controls[:, k], k)
         return broken if self.lengths is None else broken & (steps <= self.lengths[:, None])
 
     @property

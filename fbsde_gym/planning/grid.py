@@ -29,6 +29,8 @@ _ATTEMPTS = {1: 8, 2: 3}  # by the number of states
 
 def obstacle(problem: Problem) -> str:
     """Why a grid does not apply, or an empty string."""
+    if problem.needs_estimator:
+        return "Grid dynamic programming is not optimal under observe, sensor_noise, delay or vary. Leave them out."
     if problem.state_dim > 2:
         return f"Grid dynamic programming needs two states or one, and {problem.name} has {problem.state_dim}."
     return "Grid dynamic programming takes no constraint. Add a penalty to q instead." * (

@@ -64,7 +64,7 @@ class Model:
         problem = self.problem
         x_next, cost = problem.step(x, u, None, t, partial(self._running_cost, penalties))
         if problem.jumps:
-            x_next = x_next + problem.jumps.rate * problem.dt * np.array(problem.jumps.mean)
+            x_next = x_next + problem.jumps.mean_kick(problem.dt)
         return x_next, cost + self._constraint_cost(x, u, penalties, t)
 
     def finish(self, x: Array, u: Array, penalties: Array, t: Any) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fbsde_gym.checks import MAX_STEPS, InputError, as_floats, as_number, as_vector, with_users_line
+from fbsde_gym.problems import hidden, sensors
 from fbsde_gym.problems.dynamics import Affine, Discrete, General, probe_waves
 from fbsde_gym.problems.functions import ModelFunction
 from fbsde_gym.problems.integrators import Integrator
@@ -43,6 +44,8 @@ class Definition:
             self.draw_starts(np.random.default_rng(0), n + 1)
         self.target = None if given["target"] is None else as_vector("target", given["target"], n)
         self.jumps = as_jumps(given["jumps"], n)
+        self.vary = hidden.as_ranges(given["vary"])
+        arguments, given = given, hidden.bound(given, self.vary, n) if self.vary else given
 
         probes = self.probe_states = _states_near(self.x0)
         self.is_affine = "f" in given
@@ -56,6 +59,7 @@ class Definition:
         success = given["success"]
         self.success = None if success is None else ModelFunction("success", success, (), probes, timed=False)
         self._set_constraint(given["constraint"])
+        self._set_sensors(given)
 
         self.u_bounds = None if given["u_bounds"] is None else self.model.bounds
         scale = given["u_scale"]
@@ -66,8 +70,25 @@ class Definition:
         for value in (*vars(self).values(), *vars(self.model).values()):
             read_only(value)
         self._arguments: dict[str, Any] = {
-            key: np.array(a) if isinstance(a, np.ndarray) else a for key, a in given.items()
-        }
+            key: np.array(a) if isinstance(a, np.ndarray) else a for key, a in arguments.items()
+        } | {"vary": self.vary or None}
+
+    @property
+    def _some_times(self) -> list[float]:
+        """Of the states, the last one too."""
+        return [*self.times[:: 1 + self.steps // _MOST_PROBED_TIMES].tolist(), self.state_times[-1].item()]
+
+    def _set_sensors(self, given: dict[str, Any]) -> None:
+        self.observe = sensors.as_sensors(given["observe"], self.probe_states, self._some_times)
+        p = self.observed_dim = self.state_dim if self.observe is None else int(np.prod(self.observe.shape))
+        noise = 0.0 if given["sensor_noise"] is None else given["sensor_noise"]
+        self.sensor_noise = as_vector("sensor_noise", noise, p, "non-negative", repeat=True)
+        self.delay = sensors.as_delay(given["delay"], self.steps)
+        self.has_sensors = self.observe is not None or bool(self.sensor_noise.any())
+        self.needs_filter = self.has_sensors or bool(self.vary)
+        self.needs_estimator = self.needs_filter or self.delay > 0
+        if self.needs_filter:
+            sensors.check_size(self.state_dim + len(self.vary), p)
 
     def _set_constraint(self, source: Any) -> None:
         """`mixed_entries` (c,) marks those that depend on the control. It is None for a constraint of the state."""
@@ -75,7 +96,7 @@ class Definition:
         self.mixed_entries: Any = None
         if source is None:
             return
-        x, times = self.probe_states, [*self.times[:: 1 + self.steps // _MOST_PROBED_TIMES].tolist(), self.horizon]
+        x, times = self.probe_states, self._some_times
         if not takes_control(source):
             self.constraint = ModelFunction("constraint", source, None, x, timed=takes_time(source), times=times)
             return

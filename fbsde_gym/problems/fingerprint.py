@@ -37,10 +37,24 @@ def fingerprint(problem: Problem) -> dict[str, np.ndarray]:
         numbers["u_bounds"] = problem.u_bounds
     if problem.jumps:
         numbers["jumps"] = np.hstack(astuple(problem.jumps))
+    if problem.needs_estimator:
+        numbers |= _of_the_sensors(problem)
     if problem.start:
         # Quantiles, not draws: NumPy may change the numbers that a Generator gives for a seed.
         numbers[STARTS] = np.quantile(problem.draw_starts(np.random.default_rng(0), _DRAWS), _QUANTILES, axis=0)
     return {name: np.array(value, float).ravel() for name, value in numbers.items()}
+
+
+def _of_the_sensors(problem: Problem) -> dict[str, Any]:
+    numbers: dict[str, Any] = {"delay": problem.delay, "sensor_noise": problem.sensor_noise}
+    with np.errstate(all="ignore"):
+        numbers["observe"] = [problem.readings(problem.probe_states[:3], t) for t in problem.probe_times]
+        if problem.vary:  # and the model where they are off the middle
+            model, x = problem.augmented, problem.augmented.probe_states[1:3]
+            u = model.clip_control(model.idle_control + probe_waves(3, model.control_dim)[1:])
+            parts = model.drift(x, u), model.diffusion(x, u), model.cost(x, u), model.g(x), model.readings(x)
+            numbers["vary"] = np.concatenate([np.ravel(part) for part in (*problem.vary.values(), *parts)])
+    return numbers
 
 
 def differences(saved: dict[str, np.ndarray], problem: Problem) -> list[str]:

@@ -48,6 +48,7 @@ class ModelFunction:
         self, name: str, source: Any, shape: Shape | None, *probes: np.ndarray, timed: bool, times: Sequence[float] = ()
     ) -> None:
         self.name, self.source, self._probes, self.timed = name, source, probes, timed
+        self.takes_control, self._asked = len(probes) > 1, (shape, times)
         self._expected = f"({', '.join(['...', *map(str, shape)])})" if shape is not None else "(...) or (..., c)"
         self._torch_dtype: Any = None  # set when the function takes tensors only, as a Module does
         self._traced: tuple[bytes, dict[bytes, Program]] = b"", {}  # its probed values, and a trace for each clock
@@ -70,11 +71,17 @@ class ModelFunction:
         value, shape = self.compact(x, t, u), (*x.shape[:-1], *self.shape)
         return value if value.shape == shape else spread(value, shape)
 
+    def with_more_states(self, count: int) -> "ModelFunction":
+        """For a source that also takes an x of that many more entries."""
+        (x, *u), (shape, times) = self._probes, self._asked
+        wider = np.pad(x, [(0, 0), (0, count)])
+        return ModelFunction(self.name, self.source, shape, wider, *u, timed=self.timed, times=times)
+
     def compact(self, x: Array, t: Any = 0.0, u: Array = None) -> Array:
         """The result, without batch axes if it is the same for every state."""
         if self.constant is not None:
             return constant(self.constant, x)
-        arrays = [x] if len(self._probes) == 1 else [x, u]
+        arrays = [x, u] if self.takes_control else [x]
         if isinstance(x, Traced):
             return self._on_traced(arrays, t)
         if getattr(t, "ndim", 0) or isinstance(t, list):

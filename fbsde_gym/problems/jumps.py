@@ -31,6 +31,14 @@ class Jumps:
         for name, value in (("mean", mean), ("std", std)):
             object.__setattr__(self, name, tuple(value.tolist()) if value.ndim else value.item())
 
+    def mean_kick(self, dt: float) -> np.ndarray:
+        """Of a step's total, shape (n,)."""
+        return np.asarray(self.rate * dt * np.array(self.mean))
+
+    def kick_covariance(self, dt: float) -> np.ndarray:
+        """Of a step's total, shape (n, n)."""
+        return np.asarray(self.rate * dt * (np.outer(self.mean, self.mean) + np.diag(np.square(self.std))))
+
     def draw(self, rng: np.random.Generator, dt: float, shape: tuple[int, ...]) -> np.ndarray:
         """The total kick in each of `shape` steps, shape (*shape, n)."""
         return self.sum_of(rng.poisson(self.rate * dt, shape), rng)

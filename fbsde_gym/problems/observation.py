@@ -1,4 +1,4 @@
-"""The layout of an observation: the state and then the clock, [x, t/T], in float32."""
+"""The layout of an observation: the readings and then the clock, in float32. Without sensors that is [x, t/T]."""
 
 from __future__ import annotations
 
@@ -8,23 +8,34 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fbsde_gym.checks import InputError, as_floats, warn
-from fbsde_gym.tracing.arrays import Array
+from fbsde_gym.problems.limits import within
+from fbsde_gym.tracing.arrays import Array, at_times
 
 if TYPE_CHECKING:
     from fbsde_gym.problems.problem import Problem
 
+_LARGEST_READING = 1e30
+
 
 def size(problem: Problem) -> int:
-    return int(problem.state_dim + 1)
+    return int(problem.observed_dim + 1)
 
 
 def bounds(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    limit = problem.state_limit.clip(max=np.finfo(np.float32).max)
+    limit = np.full(problem.observed_dim, _LARGEST_READING) if problem.has_sensors else problem.state_limit
+    limit = limit.clip(max=np.finfo(np.float32).max)
     return build(problem, -limit, 0), build(problem, limit, problem.steps)
 
 
+def measure(problem: Problem, x: np.ndarray, steps: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The observations of states (batch, n) at steps (batch,), under standard normal errors (batch, p)."""
+    with np.errstate(all="ignore"):
+        readings = at_times(problem.readings, problem.state_times[steps], x) + problem.sensor_noise * errors
+    return build(problem, within(readings, _LARGEST_READING), steps)
+
+
 def build(problem: Problem, x: np.ndarray, step: Any) -> np.ndarray:
-    """Of states (..., n), at one step or at one for each."""
+    """Of readings (..., p), at one step or at one for each."""
     observations = np.empty((*x.shape[:-1], size(problem)), dtype=np.float32)
     observations[..., :-1], observations[..., -1] = x, step / problem.steps
     return observations
@@ -35,9 +46,9 @@ def build_one(problem: Problem, x: list[float], step: int) -> np.ndarray:
     return np.array([*x, step / problem.steps], dtype=np.float32)
 
 
-def state(observations: Array) -> Array:
-    """A view of the states."""
-    return observations[..., :-1]
+def readings(problem: Problem, observations: Array) -> Array:
+    """A view. Without sensors, these are the states."""
+    return observations[..., : problem.observed_dim]
 
 
 def clock(observations: Array) -> Array:
@@ -56,12 +67,12 @@ def step_at(problem: Problem, phase: np.ndarray) -> np.ndarray:
 
 
 def read(problem: Problem, observation: Any) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The states (batch, n), their step numbers (batch,), and whether the observation was a single one."""
+    """The readings (batch, p), their step numbers (batch,), and whether the observation was a single one."""
     rows, width = as_floats("observation", observation), size(problem)
     if rows.ndim not in (1, 2) or rows.shape[-1] != width or not rows.size:
         raise InputError(
-            f"observation must be [x, t/T] of shape ({width},) or (batch, {width}), but has shape {rows.shape}. "
-            f"This agent is for {problem.name}."
+            f"observation must be [{'readings' if problem.has_sensors else 'x'}, t/T] of shape ({width},) or "
+            f"(batch, {width}), but has shape {rows.shape}. This agent is for {problem.name}."
         )
     single, rows = rows.ndim == 1, rows.reshape(-1, width)
     if np.abs(clock(rows) - 0.5).max() > 0.5 + 0.5 / problem.steps:
@@ -69,7 +80,7 @@ def read(problem: Problem, observation: Any) -> tuple[np.ndarray, np.ndarray, bo
             f"The observation's last entry, t/T, lies outside 0 to 1, and the agent's horizon is {problem.horizon:g} s."
             " It acts as at the nearer end, and may do next to nothing. Divide t by the horizon, or use a longer one."
         )
-    return state(rows), step_at(problem, clock(rows)), single
+    return readings(problem, rows), step_at(problem, clock(rows)), single
 
 
 def read_one(problem: Problem, observation: Any) -> tuple[list[float], int] | None:

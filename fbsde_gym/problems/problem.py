@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import inspect
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ import cloudpickle
 import numpy as np
 
 from fbsde_gym.checks import FrozenError, InputError, check_keywords
+from fbsde_gym.problems import derived
 from fbsde_gym.problems.control import QuadraticCost
 from fbsde_gym.problems.definition import Definition, as_labels, read_only
 from fbsde_gym.problems.fingerprint import fingerprint
@@ -59,6 +60,13 @@ class Problem(Definition):
         jumps: sudden kicks, as `Jumps(rate, mean, std)`.
         constraint: `constraint(x, t)` or `constraint(x, u, t)`, shape (...) or (..., c), to be kept ≤ 0 at every step.
             The final state has no control, so there only the entries that do not depend on one count.
+        observe: `observe(x, t)`, shape (..., p): what the controller sees. Or the indices of the states that it sees.
+            By default it sees them all.
+        sensor_noise: the standard deviation of the noise on each reading, one number or (p,), drawn at every step.
+        delay: an action is applied this many steps later, from 0 to 100. Until then the control is 0.
+        vary: `{name: (low, high)}`: constants drawn uniformly for each episode, and hidden from the controller.
+            Each function with a parameter of that name is given it, shape (...). The problem's own methods use the
+            middle of the range.
         success: `success(x)`, whether final states (..., n) count as a success.
         target: a state to mark in plots.
         name: a label for reports and plots.
@@ -91,6 +99,10 @@ class Problem(Definition):
         state_limit: Any = None,
         jumps: Jumps | None = None,
         constraint: Any = None,
+        observe: Any = None,
+        sensor_noise: Any = 0.0,
+        delay: int = 0,
+        vary: Mapping[str, tuple[float, float]] | None = None,
         success: Callable[[np.ndarray], Any] | None = None,
         target: Any = None,
         name: str = "problem",
@@ -252,7 +264,29 @@ class Problem(Definition):
         changes = {"integrator": scheme.rule, "substeps": scheme.substeps}
         vars(finer).update(vars(self), **changes, scheme=scheme, increment_dim=factor * self.increment_dim)
         vars(finer).update(_arguments=self._arguments | changes, settings=None, action_box=self.action_box)
+        vars(finer).update(augmented=self.augmented.on_finer_steps() if self.vary else finer)
         return finer
+
+    @cached_property
+    def augmented(self) -> Problem:
+        """The same task, with the constants of `vary` among its states, each scaled to run from −1 to 1."""
+        return derived.with_constants_as_states(self) if self.vary else self
+
+    @cached_property
+    def undelayed(self) -> Problem:
+        """`augmented` from the first step that an action reaches, with no delay."""
+        return derived.after_the_delay(self.augmented) if self.delay else self.augmented
+
+    @cached_property
+    def fully_observed(self) -> Problem:
+        """`undelayed` without its sensors. Policies and plans are for this, and an estimator gives its state."""
+        return self.undelayed.rebuilt(observe=None, sensor_noise=0.0) if self.needs_filter else self.undelayed
+
+    def readings(self, x: Array, t: Any = 0.0) -> Array:
+        """What the sensors read before their noise, shape (..., p)."""
+        if self.observe is None:
+            return as_batch("x", x, self.state_dim)
+        return self.observe(x, t) if self.observe.shape else self.observe(x, t)[..., None]
 
     def constraint_values(self, x: Array, t: Any = 0.0, u: Array = None) -> Array:
         """The entries of `constraint`, shape (..., c). Without `u`, those that depend on the control are −∞."""

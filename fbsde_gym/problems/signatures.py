@@ -21,12 +21,15 @@ def is_module(source: Any) -> bool:
     return "torch" in sys.modules and isinstance(source, sys.modules["torch"].nn.Module)
 
 
-def _positional(source: Any) -> list[Parameter]:
+def parameters_of(source: Any) -> list[Parameter]:
     try:
-        parameters = inspect.signature(source.forward if is_module(source) else source).parameters.values()
+        return list(inspect.signature(source.forward if is_module(source) else source).parameters.values())
     except (TypeError, ValueError):
         return []
-    return [parameter for parameter in parameters if parameter.kind <= Parameter.POSITIONAL_OR_KEYWORD]
+
+
+def _positional(source: Any) -> list[Parameter]:
+    return [parameter for parameter in parameters_of(source) if parameter.kind <= Parameter.POSITIONAL_OR_KEYWORD]
 
 
 def _has_own_value(parameter: Parameter) -> bool:

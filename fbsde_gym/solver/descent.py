@@ -97,7 +97,7 @@ def descend(
 
 
 def _inputs(engine: Engine) -> np.ndarray:
-    return engine.paths()[0][:-1, : engine.architecture.inputs, :256]
+    return scales.inputs_along(engine, engine.paths()[0][..., :256])
 
 
 def _objective(

@@ -2,20 +2,25 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
+from fbsde_gym.estimation.estimator import Act, Estimator
 from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, run_episodes
 from fbsde_gym.evaluation.results import figure
 from fbsde_gym.problems import observation
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver.estimator_check import check_estimator, predict_through
+from fbsde_gym.solver.fbsde import Totals
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.solver.state import TrainState
 from fbsde_gym.solver.step_check import compare_with_finer_steps
+from fbsde_gym.tracing.arrays import at_times
 
 _MOST_NUMBERS = 10**6  # in a batch of episodes' states, so that large ones are fewer
 
@@ -32,6 +37,7 @@ class Evidence:
     violation_rate: float = 0.0  # as the engine has it, on many paths
     mean_cost: float = math.nan  # likewise
     mismatch: str = ""
+    of_the_loop: bool = False  # whether these figures are for the policy behind its estimator
     effective_share: float = 1.0  # of the paths, that the entropic risk rests on
 
 
@@ -42,6 +48,7 @@ class Diagnosis:
     `route` says what training did, and why. `violation_rate` is the share of episodes that break the constraint.
     `only_local` is set where the problem may have other local minima, and no second search got near enough to tell.
     `finer_steps_cost` is the policy's mean cost on finer steps, and None for a model that is a step itself.
+    `informed_cost` is its mean cost if it were told the state and the hidden constants, and None where it is told.
     """
 
     warnings: list[str]
@@ -52,13 +59,16 @@ class Diagnosis:
     violation_rate: float = 0.0
     only_local: bool = False
     finer_steps_cost: float | None = None
+    informed_cost: float | None = None
 
     @property
     def ok(self) -> bool:
         return not self.warnings
 
     def __str__(self) -> str:
-        finer = "" if self.finer_steps_cost is None else f" ({figure(self.finer_steps_cost)} on finer steps)"
+        others = {"on finer steps": self.finer_steps_cost, "if told the state": self.informed_cost}
+        notes = ", ".join(f"{figure(cost)} {name}" for name, cost in others.items() if cost is not None)
+        finer = f" ({notes})" * bool(notes)
         costs = ", ".join(f"{name} {figure(cost)}{finer * (name == 'policy')}" for name, cost in self.costs.items())
         lines = [self.route] if self.route else []
         if costs:
@@ -81,35 +91,53 @@ def diagnose(
     problem: Problem,
     settings: Settings,
     predict: Callable[..., Any],
+    act: Act,
     state: TrainState,
     evidence: Evidence,
     iterations: int,
 ) -> Diagnosis:
-    """Runs the policy, zero control and the plan side by side in the environment."""
-    seeds, plan, value, offset = diagnosis_seeds(problem), state.plan, state.value, state.progress.cost_offset
+    """Runs the policy, zero control and the plan side by side in the environment.
+
+    `act` is the policy without its estimator. Where the engine did not score the two together, this sets the value.
+    """
+    seeds, plan, offset = diagnosis_seeds(problem), state.plan, state.progress.cost_offset
     count, affordable = len(seeds), _MOST_NUMBERS // (problem.steps * problem.state_dim)
-    names = ["policy", "zero control", *["plan"] * (plan is not None)]
+    names, estimator = ["policy", "zero control", *["plan"] * (plan is not None)], Estimator(problem)
+    if problem.needs_estimator and not evidence.of_the_loop:
+        many = episode_seeds(2, SELECTION_STREAM, min(RECIPE.value_episodes, max(count, 5 * affordable)))
+        J = run_episodes(SimpleNamespace(predict=predict), problem, many).costs
+        state.value, evidence = settings.criterion(Totals(J, 0 * J, 0 * J))[0], replace(evidence, mean_cost=J.mean())
+    value = state.value
+
+    def follow_plan(x: np.ndarray, steps: np.ndarray, *_: Any) -> tuple[np.ndarray, None]:
+        assert plan is not None
+        return at_times(partial(plan.control, problem), steps, x), None
 
     def side_by_side(observations: np.ndarray, state: Any, **_: Any) -> tuple[np.ndarray, Any]:
-        (step, memory), actions = state or (0, None), np.zeros((len(observations), problem.control_dim))
+        (step, memory, belief), actions = state or (0, None, None), np.zeros((len(observations), problem.control_dim))
         actions[:count], memory = predict(observations[:count], memory)
-        if plan is not None:
-            actions[-count:] = plan.control(problem, observation.state(observations[-count:]), step)
-        return np.nan_to_num(actions), (step + 1, memory)
+        if plan is not None and problem.needs_estimator:
+            actions[-count:], belief = predict_through(estimator, follow_plan, observations[-count:], belief)
+        elif plan is not None:
+            actions[-count:] = plan.control(problem, observation.readings(problem, observations[-count:]), step)
+        return np.nan_to_num(actions), (step + 1, memory, belief)
 
     result = run_episodes(SimpleNamespace(predict=side_by_side), problem, seeds * len(names))
     costs = dict(zip(names, result.costs.reshape(len(names), count), strict=True))
     rate = _violation_rate(problem, settings, predict, evidence, max(count, 5 * affordable))
     finer = compare_with_finer_steps(problem, predict, seeds, offset, costs["policy"])
     accepted = problem.integrator_was_chosen and problem.integrator == "euler"
+    sensors = check_estimator(problem, act, seeds, offset)
     warnings = [
         *[finer.warning] * bool(finer.warning and not accepted),
+        *sensors.warnings,
         *_of_the_paths(problem, result.states[:count], result.controls[:count]),
         *_of_the_costs(problem, settings, costs, value, offset, evidence),
         *_of_the_run(settings, evidence, state.progress.rival_minima, rate, iterations),
     ]
     means = {name: float(each.mean()) for name, each in costs.items()}
-    return Diagnosis(warnings, means, value, count, state.progress.route, rate, evidence.may_be_local, finer.cost)
+    route, local = state.progress.route, evidence.may_be_local
+    return Diagnosis(warnings, means, value, count, route, rate, local, finer.cost, sensors.informed_cost)
 
 
 def _violation_rate(

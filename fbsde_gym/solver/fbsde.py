@@ -7,6 +7,7 @@ Under a risk aversion θ an adversary adds θ z Δt to Δw, and M gains its cost
 ratio of the shift, so E exp(θY) on the shifted paths is exactly E exp(θJ) on the true ones.
 
 A path carries (x, J, M, alive, peak): alive is 0 once it has diverged, and peak is the constraint's worst so far.
+A subclass may carry more after these, and draw more noise after the kicks.
 starts: (n, batch)    noise: (N, channels, batch), holding each substep's Δw and then the kicks
 """
 
@@ -62,8 +63,12 @@ class FBSDE:
         return np.flatnonzero(np.abs(jumps.mean) + jumps.std if jumps else [])
 
     @property
+    def kick_channels(self) -> slice:
+        return slice(self.problem.increment_dim, self.problem.increment_dim + len(self.jumping))
+
+    @property
     def channels(self) -> int:
-        return int(self.problem.increment_dim + len(self.jumping))
+        return int(self.kick_channels.stop)
 
     @property
     def carried(self) -> int:
@@ -90,18 +95,43 @@ class FBSDE:
             *(numbers[end - size : end] for size, end in zip(self.parameter_sizes, ends, strict=True))
         )
 
+    def draw_starts(self, rng: np.random.Generator, count: int) -> np.ndarray | None:
+        """Whole carries (carried, count), for a rollout that needs more than the problem's own starts."""
+        return None
+
+    def estimate(self, carry: Array) -> tuple[Array, Array]:
+        """The state and the cost so far, as the policy knows them."""
+        return carry[..., : self.problem.state_dim], carry[..., self.problem.state_dim]
+
+    def inputs(self, carry: Array) -> Array:
+        """The network's. Only under CVaR does it take the last, which is the cost so far."""
+        x, spent = self.estimate(carry)
+        return namespace(carry).concatenate([x, spent[..., None]], axis=-1)
+
     def step(self, carry: Array, outputs: Array, noise: Array, parameters: RolloutParameters, t: Any) -> Array:
-        """The next carry. As in the environment, a path that diverges stays where it is, and is charged for it."""
+        """The next carry."""
+        return self.advance(carry, outputs, noise, parameters, t)[0]
+
+    def advance(
+        self, carry: Array, outputs: Array, noise: Array, parameters: RolloutParameters, t: Any
+    ) -> tuple[Array, Array]:
+        """The next (x, J, M, alive, peak), and the control.
+
+        As in the environment, a path that diverges stays where it is, and is charged for it.
+        """
         xp, problem, n, v = namespace(carry), self.problem, self.problem.state_dim, self.problem.noise_dim
         x, (J, M, alive, peak), z = carry[..., :n], (carry[..., n + i] for i in range(4)), outputs[..., :v]
-        u, live = heads.unclipped_control(problem, self.head, x, outputs, t), (alive > 0)[..., None]
+        u, live = (
+            heads.unclipped_control(problem, self.head, self.estimate(carry)[0], outputs, t),
+            (alive > 0)[..., None],
+        )
         if problem.u_bounds is not None and not self.plain_clip:
             stiffness = parameters.cost_size / (problem.horizon * parameters.control_size**2)
             u, pull = heads.projected(problem, u, parameters.control_size, stiffness)
             J = J + choose(alive > 0, pull, 0.0) * problem.dt
         elif problem.u_max is None and np.isfinite(problem.control_bounds).any():
             u = problem.clip_control(u)
-        increments, kicks = noise[..., : problem.increment_dim], noise[..., problem.increment_dim :]
+        increments, kicks = noise[..., : problem.increment_dim], noise[..., self.kick_channels]
         increments = increments * parameters.noise_scale
         dw, u = reduce(add, problem.scheme.split(increments)), choose(live, u, constant(problem.idle_control, x))
         if self.theta:
@@ -120,7 +150,7 @@ class FBSDE:
         inside = x_next * x_next <= limit * limit
         x_next = choose(live, choose(inside, x_next, choose(x_next < 0, -limit, limit)), x)
         totals = [J + cost, M, choose(xp.all(inside, axis=-1), alive, 0.0), self._peak(x, u, peak, parameters, t)]
-        return xp.concatenate([x_next, xp.stack(totals, axis=-1)], axis=-1)
+        return xp.concatenate([x_next, xp.stack(totals, axis=-1)], axis=-1), u
 
     def finish(self, carry: Array, parameters: RolloutParameters) -> Array:
         """The totals J, M and peak, shape (..., 3)."""
@@ -136,9 +166,10 @@ class FBSDE:
         A path that runs along the border between two strategies has a derivative that drowns those of all the others.
         """
         xp, n = namespace(d_carry), self.problem.state_dim
-        d_x, weight = d_carry[..., :n], xp.abs(d_carry[..., n]) + xp.abs(d_carry[..., -1]) / parameters.cost_size
+        d_x, weight = d_carry[..., :n], xp.abs(d_carry[..., n]) + xp.abs(d_carry[..., n + 3]) / parameters.cost_size
         steepness = xp.sqrt(xp.sum((d_x * parameters.adjoint_scale / weight[..., None]) ** 2, axis=-1))
-        return xp.concatenate([d_x * choose(steepness > 1, 1 / steepness, 1.0)[..., None], d_carry[..., n:]], axis=-1)
+        factor = choose(steepness > 1, 1 / steepness, 1.0)[..., None]
+        return xp.concatenate([d_x * factor, d_carry[..., n : n + 4], d_carry[..., n + 4 :] * factor], axis=-1)
 
     def _peak(self, x: Array, u: Array, peak: Array, parameters: RolloutParameters, t: Any) -> Array:
         if self.problem.constraint is None:

@@ -57,6 +57,8 @@ _SCHEDULES = {
     ),
     # From a policy that is still far from the optimum.
     "full": _FULL,
+    # From the best policy for the true state, now behind its estimator.
+    "closed_loop": _closing((200, 256, 0.1), (400, 256, 0.1), (600, 512, 0.05), (1000, 1024, 0.03)),
     "cold": (*_CONTINUATION, *_FULL),
     "paper": (
         *_algorithm_1((150, 64, 1.0), (250, 64, 1.0), (200, 64, 0.5), (800, 128, 0.5), may_end=False),
@@ -93,6 +95,7 @@ class Recipe:
     grid_work: int = 10**6  # points times steps, for one control of an affine problem: a few seconds
     cloning_steps: int = 600_000  # of the teacher's episodes, at each noise scale
     cloning_noise: tuple[float, ...] = (1.0, 2.0)  # the wider paths show how to recover
+    sharp_policy_rate: float = 0.1  # on the learning rate behind an estimator, after cloning or the search
 
     # Scales
     zoom: float = 3.0  # of the inputs, across many starts, where the best control can jump
@@ -144,6 +147,7 @@ class Recipe:
 
     # The diagnosis warns beyond these
     diagnosis_episodes: int = 192
+    value_episodes: int = 8192  # where only the environment can give the value
     still_gaining: float = 0.01  # in the last stage
     many_skipped: float = 0.05  # of the iterations
     long_on_the_box: float = 0.01  # of the steps
@@ -158,6 +162,10 @@ class Recipe:
     tied_plan_guesses: int = 96  # enough to tell the share that the policy takes to a tenth
     finer_steps: float = 0.1  # beyond three standard errors…
     quadrature: float = 0.3  # …or this, where the paths are the same and only the running cost's sum differs
+    estimate_matters: float = 0.03  # what a better estimate would save
+    lost_track: float = 5.0  # the filter's rms error over an episode, in its own standard deviations
+    large_error: float = 10.0  # times a state's spread. If the readings leave…
+    unseen_share: float = 0.1  # …this share of such an error's variance, they cannot see that state
     too_many_violations: float = 1.1  # times violation_rate
 
 

@@ -68,6 +68,8 @@ class Sampler:
 
     def _starts(self, batch: int) -> np.ndarray:
         problem, rng, pairs = self._fbsde.problem, self._rng, batch // 2
+        if (carries := self._fbsde.draw_starts(rng, pairs)) is not None:
+            return carries.repeat(2, axis=1)
         if not problem.several_starts:
             return self._nominal
         if problem.start is not None:
@@ -88,7 +90,7 @@ class Sampler:
             np.arange(pairs).repeat(counts) * steps + rng.integers(steps, size=counts.sum()),
             return_counts=True,
         )
-        kicks, (pair, step) = noise[:, problem.increment_dim :], np.divmod(places, steps)
+        kicks, (pair, step) = noise[:, self._fbsde.kick_channels], np.divmod(places, steps)
         kicks[:] = 0
         kicks[step, :, 2 * pair] = kicks[step, :, 2 * pair + 1] = jumps.sum_of(numbers, rng)[:, self._fbsde.jumping]
         return None if boost == 1 else np.exp((boost - 1) * expected - counts * np.log(boost)).repeat(2)

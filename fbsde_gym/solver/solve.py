@@ -3,16 +3,21 @@
 import math
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 
 from fbsde_gym.checks import InputError
+from fbsde_gym.estimation.estimator import Estimator
 from fbsde_gym.planning.breakdown import check_risk_aversion
 from fbsde_gym.planning.plans import Plan, Planner
 from fbsde_gym.problems.limits import halving_a_violation
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver.closed_loop import ClosedLoop
+from fbsde_gym.solver.descent import Candidate
 from fbsde_gym.solver.diagnosis import Evidence
 from fbsde_gym.solver.engines import OpenEngine, fidelity
+from fbsde_gym.solver.engines.compiled.model import trace_model
 from fbsde_gym.solver.fbsde import RolloutParameters
 from fbsde_gym.solver.initialisation import Initialisation
 from fbsde_gym.solver.initialisers import ilqr
@@ -26,7 +31,10 @@ from fbsde_gym.solver.second_search import second_search
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.solver.state import TrainState
 from fbsde_gym.solver.train import Report, Trainer, remaining
-from fbsde_gym.solver.validate import ValidationPaths, fresh_totals
+from fbsde_gym.solver.validate import ValidationPaths, fresh_totals, score
+from fbsde_gym.tracing.graph import UntraceableError
+
+_UNTUNED = "It was not fine-tuned behind its estimator"
 
 
 def solve(
@@ -38,7 +46,11 @@ def solve(
     iterations: int | None,
     report: Report | None,
 ) -> Evidence:
-    """Carry `state` on until it converges, or for exactly `iterations`."""
+    """Carry `state` on until it converges, or for exactly `iterations`.
+
+    The policy trains on the fully observed problem, and last behind its estimator, if it needs one.
+    """
+    task, problem, in_the_loop = problem, problem.fully_observed, state.progress.schedule == "closed_loop"
     began, phase = time.perf_counter(), state.progress.phase
     choosing = phase == "unchosen" or (phase == "provisional" and iterations is None)
     planner = _plan(problem, settings, seed, state, needed=choosing or state.plan is None)
@@ -61,13 +73,58 @@ def solve(
         trainer.simulated_steps += planner.model.simulated_steps if planner else 0
         if choosing:
             Initialisation(trainer, open_engine, planner if state.plan else None, iterations).run()
+        elif in_the_loop:
+            trainer.best = score(state.policy, paths)
         else:
             trainer.consider(state.policy)
-        stages = remaining(state.progress.schedule, state.progress.stages_done, iterations)
-        trainer.train(stages, to_the_end=iterations is not None)
-        if state.progress.second_search == "due" and iterations is None and settings.suit_the_search(problem):
-            second_search(trainer, open_engine, engines)
-        return _conclude(trainer, planner)
+        if not in_the_loop:
+            _train_on(trainer, iterations)
+            if state.progress.second_search == "due" and iterations is None and settings.suit_the_search(problem):
+                second_search(trainer, open_engine, engines)
+        evidence = _check_the_strategy(trainer, planner)
+        if task.needs_estimator and (iterations is None or in_the_loop) and settings.objective == "robust":
+            trainer = _close_the_loop(task, trainer, open_engine, engines, iterations, report)
+        return _conclude(trainer, evidence)
+
+
+def _train_on(trainer: Trainer, iterations: int | None) -> None:
+    progress = trainer.state.progress
+    trainer.train(remaining(progress.schedule, progress.stages_done, iterations), to_the_end=iterations is not None)
+
+
+def _close_the_loop(
+    task: Problem,
+    informed: Trainer,
+    open_engine: OpenEngine,
+    engines: ExitStack,
+    iterations: int | None,
+    report: Report | None,
+) -> Trainer:
+    """Fine-tune behind the estimator. The trainer stays as it is where the whole loop cannot be compiled."""
+    state, fbsde, estimator = informed.state, informed.engine.fbsde, Estimator(task)
+    loop = ClosedLoop(fbsde.problem, fbsde.head, fbsde.theta, estimator=estimator)
+    try:
+        if informed.engine.name != "compiled":
+            raise UntraceableError("it runs on the torch engine")
+        _ = estimator.record.program, trace_model(loop, state.policy.architecture)
+    except UntraceableError as reason:
+        if iterations is not None:
+            raise InputError(f"This agent trains behind its estimator, and cannot here, as {reason}.") from None
+        if _UNTUNED not in state.progress.route:
+            state.progress.route += f" {_UNTUNED}, as {reason}."
+        return informed
+    paths = replace(informed.paths, engine=engines.enter_context(open_engine(loop, state.policy)))
+    trainer, progress, earlier = Trainer(state, paths, time.perf_counter(), report), state.progress, len(state.history)
+    trainer.consider(state.policy)
+    if progress.schedule != "closed_loop":
+        if len(state.history) > earlier:
+            del state.history[:earlier]  # those costs were for a policy that is told the state
+        sharp = progress.schedule in ("after_search", "after_cloning")
+        candidate = Candidate(state.policy, True, RECIPE.sharp_policy_rate if sharp else 1.0, progress.multiplier)
+        trainer.begin(candidate, "closed_loop")
+        state.progress.route += " Then fine-tuned it behind its estimator."
+    _train_on(trainer, iterations)
+    return trainer
 
 
 def _plan(problem: Problem, settings: Settings, seed: int, state: TrainState, needed: bool) -> Planner | None:
@@ -90,9 +147,23 @@ def _least_size(problem: Problem, state: TrainState) -> float:
     return abs(state.plan.cost) if state.plan else halving_a_violation(problem)[1]
 
 
-def _conclude(trainer: Trainer, planner: Planner | None) -> Evidence:
+def _check_the_strategy(trainer: Trainer, planner: Planner | None) -> Evidence:
+    state, settings, engine = trainer.state, trainer.settings, trainer.engine
+    problem, risky = engine.fbsde.problem, settings.risk_aversion or settings.cvar
+    replans = state.plan is not None and not (state.progress.convex or risky or problem.constraint)
+    replanning, unused = (engine, state.policy, trainer.sampler("replanning"), trainer.best.size), 0.0
+    if replans and state.progress.phase == "final":
+        planner, rng = planner or Planner(problem, trainer.paths.seed), stream(trainer.paths.seed, "tied plans")
+        unused = saving_by_unused_plans(engine, state.policy, planner, rng, trainer.best.size)
+    return Evidence(
+        unused_plans_save=unused,
+        replanning_saves=saving_by_replanning(*replanning) if replans else 0.0,
+        may_be_local=state.progress.second_search != "done" and not state.progress.convex,
+    )
+
+
+def _conclude(trainer: Trainer, evidence: Evidence) -> Evidence:
     state, settings, engine, theta = trainer.state, trainer.settings, trainer.engine, trainer.settings.risk_aversion
-    problem = engine.fbsde.problem
     totals, weights = fresh_totals(state.policy, trainer.best, trainer.paths)
     value, shares = settings.criterion(totals, weights)
     effective = 1 / np.square(shares).sum() if theta else len(shares)
@@ -106,17 +177,10 @@ def _conclude(trainer: Trainer, planner: Planner | None) -> Evidence:
         state.value = value
     state.progress.cost_offset = trainer.best.offset
     paths = trainer.sampler("fidelity").draw(fidelity.PATHS)
-    replans = state.plan is not None and not (state.progress.convex or theta or settings.cvar or problem.constraint)
-    replanning = engine, state.policy, trainer.sampler("replanning"), trainer.best.size
-    unused = 0.0
-    if replans and state.progress.phase == "final":
-        planner, rng = planner or Planner(problem, trainer.paths.seed), stream(trainer.paths.seed, "tied plans")
-        unused = saving_by_unused_plans(engine, state.policy, planner, rng, trainer.best.size)
-    evidence = Evidence(
-        unused_plans_save=unused,
-        replanning_saves=saving_by_replanning(*replanning) if replans else 0.0,
+    evidence = replace(
+        evidence,
+        of_the_loop=isinstance(engine.fbsde, ClosedLoop),
         last_gain=trainer.last_gain,
-        may_be_local=state.progress.second_search != "done" and not state.progress.convex,
         skipped=trainer.skipped,
         violation_rate=float(np.average(is_broken(totals.peak), weights=weights)),
         mean_cost=math.nan if theta else float(np.average(totals.Y, weights=weights)),

@@ -1,7 +1,9 @@
 """Build a `Problem` from a built-in system's TOML file, and vary a problem by keyword."""
 
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import partial
+from inspect import Parameter
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -20,9 +22,11 @@ from fbsde_gym.checks import (
 )
 from fbsde_gym.files import PathLike, data_path, read_toml
 from fbsde_gym.problems.functions import ModelFunction
+from fbsde_gym.problems.hidden import Bound, as_ranges, scaled_noise, with_parameters
 from fbsde_gym.problems.jumps import as_jumps
 from fbsde_gym.problems.limits import STATE_LIMIT
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.problems.signatures import parameters_of
 from fbsde_gym.systems.cartpole import CartPole
 from fbsde_gym.systems.pendulum import Pendulum
 from fbsde_gym.systems.quadcopter import Quadcopter
@@ -32,6 +36,9 @@ SYSTEMS: dict[str, Any] = {"pendulum": Pendulum, "cartpole": CartPole, "quadcopt
 _TITLES = {"pendulum": "Pendulum", "cartpole": "CartPole", "quadcopter": "Quadcopter"}
 _OPTIONAL = {"constrained": False, "noise_scale": 1.0, "start_spread": 0.0, "substeps": 1}
 _OWN_CODE = ("constraint", "start", "u_bounds", "state_limit")  # `gym.make` takes these, but no settings hold them
+# Settings hold these only where they are not at these values, as released settings have none of them.
+_RIG = {"observe": None, "sensor_noise": 0.0, "delay": 0, "vary": None}
+_NAMED = {"FBSDECartPoleRig-v0": "cartpole_rig"}  # further variations with IDs of their own, and their files
 _MAY_BE_ZERO = ("damping", "gravity", "drag_ratio")
 
 
@@ -65,8 +72,9 @@ class Origin:
     def replace(self, problem: Problem, changes: dict[str, Any]) -> Problem:
         arguments = problem._arguments
         check_keywords(changes, [*arguments, *self.settings])
-        constants = {key: value for key, value in changes.items() if key not in arguments}
-        replaced = self.replaced | {key: value for key, value in changes.items() if key in arguments}
+        own = _own_code(self.replaced | changes)
+        constants = {key: a for key, a in changes.items() if key not in arguments or (key in _RIG and key not in own)}
+        replaced = {key: value for key, value in (self.replaced | changes).items() if key not in constants}
         return self.build(constants, replaced if constants else {"name": problem.name} | replaced)
 
     def build(self, constants: dict[str, Any], replaced: dict[str, Any]) -> Problem:
@@ -93,17 +101,31 @@ def gusty_settings() -> dict[str, dict[str, Any]]:
     return {system: read_toml(data_path("envs", f"{system}_gusts.toml")) for system in ("pendulum", "quadcopter")}
 
 
+def named_variations() -> dict[str, dict[str, Any]]:
+    """The settings of the variations that have IDs of their own."""
+    gusty = {gusty_id(system): settings for system, settings in gusty_settings().items()}
+    return gusty | {env_id: read_toml(data_path("envs", f"{file}.toml")) for env_id, file in _NAMED.items()}
+
+
+def _own_code(changes: dict[str, Any]) -> tuple[str, ...]:
+    """The keywords that no settings can hold. The noise of a user's own sensors has their shape, and goes with them."""
+    return _OWN_CODE + ("observe", "sensor_noise") * callable(changes.get("observe"))
+
+
 def build_system(system: str, **changes: Any) -> Problem:
     """A built-in system, with `changes` to the values in its TOML file."""
     system = system.strip().lower() if isinstance(system, str) else system
     check_choice("system", system, SYSTEMS)
     defaults: dict[str, Any] = read_toml(data_path("envs", f"{system}.toml")) | _OPTIONAL
-    check_keywords(changes, [*defaults, "jumps", *_OWN_CODE])
-    if own := {key: changes.pop(key) for key in _OWN_CODE if changes.get(key) is not None}:
+    check_keywords(changes, [*defaults, "jumps", *_RIG, *_OWN_CODE])
+    if own := {key: changes.pop(key) for key in _own_code(changes) if changes.get(key) is not None}:
         problem = build_system(system, **changes)
         return problem.replace(name=f"{problem.name} with {', '.join(own)}", **own)
     jumps = as_jumps(changes.pop("jumps", None), len(defaults["target"]))
+    rig = {key: plain(changes.pop(key, usual)) for key, usual in _RIG.items()}
+    rig["vary"] = plain(as_ranges(rig["vary"])) or None
     given = defaults | {key: value for key, value in changes.items() if key not in _OWN_CODE}
+    given |= {key: value for key, value in rig.items() if value not in (None, _RIG[key])}
     as_flag("constrained", given["constrained"])
 
     def checked(key: str, sign: Sign) -> Any:
@@ -111,21 +133,27 @@ def build_system(system: str, **changes: Any) -> Problem:
             return as_vector(key, given[key], len(defaults[key]), sign)
         return as_number(key, given[key], sign)
 
-    constants = {
-        constant.name: checked(constant.name, "non-negative" if constant.name in _MAY_BE_ZERO else "positive")
+    signs: dict[str, Sign] = {
+        constant.name: "non-negative" if constant.name in _MAY_BE_ZERO else "positive"
         for constant in fields(SYSTEMS[system])
     }
+    constants = {name: checked(name, sign) for name, sign in signs.items()}
+    for name, (low, _) in (rig["vary"] or {}).items():
+        check_choice("constant to vary", name, [name for name, value in constants.items() if np.ndim(value) == 0])
+        as_number(f"The range of vary's {name!r}", low, signs[name])
     model, target = SYSTEMS[system](**constants), checked("target", "any")
+    f, G = (_varying(model, name, rig["vary"]) if rig["vary"] else getattr(model, name) for name in "fG")
     sigma = checked("sigma", "non-negative") * checked("noise_scale", "non-negative")
     limit = as_vector("u_max", given["u_max"], len(model.control_names), "positive", repeat=True)
     settings = _Settings(plain(given | ({"jumps": asdict(jumps)} if jumps else {})))
     title, usual = task_id(system, given["constrained"]), defaults | {"constrained": settings["constrained"]}
-    if jumps and settings["constrained"] and settings["jumps"] == gusty_settings().get(system, {}).get("jumps"):
-        title, usual = gusty_id(system), usual | {"jumps": settings["jumps"]}
-    varied = [f"{key}={_short(value)}" for key, value in settings.items() if value != usual.get(key)]
+    for env_id, named in named_variations().items() if settings["constrained"] else ():
+        if all(settings.get(key) == value for key, value in named.items()):
+            title, usual = env_id, usual | named
+    varied = [f"{key}={_short(value, key == 'vary')}" for key, value in settings.items() if value != usual.get(key)]
     problem = Problem(
-        f=model.f,
-        G=model.G,
+        f=f,
+        G=G,
         Sigma=np.vstack([np.zeros((len(sigma), len(sigma))), np.diag(sigma)]),
         q=_DistanceCost(checked("Q", "non-negative"), target),
         g=_DistanceCost(checked("Q_T", "non-negative"), target),
@@ -142,6 +170,7 @@ def build_system(system: str, **changes: Any) -> Problem:
         target=target,
         state_limit=STATE_LIMIT,
         jumps=jumps,
+        **rig,
         name=title + (f" ({', '.join(varied)})" if varied else ""),
         state_names=model.state_names,
         control_names=model.control_names,
@@ -150,15 +179,26 @@ def build_system(system: str, **changes: Any) -> Problem:
     return problem
 
 
+def _varying(model: Any, name: str, constants: Iterable[str]) -> Callable[..., Array]:
+    """The model's f or G, with these constants as parameters."""
+
+    def function(x: Array, t: Any, **values: Array) -> Array:
+        part = getattr(replace(model, **values), name)
+        return part(x, t) if callable(part) else part
+
+    keywords = [Parameter(constant, Parameter.KEYWORD_ONLY) for constant in constants]
+    return with_parameters(function, [*parameters_of(function)[:2], *keywords])
+
+
 def stored_system(settings: dict[str, Any]) -> Problem:
     """From a stored file's copy of `Problem.settings`, which holds numbers and can name no code."""
     check_keywords(settings, [key for key in settings if key not in _OWN_CODE])
     return build_system(**settings)
 
 
-def _short(value: Any) -> str:
+def _short(value: Any, with_keys: bool = False) -> str:
     if isinstance(value, dict):
-        return _short(list(value.values()))
+        return _short([f"{key} {_short(each)}" if with_keys else each for key, each in value.items()])
     if isinstance(value, list):
         return f"[{', '.join(map(_short, value))}]"
     return f"{value:.4g}" if isinstance(value, float) else str(value)
@@ -181,11 +221,12 @@ def vary(problem: Problem, **changes: Any) -> Problem:
     if not changes:
         return problem
     if problem.origin is not None:  # here u_max is the system's own, and x0 or f are unknown
-        constants = {key: value for key, value in changes.items() if key not in _OWN_CODE}
+        own = _own_code(problem.origin.replaced | changes)
+        constants = {key: value for key, value in changes.items() if key not in own}
         kept = {key: value for key, value in problem.origin.replaced.items() if key not in constants}
         if not kept:
             return build_system(**problem.origin.settings | changes)
-        return problem.origin.build(constants, kept | {key: changes[key] for key in _OWN_CODE if key in changes})
+        return problem.origin.build(constants, kept | {key: changes[key] for key in own if key in changes})
     check_keywords(changes, variable_keywords(problem))
     name = (
         f"{problem.name} ({', '.join(key if callable(value) else f'{key}={value}' for key, value in changes.items())})"
@@ -193,13 +234,16 @@ def vary(problem: Problem, **changes: Any) -> Problem:
     if "noise_scale" in changes:
         scale = as_number("noise_scale", changes.pop("noise_scale"), "non-negative")
         noise = problem.model.functions[2 if problem.is_affine else 1]
-        changes[noise.name] = partial(_scaled, noise, scale) if noise.constant is None else scale * noise.constant
+        if isinstance(noise.source, Bound):
+            changes[noise.name] = scaled_noise(problem._arguments[noise.name], scale)
+        else:
+            changes[noise.name] = partial(_scaled, noise, scale) if noise.constant is None else scale * noise.constant
     return problem.replace(name=name, **changes)
 
 
 def variable_keywords(problem: Problem) -> list[str]:
     own = ["noise_scale", "horizon", "dt", "integrator", "substeps", *["u_max"] * problem.is_affine, "start_spread"]
-    return [*(problem.origin.settings if problem.origin else own), "jumps", *_OWN_CODE]
+    return [*dict.fromkeys([*(problem.origin.settings if problem.origin else own), "jumps", *_RIG, *_OWN_CODE])]
 
 
 def _scaled(noise: ModelFunction, scale: float, x: Array, *rest: Any) -> Array:

@@ -25,8 +25,10 @@ class Pendulum:
         return xp.stack([rate, -friction * rate - self.gravity / self.length * xp.sin(angle)], axis=-1)
 
     @property
-    def G(self) -> np.ndarray:
-        return np.array([[0.0], [1 / (self.mass * self.length**2)]])
+    def G(self) -> Array:
+        """A constant, with a batch's axes where the mass or the length has them."""
+        gain = 1 / (self.mass * self.length**2)
+        return namespace(gain).stack([0.0, gain], axis=-1)[..., None]
 
     @staticmethod
     def is_close(error: np.ndarray) -> np.ndarray:

@@ -10,6 +10,15 @@ import numpy as np
 
 from fbsde_gym.tracing.arrays import Array, namespace
 
+# The sign of each rotor's torque about each axis, through its arm and through its drag.
+_ARMS = np.array([[0, 1, 0, -1], [-1, 0, 1, 0], [0, 0, 0, 0]])
+_SPINS = np.array([[0, 0, 0, 0], [0, 0, 0, 0], [1, -1, 1, -1]])
+
+
+def _per_matrix(constant: Array) -> Array:
+    """A hidden constant has one value for each state of a batch."""
+    return constant if isinstance(constant, float) else constant[..., None, None]
+
 
 def thrust_direction(x: Array) -> list[Array]:
     """The body's up axis in world coordinates."""
@@ -55,11 +64,11 @@ class Quadcopter:
 
     def G(self, x: Array, t: Any) -> Array:
         xp = namespace(x)
-        arm, drag = self.arm_length, self.drag_ratio
-        torques = np.array([[0, arm, 0, -arm], [-arm, 0, arm, 0], [drag, -drag, drag, -drag]])
-        turning = np.vstack([np.zeros((9, 4)), torques / np.array(self.inertia)[:, None]])
-        lifting = xp.stack([*[0.0] * 6, *thrust_direction(x), *[0.0] * 3], axis=-1) / self.mass
-        return lifting[..., None] + xp.asarray(turning)
+        mass, arm, drag = (_per_matrix(value) for value in (self.mass, self.arm_length, self.drag_ratio))
+        inertia, still = np.array(self.inertia)[:, None], np.zeros((9, 4))
+        rolling, yawing = (np.vstack([still, pattern / inertia]) for pattern in (_ARMS, _SPINS))
+        lifting = xp.stack([*[0.0] * 6, *thrust_direction(x), *[0.0] * 3], axis=-1)[..., None] / mass
+        return lifting + xp.asarray(arm * rolling + drag * yawing)
 
     @staticmethod
     def is_close(error: np.ndarray) -> np.ndarray:

@@ -33,6 +33,15 @@ def later(t: Any, seconds: float) -> Any:
     return EveryStep(t.times + seconds) if isinstance(t, EveryStep) else t + seconds
 
 
+def steps_later(t: Any, count: int, dt: float, latest: float = np.inf) -> Any:
+    """A time on a step gives the very number of the later step, which a sum may miss by a rounding."""
+    if isinstance(t, EveryStep):
+        return EveryStep(steps_later(t.times, count, dt, latest))
+    step = np.rint(np.asarray(t) / dt)
+    shifted = np.minimum(np.where(step * dt == np.asarray(t), (step + count) * dt, np.asarray(t) + count * dt), latest)
+    return shifted if shifted.ndim else shifted.item()
+
+
 def trace_at_every_step(function: Callable[[Any], list[Node]], inputs: Sequence[Node], clock: EveryStep) -> Program:
     """One program for `function(t)`, whose `timed` numbers hold all that changes from step to step."""
     try:

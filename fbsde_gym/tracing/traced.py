@@ -196,6 +196,6 @@ _OWN |= {
 for _name in ("mean", "std", "var", "any", "all", "clip", "dot", "round", "trace"):
     setattr(Traced, _name, lambda self, *args, _name=_name, **kwargs: _OWN[_name](self, *args, **kwargs))
 
-detached = partial(_mapped, partial(apply, "detach"))
+detached = partial(_mapped, lambda node: node if node.op == "const" else apply("detach", node))
 choose = partial(_mapped, partial(apply, "select"))
 erf = partial(_mapped, elementwise.erf)

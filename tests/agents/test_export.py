@@ -24,8 +24,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
         lambda: FBSDEAgent(awkward(), network="mlp").learn(30),
         lambda: FBSDEAgent(awkward(Sigma=0, u_max=None, u_bounds=(-0.4, 1), dt=0.004)).learn(30),
         lambda: FBSDEAgent(Problem.general(**GENERAL), cvar=0.5).learn(100),
+        lambda: FBSDEAgent.pretrained("FBSDECartPoleRig-v0"),
+        lambda: FBSDEAgent(Problem.general(**GENERAL, delay=2, sensor_noise=0.1), network="lstm").learn(30),
     ],
-    ids=["fc", "lstm", "mlp", "gradient", "cvar"],
+    ids=["fc", "lstm", "mlp", "gradient", "cvar", "rig", "lstm behind an estimator"],
 )
 def test_onnx_matches_predict_over_whole_episodes(make, tmp_path):
     agent = make()

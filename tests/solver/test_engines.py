@@ -85,7 +85,9 @@ def test_the_kernels_compile_for_arm(monkeypatch):
     fbsde, _, policy, _ = random_case(awkward())
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    write_kernels(module := ir.Module(), fbsde, trace_model(fbsde, 3), policy.architecture, np.float32)
+    write_kernels(
+        module := ir.Module(), fbsde, trace_model(fbsde, policy.architecture), policy.architecture, np.float32
+    )
     code = cache.compile_for(llvm.Target.from_triple("aarch64-unknown-linux-gnu").create_target_machine(), str(module))
     assert (code[:4], code[18]) == (b"\x7fELF", 183)
 

@@ -9,7 +9,7 @@ from models import BEST_KNOWN, IDS, ROOT, SIGMA, linear_quadratic, riccati
 
 from fbsde_gym import DPAgent, FBSDEAgent, ILQRAgent, SB3Agent, evaluate
 from fbsde_gym.agents.base import FeedbackAgent
-from fbsde_gym.envs.registration import ALL_TASKS
+from fbsde_gym.envs.registration import BUILT_IN_TASKS, GUSTY_TASKS
 from fbsde_gym.envs.sources import as_problem
 from fbsde_gym.evaluation.episodes import run_feedback
 
@@ -84,7 +84,7 @@ with open(ROOT / "docs/results/results.csv", encoding="utf-8") as file:
 
 
 @pytest.mark.parametrize("algorithm", ["ppo", "sac"])
-@pytest.mark.parametrize("env_id", ALL_TASKS)
+@pytest.mark.parametrize("env_id", BUILT_IN_TASKS | GUSTY_TASKS)
 def test_each_shipped_rl_agent_costs_what_the_benchmark_published(env_id, algorithm):
     cost = evaluate(SB3Agent.pretrained(env_id, algorithm), env_id, 4096).mean_cost
     assert cost == pytest.approx(PUBLISHED[env_id, algorithm], rel=0.01)

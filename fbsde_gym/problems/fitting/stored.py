@@ -19,6 +19,7 @@ from fbsde_gym.tracing.timeline import EveryStep
 from fbsde_gym.untrusted import Record, require, require_array
 
 _NUMBERS = ("x0", "horizon", "dt", "u_bounds", "u_scale", "start_spread", "state_limit", "target")
+_RIG = ("sensor_noise", "delay")  # stored only where there is an estimator
 _LABELS = ("name", "state_names", "control_names")
 _Matrix = list[list[float]]
 _Function = Formula | float | list[float] | _Matrix  # a formula or a constant
@@ -67,7 +68,9 @@ def _arrays(record: Record, shapes: dict[str, Any]) -> dict[str, Any]:
 
 class StoredFit(Record):
     model: _Numbers
-    functions: dict[Literal["cost", "g", "constraint", "success"], _Function] | None  # None if any has no formula
+    functions: (
+        dict[Literal["cost", "g", "constraint", "success", "observe"], _Function] | None
+    )  # None if any has no formula
     arguments: dict[str, Any]
     diffusion: _Function | None = None  # where it is no longer the model's own, as under noise_scale
     integrator: Literal["euler", "rk4"] = "euler"
@@ -77,10 +80,17 @@ class StoredFit(Record):
     def describe(problem: Problem) -> dict[str, Any]:
         (drift, diffusion, cost), model = problem.model.functions, problem.model.functions[0].source
         own = diffusion.source == model.diffusion if model.level else np.array_equal(diffusion.constant, model.root)
-        parts = [cost, problem.g, problem.constraint, problem.success, None if own is True else diffusion]
+        parts = [
+            cost,
+            problem.g,
+            problem.constraint,
+            problem.success,
+            problem.observe,
+            None if own is True else diffusion,
+        ]
         formulas = {function.name: _described(function, problem) for function in parts if function is not None}
-        whole = problem.start is None and not any(formula is None for formula in formulas.values())
-        arguments = {name: problem._arguments[name] for name in (*_NUMBERS, *_LABELS)}
+        whole = not (problem.start or problem.vary or any(formula is None for formula in formulas.values()))
+        arguments = {name: problem._arguments[name] for name in (*_NUMBERS, *_LABELS, *_RIG * problem.needs_estimator)}
         return plain(
             {
                 "model": asdict(drift.source),
@@ -98,7 +108,8 @@ class StoredFit(Record):
         return own if self.diffusion is None else own | {"diffusion": self._function("diffusion", self.diffusion)}
 
     def problem(self) -> Problem:
-        require(set(self.arguments) == {*_NUMBERS, *_LABELS, "jumps"}, "its task's arguments are not the known ones")
+        known = set(self.arguments) - set(_RIG) == {*_NUMBERS, *_LABELS, "jumps"}
+        require(known, "its task's arguments are not the known ones")
         require(isinstance(self.arguments["name"], str), "its task's name is no text")
         functions = {name: self._function(name, stored) for name, stored in (self.functions or {}).items()}
         return Problem.general(**self.dynamics(), **functions, **self.arguments)
@@ -116,20 +127,21 @@ def _described(function: ModelFunction, problem: Problem) -> Any:
         return function.constant
     if function is problem.constraint and problem.mixed_entries is not None:
         return None
-    times = problem.state_times if function is problem.constraint else problem.times
+    times = problem.state_times if (on_steps := function in (problem.constraint, problem.observe)) else problem.times
     try:
         program = function.program(EveryStep(times))
     except UntraceableError:
         return None
     # A formula holds one row of numbers for each step, and none for the times between them.
-    if program.timed and function is not problem.constraint and not problem.scheme.is_one_euler_step:
+    if program.timed and not on_steps and not problem.scheme.is_one_euler_step:
         return None
     return Formula.describe(program, function.shape, problem.dt)
 
 
 def known_parts(problem: Problem) -> dict[str, Any]:
     """All of a problem but its dynamics, as `Problem.from_data` takes it."""
-    kept = {name: problem._arguments[name] for name in (*_NUMBERS, *_LABELS, "g", "start", "constraint", "success")}
+    functions = "g", "start", "constraint", "success", "observe"
+    kept = {name: problem._arguments[name] for name in (*_NUMBERS, *_LABELS, *_RIG, *functions, "vary")}
     if not problem.is_affine:
         return kept | {"cost": problem.model.cost if problem.is_discrete else problem._arguments["cost"]}
     return kept | {"cost": problem.model.cost, "u_bounds": problem.control_bounds, "u_scale": problem.u_scale}

@@ -18,7 +18,9 @@ def above_the_floor_of(engine: Engine, policy: Policy, starts: np.ndarray, noise
     """The policy's mean cost above its floor, and the size of the whole."""
     J = engine.forward(policy, starts, noise, RolloutParameters()).J
     with np.errstate(all="ignore"):
-        return above_the_floor(np.diff(engine.paths()[0][:, len(starts)], axis=0), J), float(np.median(np.abs(J)))
+        return above_the_floor(np.diff(engine.paths()[0][:, engine.fbsde.problem.state_dim], axis=0), J), float(
+            np.median(np.abs(J))
+        )
 
 
 def needs_float64(engine: Engine, policy: Policy, starts: np.ndarray, noise: np.ndarray) -> bool:

@@ -32,7 +32,7 @@ class TorchEngine:
     def model_size(self) -> int:
         """As the compiled engine counts it, so that both spend the same budget."""
         try:
-            return trace_model(self.fbsde, self.architecture.outputs).size
+            return trace_model(self.fbsde, self.architecture).size
         except UntraceableError:
             return 40 * self.fbsde.problem.state_dim
 
@@ -65,10 +65,11 @@ class TorchEngine:
         if first + len(noise) < problem.steps:
             parameters = parameters._replace(terminal_weight=0.0)
         settings = fbsde.unpacked(tensor(fbsde.packed(parameters)))
-        carry = tensor(np.column_stack([starts.T, np.tile(fbsde.first_totals, (starts.shape[1], 1))]))
+        totals = np.tile(fbsde.first_totals, (starts.shape[1], 1))
+        carry = tensor(starts.T if len(starts) == fbsde.carried else np.column_stack([starts.T, totals]))
         memory, carries, outputs = network.blank_memory(len(carry)), [carry], []
         for k, dw in enumerate(noise, start=first):
-            output, memory = network(carry[:, : self.architecture.inputs], k, memory)
+            output, memory = network(fbsde.inputs(carry)[:, : self.architecture.inputs], k, memory)
             carry = fbsde.step(carry, guarded(output), tensor(dw.T), settings, problem.times[k].item())
             if carry.requires_grad:
                 carry.register_hook(lambda d_carry: fbsde.clipped_adjoint(d_carry, settings))

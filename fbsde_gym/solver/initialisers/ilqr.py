@@ -128,7 +128,7 @@ def _ready_to_train(engine: Engine, policy: Policy, paths: Paths, rng: np.random
     most = cold if engine.fbsde.head == "z" else np.inf
     z_scale = np.clip(np.nan_to_num(feedback + 0.1 * _rms(middle)), 0.02 * cold, most)
     policy = scales.with_output_scale(
-        scales.per_step(problem, policy, carries[:-1, : shape.inputs], untrained=True), z_scale
+        scales.per_step(problem, policy, scales.inputs_along(engine, carries), untrained=True), z_scale
     )
     weights = scales.fresh_weights(problem, shape, rng)
     shape.layers(weights)[-1][:] = 0

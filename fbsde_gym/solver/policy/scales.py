@@ -98,6 +98,11 @@ def measure(engine: Engine, policy: Policy, paths: Paths) -> Sizes:
     )
 
 
+def inputs_along(engine: Engine, carries: np.ndarray) -> np.ndarray:
+    """The network's inputs at each step, from the carries of `engine.paths()`."""
+    return np.asarray(engine.fbsde.inputs(carries[:-1].mT).mT[:, : engine.architecture.inputs])
+
+
 def _usual(inputs: np.ndarray) -> np.ndarray:
     """Without the paths that ran away, which would set every scale."""
     middle = np.median(inputs[-1], axis=-1, keepdims=True)

@@ -43,7 +43,7 @@ class _Workspace:
         self.batch, self.paths, size = batch, tiles * LANES, -(-shape.size // LANES) * LANES
         self.chunks = min(tiles, max(2, tiles // _TILES_A_CHUNK)) if record else min(tiles, 64)
         self.starts, self.totals = aligned((fbsde.carried, self.paths), dtype), aligned((3, self.paths), dtype)
-        self.starts[-4:] = np.c_[fbsde.first_totals]
+        self.starts[fbsde.problem.state_dim :][:4] = np.c_[fbsde.first_totals]
         self.d_end, self.windows = aligned((fbsde.problem.state_dim, self.paths), dtype), aligned((tiles, 2), dtype)
         self.tape = aligned((tiles, steps + 2 if record else layout.RING, rows.count, LANES), dtype)
         self.tape[:, :, [row for name, row in rows.start.items() if name.startswith("one")]] = 1
@@ -73,7 +73,7 @@ class CompiledEngine:
     name = "compiled"
 
     def __init__(self, fbsde: FBSDE, shape: Architecture, threads: int, dtype: Any = np.float32) -> None:
-        self.fbsde, self.dtype, self._model = fbsde, dtype, trace_model(fbsde, shape.outputs)
+        self.fbsde, self.dtype, self._model = fbsde, dtype, trace_model(fbsde, shape)
         network = shape.kind, shape.hidden, shape.inputs, shape.outputs, shape.trainable_start
         identity = [program.formulas for program in self._model], network, fbsde.parameter_sizes, fbsde.channels, dtype
         self._forward, self._backward = compiled(
@@ -113,7 +113,7 @@ class CompiledEngine:
             work.windows[first_steps + len(noise) < policy.architecture.steps, 1] = 0
         if batch < work.paths:  # spare lanes repeat the last path, which keeps them as finite as it is
             starts, noise = (array[..., np.arange(work.paths).clip(max=batch - 1)] for array in (starts, noise))
-        work.starts[:-4] = starts
+        work.starts[: len(starts)] = starts
         # The kernels read these in place, so the workspace keeps them alive.
         work.inputs = (
             np.ascontiguousarray(policy.weights, self.dtype),

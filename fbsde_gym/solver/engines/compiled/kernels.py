@@ -1,12 +1,13 @@
 """The two kernels: the whole rollout of one chunk of the tiles of paths, and its adjoint.
 
-starts: (n + 4, batch)    noise: (steps, channels, batch)    totals: (3, batch), or their cotangents
+starts: (carried, batch)    noise: (steps, channels, batch)    totals: (3, batch), or their cotangents
 d_end: (n, batch)    windows: (tiles, 2), each tile's first step and the weight of its terminal cost
 The number of steps, the batch and every number of the model are arguments, so they never recompile.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -63,6 +64,10 @@ def _store_rows(tile: Pointer, vectors: list[Vector]) -> None:
         tile.at(row, LANES).store(vector)
 
 
+def _times(loader: Loader, number: Pointer) -> Vector:
+    return loader() * number.broadcast()
+
+
 class _Kernel:
     def __init__(self, code: Emitter, fbsde: FBSDE, model: TracedModel, shape: Architecture) -> None:
         self.code, self.fbsde, self.model, self.shape = code, fbsde, model, shape
@@ -90,11 +95,10 @@ class _Kernel:
     def emit_step(self, k: Any) -> None:
         code, shape, now, shared = self.code, self.shape, self.record(k), self.scheduled(k)
         self.prefetch(k, 2)
-        with code.loop(shape.inputs) as i:
-            center, gain = (shared(name).at(i).broadcast() for name in ("center", "gain"))
-            for lane in range(0, LANES, code.width):
-                deviation = now("carry").at(i, LANES).at(lane).load() - center
-                now("signal0").at(i, LANES).at(lane).store(deviation * gain)
+        with self.each_vector() as lane:
+            for i, seen in enumerate(self.run("inputs", _loaders(now("carry").at(lane), self.carried))):
+                center, gain = (shared(name).at(i).broadcast() for name in ("center", "gain"))
+                now("signal0").at(i, LANES).at(lane).store((seen - center) * gain)
         self.fill(now("signal0").at(shape.inputs, LANES), shared("clock"), shape.clock.shape[1])
         emit_network(shape, self.of_step(code.pointers["weights"], k), now, self.record(k, -1))
         with code.when(code.numbers["has_base"], "!="):
@@ -140,10 +144,14 @@ class _Kernel:
         emit_network_adjoint(shape, weights, self.of_step(gradient, k), self.record(k), self.record(k, -1), scratch)
         with code.when(code.numbers["has_base"], "!="):
             emit_base_policy_adjoint(shape, self.base(k), scratch)
-        with code.loop(shape.inputs) as i:
-            gain = self.scheduled(k)("gain").at(i).broadcast()
-            for lane in range(0, LANES, code.width):
-                scratch("d_carry").at(i, LANES).at(lane).add(scratch("d_input").at(i, LANES).at(lane).load() * gain)
+        with self.each_vector() as lane:
+            gains, d_inputs = self.scheduled(k)("gain"), _loaders(scratch("d_input").at(lane), shape.inputs)
+            inputs = _loaders(self.record(k)("carry").at(lane), self.carried)
+            inputs += [partial(_times, d_input, gains.at(i)) for i, d_input in enumerate(d_inputs)]
+            program = self.model.inputs_adjoint
+            for row, d_carry in enumerate(self.run("inputs_adjoint", inputs)):
+                if program.instructions[program.outputs[row]][0] != "zero":
+                    scratch("d_carry").at(row, LANES).at(lane).add(d_carry)
 
     def step_inputs(self, k: Any, lane: Any) -> list[Loader]:
         now, builder, channels = self.record(k), self.code.ir, self.fbsde.channels

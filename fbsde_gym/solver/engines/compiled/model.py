@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from fbsde_gym.solver.fbsde import FBSDE
+from fbsde_gym.solver.policy.networks import Architecture
 from fbsde_gym.tracing.derivatives import pull_back
 from fbsde_gym.tracing.graph import UntraceableError
 from fbsde_gym.tracing.program import Program, flatten
@@ -15,6 +16,8 @@ _MOST_MATRIX_ENTRIES = 200_000
 class TracedModel(NamedTuple):
     """Each program's first inputs are the rollout parameters, then the outputs' scales. d… is a derivative."""
 
+    inputs: Program  # carry → the network's inputs
+    inputs_adjoint: Program  # carry, d(inputs) → d(carry)
     step: Program  # carry, outputs, noise → next carry
     step_adjoint: Program  # the same, then d(next carry) → d(carry), d(outputs)
     finish: Program  # carry → totals
@@ -25,8 +28,8 @@ class TracedModel(NamedTuple):
         return len(self.step_adjoint.instructions) + sum(matrix.size for matrix in self.step_adjoint.matrices) // 2
 
 
-def trace_model(fbsde: FBSDE, output_count: int) -> TracedModel:
-    problem = fbsde.problem
+def trace_model(fbsde: FBSDE, shape: Architecture) -> TracedModel:
+    problem, output_count = fbsde.problem, shape.outputs
     varying = sum(
         problem.state_dim * f.shape[1] for f in problem.model.functions if len(f.shape) == 2 and f.constant is None
     )
@@ -37,7 +40,10 @@ def trace_model(fbsde: FBSDE, output_count: int) -> TracedModel:
     parameters, d_carry, d_totals = fbsde.unpacked(numbers), symbols(1, fbsde.carried), flat(symbols(3))
     following = flat(fbsde.step(carry, outputs * scales, noise, parameters, EveryStep(problem.times)))
     totals, at_end, inputs = flat(fbsde.finish(carry, parameters)), flat(numbers, scales, carry), flat(outputs, noise)
+    seen, d_seen = flat(fbsde.inputs(carry))[: shape.inputs], flat(symbols(shape.inputs))
     return TracedModel(
+        flatten(at_end, seen),
+        flatten(at_end + d_seen, pull_back(seen, d_seen, flat(carry))),
         flatten(at_end + inputs, following),
         flatten(
             at_end + inputs + flat(d_carry),

@@ -1,6 +1,6 @@
 """ONNX export of the whole map from observation to action.
 
-Inputs: observation (batch, n + 1), and for an agent with memory state (batch, size), the parts of `predict`'s
+Inputs: observation (batch, p + 1), and for an agent with memory state (batch, size), the parts of `predict`'s
 state side by side. Outputs: action (batch, m), and with memory next_state. All are float32.
 """
 
@@ -16,6 +16,7 @@ import torch
 
 from fbsde_gym.agents.controller import Controller
 from fbsde_gym.checks import InputError, require_extra, warn
+from fbsde_gym.estimation.estimator import Estimator
 from fbsde_gym.files import PathLike, write_atomically
 from fbsde_gym.problems import observation as layout
 from fbsde_gym.solver.policy.networks import Network
@@ -70,7 +71,7 @@ class _Module(torch.nn.Module):
         return [u, problem.step_cost(x, problem.clip_control(u), t)[..., None]] if self.controller.counts_cost else [u]
 
     def forward(self, observation: torch.Tensor, state: torch.Tensor | None = None) -> tuple[torch.Tensor, ...]:
-        problem, x, counts = self.problem, layout.state(observation), self.controller.counts_cost
+        problem, x, counts = self.problem, layout.readings(self.problem, observation), self.controller.counts_cost
         step = layout.steps_begun(problem, layout.clock(observation)).clamp(0, problem.steps - 1).long()
         # As in `predict`, a row at step 0 starts from a blank memory.
         memory: Any = (
@@ -103,7 +104,7 @@ def _rounding_error(module: _Module) -> float:
     return float((np.vstack(gaps) / np.maximum(np.vstack(sizes).max(axis=0), 0.01 * problem.control_size)).max())
 
 
-def export_onnx(controller: Controller, path: PathLike) -> None:
+def export_onnx(controller: Controller, path: PathLike, estimator: Estimator | None = None) -> None:
     require_extra("onnx", "onnx", "onnxscript")
     module = _Module(controller).eval()
     example = [torch.tensor(layout.build(controller.problem, np.tile(controller.problem.x0, (3, 1)), 0))]
@@ -135,6 +136,13 @@ def export_onnx(controller: Controller, path: PathLike) -> None:
     model = program.model_proto
     for node in model.graph.node:  # the exporter's notes hold stack traces with this machine's paths
         del node.metadata_props[:]
+    if estimator is not None and estimator.problem.needs_estimator:
+        from fbsde_gym.agents.export.onnx_estimator import behind_estimator
+
+        try:
+            model = behind_estimator(model, estimator, sum(module.memory_sizes))
+        except UntraceableError as reason:
+            raise InputError(f"The estimator cannot be exported: {reason}. Run predict in Python instead.") from None
     write_atomically(path, model.SerializeToString())
     if not (gap := _rounding_error(module)) < 0.005:
         warn(

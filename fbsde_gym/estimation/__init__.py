@@ -1,0 +1,1 @@
+"""State estimation: from noisy readings and late actions to the state that a policy needs."""

@@ -1,0 +1,127 @@
+"""What the sensors cost a policy, and whether its estimator can be trusted."""
+
+from functools import partial
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fbsde_gym.envs.vector import SDEVectorEnv
+from fbsde_gym.estimation.estimator import Act, Estimator
+from fbsde_gym.evaluation.episodes import run_episodes
+from fbsde_gym.evaluation.results import figure
+from fbsde_gym.problems import observation
+from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver.recipe import RECIPE
+from fbsde_gym.tracing.arrays import Array, namespace
+
+_PATHS = 4  # along which the sensors' information is summed
+
+
+class EstimatorCheck(NamedTuple):
+    informed_cost: float | None = None  # if the policy were told the state and the constants
+    warnings: list[str] = []  # noqa: RUF012
+
+
+class _Run(NamedTuple):
+    """By step and episode."""
+
+    costs: np.ndarray
+    states: np.ndarray  # with the scaled constants
+    means: np.ndarray  # the filter's forecasts of them
+    covariances: np.ndarray  # of the first few episodes
+    variances: np.ndarray
+    controls: np.ndarray
+
+
+def predict_through(estimator: Estimator, act: Act, observations: Any, state: Any = None, **options: Any) -> Any:
+    readings, steps, _ = observation.read(estimator.problem, observations)
+    u, state = estimator.act(act, readings, steps, state, options.get("episode_start"))
+    return np.nan_to_num(u), state
+
+
+def check_estimator(problem: Problem, act: Act, seeds: list[int], offset: float) -> EstimatorCheck:
+    """`act` is the policy for the fully observed problem. `offset` is the part of the cost that no control changes."""
+    if not problem.needs_filter:
+        return EstimatorCheck()
+    plant, warnings = problem.augmented, []
+    estimator = Estimator(problem)
+    run, informed = _follow(estimator, act, seeds), _costs(plant.rebuilt(observe=None, sensor_noise=0.0), act, seeds)
+    size, spread = np.abs(informed - offset).mean(), np.nan_to_num(run.states.std(axis=(0, 1)))
+    unseen = _unseen(estimator, run, spread) if _is_dearer(run.costs, informed, size) else np.zeros(0, dtype=int)
+    if unseen.size and _is_dearer(run.costs, better := _costs(_also_reading(plant, unseen), act, seeds), size):
+        warnings.append(
+            f"The sensors cannot see {', '.join(plant.state_names[i] for i in unseen)}, and that matters: the policy "
+            f"costs {figure(run.costs.mean())}, and would cost {figure(better.mean())} if it were told. Add a sensor "
+            "to observe, or lower sensor_noise."
+        )
+    errors = np.mean((run.states - run.means) ** 2 / (run.variances + (1e-3 * spread) ** 2 + 1e-300), axis=0)
+    lost = ~(errors <= RECIPE.lost_track**2)
+    if _is_dearer(np.where(lost.any(axis=1), run.costs, informed), informed, size, significant=False):
+        warnings.append(
+            f"The Kalman filter loses track of {plant.state_names[lost.sum(axis=0).argmax()]} in "
+            f"{lost.any(axis=1).mean():.0%} of episodes: its errors are far larger than it reckons. The policy costs "
+            f"{figure(run.costs.mean())}, against {figure(informed.mean())} if it were told the state. Narrow the "
+            "starts or the ranges in vary, or add a sensor."
+        )
+    return EstimatorCheck(float(informed.mean()), warnings)
+
+
+def _is_dearer(costs: np.ndarray, others: np.ndarray, size: float, significant: bool = True) -> bool:
+    """A few episodes that fail count for a fixed amount each, or their own variance would excuse them."""
+    excess = np.nan_to_num(costs - others, nan=np.inf).clip(-10 * size, 10 * size)
+    return bool(
+        excess.mean() > max(RECIPE.estimate_matters * size, 2 * significant * excess.std() / len(excess) ** 0.5)
+    )
+
+
+def _costs(plant: Problem, act: Act, seeds: list[int]) -> np.ndarray:
+    agent = SimpleNamespace(predict=partial(predict_through, Estimator(plant), act))
+    return run_episodes(agent, plant, seeds).costs
+
+
+def _also_reading(plant: Problem, states: np.ndarray) -> Problem:
+    def observe(x: Array, t: Any) -> Array:
+        return namespace(x).concatenate([plant.readings(x, t), x[..., states.tolist()]], axis=-1)
+
+    return plant.rebuilt(observe=observe, sensor_noise=np.pad(plant.sensor_noise, (0, len(states))))
+
+
+def _follow(estimator: Estimator, act: Act, seeds: list[int]) -> _Run:
+    """On the augmented problem, whose episodes are those of its variants here. One that has ended counts as exact."""
+    plant, kalman, rows = estimator.plant, estimator.filter, []
+    env, running, costs = SDEVectorEnv(plant, len(seeds)), np.ones(len(seeds), dtype=bool), np.zeros(len(seeds))
+    observations, state, x = env.reset(seed=seeds)[0], None, env.state
+    mean, covariance = (np.tile(part, (len(seeds), 1)) for part in kalman.prior)
+    for _ in range(plant.steps):
+        u, state = predict_through(estimator, act, observations, state)
+        observations, rewards, ended, _, _ = env.step(u)
+        variances = covariance[:, kalman.diagonal]
+        rows.append((x, np.where(running[:, None], mean, x), covariance[:_PATHS], variances, env.applied))
+        costs, running = costs - running * rewards, running & ~ended
+        x, (_, mean, covariance, _) = np.where(running[:, None], env.state, x), estimator.parts(state[-1])
+    return _Run(costs, *map(np.array, zip(*rows, strict=True)))
+
+
+def _unseen(estimator: Estimator, run: _Run, spread: np.ndarray) -> np.ndarray:
+    """The states in which even a large error at the start would go unnoticed, by the readings' Fisher information."""
+    kalman, plant = estimator.filter, estimator.plant
+    errors = np.tile(np.diag(np.where(spread > 0, RECIPE.large_error * spread, 1.0)), (_PATHS, 1, 1))
+    roots: Any = np.tile(np.eye(kalman.n), (_PATHS, 1, 1))  # of the information, which QR keeps accurate
+    steps = zip(plant.times.tolist(), run.means[:, :_PATHS], run.covariances, run.controls[:, :_PATHS], strict=True)
+    for t, mean, covariance, u in steps:
+        (expected, H), P = kalman.sensed(mean, covariance, t), kalman.unpacked(covariance)
+        # Differences resolve no more than this, however exact the sensors are.
+        resolution = (1e-5 * (np.abs(H) @ np.abs(errors)).max(axis=-1)) ** 2 + (1e-7 * expected) ** 2 + 1e-300
+        S = H @ P @ H.mT + (plant.sensor_noise**2 + resolution)[..., None] * np.eye(plant.observed_dim)
+        try:
+            whitened = np.linalg.solve(np.linalg.cholesky(S), H @ errors)
+        except np.linalg.LinAlgError:  # the filter has overflowed
+            break
+        A = kalman.transition(mean, covariance, u, t)[1]
+        errors = A @ (errors - P @ H.mT @ np.linalg.solve(S, H @ errors))
+        if not np.isfinite(errors).all():
+            break
+        roots = np.linalg.qr(np.concatenate([roots, whitened], axis=1), mode="r")
+    left = (np.linalg.inv(roots) ** 2).sum(axis=-1).min(axis=0)  # the share of each error's variance
+    return np.flatnonzero((left > RECIPE.unseen_share) & (spread > 0))

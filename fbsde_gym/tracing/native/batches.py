@@ -1,0 +1,50 @@
+"""A function of small arrays, run on batches of any size in machine code."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from fbsde_gym.tracing.arrays import Array, at_times
+from fbsde_gym.tracing.graph import UntraceableError
+from fbsde_gym.tracing.native.scan import Scan
+from fbsde_gym.tracing.program import Program
+from fbsde_gym.tracing.straightline import trace
+
+
+class Batched:
+    """`function(*arrays, t)`, which gives one array. It runs as written where it cannot be traced."""
+
+    def __init__(
+        self, function: Callable[..., Array], sizes: Sequence[int], times: np.ndarray, obstacle: str = ""
+    ) -> None:
+        self._function, self.sizes, self._times, self._obstacle = function, sizes, times, obstacle
+
+    @cached_property
+    def program(self) -> Program:
+        """Raises `UntraceableError`."""
+        if self._obstacle:
+            raise UntraceableError(self._obstacle)
+        return trace(lambda *arguments: (self._function(*arguments),), self.sizes, self._times)
+
+    @cached_property
+    def _scan(self) -> Scan | None:
+        try:
+            return Scan(self.program, sum(self.sizes), 0, 0, len(self._times))
+        except UntraceableError:
+            return None
+
+    def __call__(self, steps: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
+        """For arrays (batch, size) at steps (batch,)."""
+        if self._scan is None:
+            with np.errstate(all="ignore"):
+                return np.asarray(at_times(self._function, self._times[steps], *arrays))
+        rows = np.concatenate(arrays, axis=1)
+        return at_times(self._at_step, steps, rows) if self.program.timed else self._at_step(rows, 0)
+
+    def _at_step(self, rows: np.ndarray, step: int) -> np.ndarray:
+        assert self._scan is not None
+        return self._scan(rows.T[None], _NOTHING_SHARED, step)[0, 0].T
+
+
+_NOTHING_SHARED = np.zeros((1, 1, 0))
