@@ -145,6 +145,20 @@ def double_well():
     )
 
 
+def swing(**changes):
+    """A pendulum to hold up for ever, at an angle of 0. Its motor is just strong enough to lift it."""
+
+    def f(x, t):
+        return namespace(x).stack([x[..., 1], 4 * namespace(x).sin(x[..., 0])], axis=-1)
+
+    def q(x):
+        return 4 * (1 - namespace(x).cos(x[..., 0])) + 0.1 * x[..., 1] ** 2
+
+    given = {"f": f, "G": [[0], [1]], "Sigma": [[0], [0.1]], "q": q, "R": 0.1, "u_bounds": (-5, 5), "x0": [0.6, 0]}
+    given |= {"horizon": np.inf, "discount": 1.0, "dt": 0.05, "angles": [0], "integrator": "euler"}
+    return Problem(**given | changes)
+
+
 def play(env, policy, seed=0):
     """One episode: its observations, actions, rewards and last info."""
     observations, actions, rewards, state, ended = [env.reset(seed=seed)[0]], [], [], None, False

@@ -134,6 +134,12 @@ def test_state_constraints(example):
     assert result.mean_cost < 13.6
 
 
+def test_mujoco_cartpole(example):
+    euler, ours = example("mujoco_cartpole")["main"](episodes=500).values()
+    assert euler.success_rate < 0.1 < 0.95 <= ours.success_rate
+    assert Image.open("out/mujoco.gif").n_frames > 20
+
+
 def test_heavy_pendulum():
     path = ROOT / "examples/heavy_pendulum.toml"
     assert evaluate(FBSDEAgent(path).learn(700), path).success_rate > 0.85

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from fbsde_gym.envs.sources import as_problem
+from fbsde_gym.estimation import memory
 from fbsde_gym.estimation.estimator import Act, Estimator
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.evaluation.episodes import Agent as Agent
-from fbsde_gym.problems.observation import read as read_observations
+from fbsde_gym.problems.observation import read as read_observations  # noqa: F401 (a released name)
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.tracing.arrays import at_times
 
@@ -18,10 +19,12 @@ def predict_with(
     act: Act, estimator: Estimator, observation: Any, state: Any, episode_start: Any
 ) -> tuple[np.ndarray, Any]:
     """SB3's `predict` for a policy of the fully observed problem, behind the estimator where one is needed."""
-    readings, steps, single = read_observations(estimator.problem, observation)
+    readings, steps, single = memory.read(estimator.problem, observation, state, episode_start)
     whole = partial(estimator.act, act) if estimator.problem.needs_estimator else act
-    actions, state = whole(readings, steps, state, episode_start)
-    return (actions[0] if single else actions).astype(np.float32, order="C"), state or None
+    actions, kept = whole(readings, steps, state, episode_start)
+    if estimator.problem.is_endless:
+        estimator.watch.note(state, episode_start, kept)
+    return (actions[0] if single else actions).astype(np.float32, order="C"), kept or None
 
 
 class ModelBasedAgent:

@@ -22,6 +22,9 @@ from fbsde_gym.untrusted import Record, require, require_array
 
 _POLICY = {"weights": "weights", "center": "center", "spread": "spread", "z_scale": "z_scale", "base": "guide"}
 _CURRENT, _PLAN = "current/", "plan/"
+# Under an infinite horizon these tables are stored as one row.
+_BY_STEP = [prefix + _POLICY[name] for prefix in ("", _CURRENT) for name in ("center", "spread", "base")]
+_BY_STEP += [_PLAN + name for name in ("x", "u", "u_gain")]
 
 
 class Saved(NamedTuple):
@@ -62,6 +65,8 @@ def describe(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays |= _arrays_of(state.current, _CURRENT)
     if state.plan is not None:
         arrays |= {_PLAN + name: getattr(state.plan, name) for name in ("x", "u", "u_gain")}
+    if shape.stationary:
+        arrays |= {key: arrays[key][:1] for key in _BY_STEP if key in arrays}
     return header, arrays
 
 
@@ -76,11 +81,15 @@ def restore(contents: Contents) -> Saved:
     settings.check(problem)
     has_law = problem.is_affine and (header.head == "gradient" or not problem.model.gamma.obstacle)
     require(header.head == "control" or has_law, f"its head, {header.head}, does not suit its task")
-    require(header.stride <= (problem.steps if settings.network == "fc" else 1), "its stride does not suit its network")
+    by_step = settings.network == "fc" and not problem.is_endless
+    require(header.stride <= (problem.steps if by_step else 1), "its stride does not suit its network")
     _check_progress(header.progress, problem)
     require(header.progress.schedule != "closed_loop" or contents.problem.needs_estimator, "it has no estimator")
 
     shape = replace(settings.architecture(problem, header.head), stride=header.stride)
+    for key in arrays.keys() & _BY_STEP if shape.stationary else ():
+        require(arrays[key].shape[:1] == (1,), f"{key} is not one row")
+        arrays[key] = arrays[key].repeat(problem.steps + (key == _PLAN + "x"), axis=0)
     state = TrainState(
         policy=_policy(arrays, "", shape),
         head=header.head,

@@ -7,6 +7,7 @@ import numpy as np
 
 from fbsde_gym.checks import InputError
 from fbsde_gym.estimation.memory import beginning
+from fbsde_gym.problems.angles import features
 from fbsde_gym.problems.observation import read_one
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.policy import heads
@@ -20,7 +21,7 @@ class Controller:
 
     def __init__(self, problem: Problem, head: str, policy: Policy) -> None:
         self.problem, self.head, self.policy = problem, head, policy
-        self.counts_cost = policy.architecture.inputs > problem.state_dim
+        self.counts_cost = policy.architecture.inputs > problem.state_dim + len(problem.angles)
         self.network = Network(policy, policy.weights.astype(np.float64))
         self.has_memory = bool(self.blank_memory(1))
         sizes = [problem.state_dim, policy.architecture.outputs]
@@ -34,6 +35,7 @@ class Controller:
         """For NumPy arrays or torch tensors x (batch, n), with the network's own next memory."""
         xp, memory = namespace(x), self._recall(state, steps, starting)
         network = Network(self.policy, x.new_tensor(self.policy.weights)) if is_tensor(x) else self.network
+        x = features(x, self.problem.angles)
         if not self.has_memory:
             return at_times(lambda rows, step: network(rows, step)[0], steps, x), ()
         memory = tuple(map(xp.asarray, memory))
@@ -54,7 +56,7 @@ class Controller:
         if self.has_memory or (seen := read_one(self.problem, observation)) is None:
             return None
         x, step = seen
-        outputs, _ = self.network(np.array(x), step)
+        outputs, _ = self.network(features(np.array(x), self.problem.angles), step)
         return np.array(self._traced_law.on_floats([*x, *outputs.tolist()], step), dtype=np.float32)
 
     def _recall(self, state: Memory | None, steps: np.ndarray, starting: Any) -> Memory:

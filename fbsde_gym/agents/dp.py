@@ -42,7 +42,11 @@ class DPAgent(FeedbackAgent):
         self.points = as_count(
             "points", _POINTS[n] if points is None else points, round(MAX_GRID_POINTS ** (1 / n)), least=8
         )
-        check_memory("The grid", 4 * self.points**n * problem.steps * problem.control_dim, "Use fewer points.")
+        check_memory(
+            "The grid",
+            4 * self.points**n * (1 if problem.is_endless else problem.steps) * problem.control_dim,
+            "Use fewer points.",
+        )
         given = None if bounds is None else np.atleast_2d(as_floats("bounds", bounds))
         self.bounds: Any = given
         if given is not None and (given.shape != (n, 2) or (given[:, 1] <= given[:, 0]).any()):
@@ -51,7 +55,7 @@ class DPAgent(FeedbackAgent):
 
     def learn(self) -> DPAgent:
         problem, began = self.problem, time.perf_counter()
-        law = partial(Planner(problem, seed=0).plan().control, problem)
+        law = partial(Planner(problem.fully_observed, seed=0).plan().control, problem)
         first = run_feedback(law, problem, max(512, _EPISODE_STEPS // problem.steps))
         self._grid, attempts = solve(problem, self.points, first, self.bounds)
         self.bounds, check = self._grid.bounds, attempts[-1]
@@ -59,7 +63,9 @@ class DPAgent(FeedbackAgent):
         self.history = [CurvePoint(time.perf_counter() - began, steps, self.value)]
         if (outside := self._grid.share_outside(check)) > 5 * OFF_THE_GRID:
             warn(f"{outside:.0%} of DP's episodes leave its grid, so its value is not the optimum. Give wider bounds.")
-        elif not abs(check.mean_cost - self.value) <= 4 * check.standard_error + 0.02 * abs(check.mean_cost):
+        elif not abs(check.mean_cost + check.left_out - self.value) <= 4 * check.standard_error + 0.02 * abs(
+            check.mean_cost
+        ):
             warn(f"DP's value is {self.value:.4g}, but its policy costs {check.mean_cost:.4g}. Raise points.")
         return self
 

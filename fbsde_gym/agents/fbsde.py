@@ -148,7 +148,7 @@ class FBSDEAgent:
             J = np.array([run_episodes(self, problem, seeds, start).costs for start in starts])
             totals = Totals(J, 0 * J, 0 * J)
         else:
-            fbsde = self.settings.fbsde(problem, self._state.head)
+            fbsde = self.settings.fbsde(problem.fully_observed, self._state.head)
             with open_engine(self.engine, fbsde, policy, self.device, self.threads) as engine:
                 totals = totals_from(engine, policy, Sampler(fbsde, np.random.default_rng(self.seed)), starts, paths)
         criterion = self.settings.criterion
@@ -229,6 +229,19 @@ class FBSDEAgent:
         from fbsde_gym.agents.export.onnx_policy import export_onnx
 
         export_onnx(self._controller, path, self._estimator)
+        self._check_the_steps()
+
+    def export_c(self, path: PathLike) -> None:
+        """Write the whole controller as one C99 file. For "pilot.c", its function is `pilot_act`.
+
+        The comment at its top says how to call it. It warns as `export_onnx` does.
+        """
+        from fbsde_gym.agents.export.c_source import export_c
+
+        export_c(self._controller, path, self._estimator)
+        self._check_the_steps()
+
+    def _check_the_steps(self) -> None:
         seeds, offset = diagnosis_seeds(self.problem), self._state.progress.cost_offset
         if warning := compare_with_finer_steps(self.problem, self.predict, seeds, offset).warning:
             warn(warning)
@@ -262,6 +275,7 @@ class FBSDEAgent:
         if t.min() < 0 or t.max() > problem.horizon * (1 + 1e-6):
             raise InputError(f"t must be in seconds from 0 to the horizon, {problem.horizon:g}.")
         steps = np.maximum(step_at(problem, t / problem.horizon) - problem.delay, 0)
+        steps = steps + (problem.is_endless and state is not None)  # as `predict` counts them without a clock
         steps, rows = np.broadcast_to(steps, x.shape[:-1]).ravel(), x.reshape(-1, x.shape[-1])
         if problem.vary:
             rows = namespace(x).concatenate([rows, namespace(x).zeros((len(rows), len(problem.vary)))], axis=-1)

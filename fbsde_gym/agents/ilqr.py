@@ -17,7 +17,8 @@ class ILQRAgent(FeedbackAgent):
     """u = clip(ū[k] + K[k] (x − x̄[k])). It uses the model, but plans from x0 as if there were no noise.
 
     Jumps count by their mean, and a constraint holds for the plan alone. Under sensors, a delay or hidden constants, it
-    acts on the same estimator as `FBSDEAgent`, which `predict` keeps in its state.
+    acts on the same estimator as `FBSDEAgent`, which `predict` keeps in its state. Under an infinite horizon it is LQR
+    about the goal, which is the steady state that the plan settles at.
     """
 
     def __init__(self, env: Any, *, seed: int = 0, guesses: int = 8) -> None:

@@ -1,4 +1,4 @@
-"""Model predictive control: iLQR again from every state, to the end of the episode."""
+"""Model predictive control: iLQR again from every state, to the end of the episode or over a receding horizon."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from fbsde_gym.estimation.memory import beginning
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.planning.plans import Planner
 from fbsde_gym.planning.receding import Memory, Replanner
+from fbsde_gym.problems import horizon
 
 
 class MPCAgent(ModelBasedAgent):
@@ -27,22 +28,38 @@ class MPCAgent(ModelBasedAgent):
         seed: for the first guesses of the plan for x0.
         guesses: how many of those compete.
         iterations: the most iLQR iterations at each step. The first step of an episode may take ten times as many.
+        lookahead: under an infinite horizon, the steps that each plan covers. By default as many as the plan for x0
+            takes to reach its goal, and then the feedback there to settle.
     """
 
-    def __init__(self, env: Any, *, seed: int = 0, guesses: int = 8, iterations: int = 10) -> None:
+    def __init__(
+        self, env: Any, *, seed: int = 0, guesses: int = 8, iterations: int = 10, lookahead: int | None = None
+    ) -> None:
         super().__init__(env)
         self.seed, self.guesses = as_seed(seed), as_count("guesses", guesses, 1000)
         self.iterations = as_count("iterations", iterations, 10**6)
+        self.lookahead = lookahead
         self._forget()
 
     def _forget(self) -> None:
+        if self.lookahead is not None and not self.problem.is_endless:
+            raise InputError("lookahead is for horizon=math.inf. Under a finite one, MPC plans to the end.")
+        if self.lookahead is not None:
+            self.lookahead = as_count("lookahead", self.lookahead, self._most_ahead)
         self._replanner: Replanner | None = None
+
+    @property
+    def _most_ahead(self) -> int:
+        return horizon.tail(self.problem.step_discount, self.problem.fully_observed.steps)[0]
 
     def learn(self) -> MPCAgent:
         """Make the plan for x0. `predict` does so itself if need be."""
         began = time.perf_counter()
         planner = Planner(self.problem.fully_observed, self.seed, self.guesses)
-        self._replanner = Replanner(planner)
+        ahead = None
+        if self.problem.is_endless:
+            ahead = self.lookahead or min(planner.steps_to_settle(), self._most_ahead)
+        self._replanner = Replanner(planner, ahead)
         self.history = [CurvePoint(time.perf_counter() - began, planner.model.simulated_steps, planner.found.cost[0])]
         for warning in planner.warnings():
             warn(warning)

@@ -11,10 +11,15 @@ from fbsde_gym.problems.problem import Problem
 def read_recipe(name: str, problem: Problem, overrides: dict[str, Any], also: Sequence[str] = ()) -> dict[str, Any]:
     """The `[default]` table, then the tables of the problem's system if it has any, then `overrides`.
 
+    Under an infinite horizon, a model-free learner takes the `[endless]` table and the problem's own discount.
+
     `also` names the caller's own keywords, which a misspelling may have meant.
     """
     tables = read_toml(data_path("agents", f"{name}.toml"))
     check_keywords(overrides, [*tables["default"], *also])
     system = problem.origin.settings["system"] if problem.origin else "default"
     limited = tables.get(f"{system}_constrained", {}) if problem.u_max is not None else {}
-    return dict(tables["default"] | tables.get(system, {}) | limited | overrides)
+    recipe = dict(tables["default"] | tables.get(system, {}) | limited)
+    if problem.is_endless and "gamma" in recipe:
+        recipe |= tables["endless"] | {"gamma": problem.step_discount}
+    return recipe | overrides

@@ -15,7 +15,6 @@ from stable_baselines3.common.callbacks import BaseCallback
 from torch.distributions import Distribution
 
 from fbsde_gym.agents import storage
-from fbsde_gym.agents.base import read_observations
 from fbsde_gym.agents.recipes import read_recipe
 from fbsde_gym.agents.sb3_aids import Aids
 from fbsde_gym.agents.sb3_env import ScaledVecEnv, make_sb3_env
@@ -23,7 +22,7 @@ from fbsde_gym.checks import FrozenError, as_count, as_number, as_seed, check_ch
 from fbsde_gym.envs.registration import ALL_TASKS
 from fbsde_gym.envs.sources import open_source, problem_of
 from fbsde_gym.envs.wrappers import changing_layers
-from fbsde_gym.estimation.memory import recalled
+from fbsde_gym.estimation import memory
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, score
 from fbsde_gym.files import PathLike, data_path
@@ -60,6 +59,7 @@ class SB3Agent:
         self._task = self.problem if source is self.problem or not changing_layers(source) else source
         self.recipe = read_recipe(algorithm, self.problem, plain(recipe))
         self.history: list[CurvePoint] = []
+        self._watch = memory.StateWatch()
         options = copy.deepcopy(self.recipe)
         del options["total_steps"]
         self._shares = {ramp: as_number(key, options.pop(key), "non-negative") for ramp, key in _RAMPS.items()}
@@ -110,14 +110,16 @@ class SB3Agent:
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[np.ndarray, Any]:
         """Under stacked observations, pass back the state that it returns."""
-        (_, steps, single), inner = read_observations(self.problem, observation), self._inner
+        (_, steps, single), inner = memory.read(self.problem, observation, state, episode_start), self._inner
         rows, past = np.atleast_2d(observation), inner.stack.blank(len(steps))
         if inner.stack.width:
-            past = recalled(past, state, steps, episode_start, "stacks its observations")
+            past = memory.recalled(past, state, steps, episode_start, "stacks its observations")
         actions, _ = self.model.predict(self.env.normalize_obs(inner.features(past, rows)), deterministic=deterministic)
         controls = (inner.offset + actions * inner.size).astype(np.float32)
-        state = (inner.stack.after(past, rows, actions),) if inner.stack.width else None
-        return controls[0] if single else controls, state
+        kept = (inner.stack.after(past, rows, actions),) if inner.stack.width else None
+        if self.problem.is_endless:
+            self._watch.note(state, episode_start, kept)
+        return controls[0] if single else controls, kept
 
     def save(self, path: PathLike) -> None:
         """Write the policy and the normalisation statistics."""

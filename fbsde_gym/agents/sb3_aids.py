@@ -7,7 +7,7 @@ import numpy as np
 
 from fbsde_gym.checks import InputError, as_count, as_flag, as_number, as_vector
 from fbsde_gym.envs.vector import SDEVectorEnv
-from fbsde_gym.problems import observation
+from fbsde_gym.problems import angles, observation
 from fbsde_gym.problems.problem import Problem
 
 _TRIAL_STEPS, _TRIAL_EPISODES = 25, 32
@@ -58,14 +58,22 @@ class Aids:
         return np.where(bounded, (low + high) / 2, problem.idle_control), size * self.unit
 
     def features(self, problem: Problem, observations: np.ndarray) -> np.ndarray:
-        if not (self.clock or self.zoom):
+        readings, periods = observation.readings(problem, observations), problem.reading_periods
+        if not (self.clock or self.zoom or periods.any()):
             return observations
-        # Gains change fastest just before the end.
-        ending = 4 / (problem.steps * (1 - observation.clock(observations)[..., None]) + 4)
+        ending = np.ones_like(observations[..., :1])
+        if not problem.is_endless:  # gains change fastest just before the end
+            ending = 4 / (problem.steps * (1 - observation.clock(observations)[..., None]) + 4)
         close_up = []
         if self.zoom:
-            distance = observation.readings(problem, observations) - problem.readings(problem.target)
+            distance = angles.wrapped(readings - problem.readings(problem.target), periods)
             close_up = [np.tanh(distance / self.zoom) * ending**0.5]
+        if turning := tuple(
+            np.flatnonzero(periods).tolist()
+        ):  # as sines and cosines, as Gymnasium's own tasks give them
+            units = np.ones(observations.shape[-1])
+            units[list(turning)] = angles.TURN / periods[list(turning)]
+            observations = angles.features(observations * units, turning)
         return np.concatenate([observations, *[ending] * self.clock, *close_up], axis=-1, dtype=np.float32)
 
     def terminal_weight_at(self, steps: int) -> float:

@@ -112,7 +112,8 @@ class ScaledVecEnv(VecEnv):
             rewards[ended] += (1 - terminal_weight) * problem.g(x[ended])
         rewards = aids.softened(rewards)
         if lost.any():  # the discounted return if this reward and this state lasted, so that giving up never pays
-            left, discounts = problem.steps - self._lengths[lost], self._gamma ** np.arange(problem.steps)
+            left = np.where(problem.is_endless, -1, problem.steps - self._lengths[lost])
+            discounts = self._gamma ** np.arange(problem.steps)
             terminal = aids.softened(-terminal_weight * problem.g(x[lost]))
             rewards[lost] = rewards[lost] * np.cumsum(discounts)[left] + terminal * discounts[left]
         return rewards

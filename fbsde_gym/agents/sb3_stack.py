@@ -7,6 +7,7 @@ actions, the newest first.
 import numpy as np
 
 from fbsde_gym.problems import observation
+from fbsde_gym.problems.angles import wrapped
 from fbsde_gym.problems.problem import Problem
 
 
@@ -25,6 +26,7 @@ class Stack:
         """(count, width). The readings come as differences, which normalisation then brings to a useful size."""
         readings = self._all_readings(memory, observations)
         changes = readings[:, : self._readings] - readings[:, self._problem.observed_dim :]
+        changes = wrapped(changes, np.resize(self._problem.reading_periods, self._readings))
         return np.hstack([changes, memory[:, 1 + self._readings :]])
 
     def after(self, memory: np.ndarray, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:

@@ -80,7 +80,10 @@ def built_in(name: str, problem: Problem, quick: bool, fbsde_settings: dict[str,
         family, settings = "sb3", read_recipe(name, problem, {}) | {"algorithm": name}
         settings["total_steps"] = round(settings["total_steps"] * (QUICK_SHARE if quick else 1))
     elif family == "mpc":
-        episodes = max(32, int(_MPC_EFFORT / (problem.steps**2 * problem.state_dim)))
+        episodes = max(
+            32,
+            int(_MPC_EFFORT / (problem.steps * min(problem.steps, problem.fully_observed.steps) * problem.state_dim)),
+        )
     return Entrant(
         partial(_train, family, settings), settings, f"fbsde_gym.agents.{family}", _FAMILIES[family][1], episodes
     )

@@ -34,11 +34,12 @@ _TITLES = {"pretrained": "FBSDE", "ilqr": "iLQR"} | {
 
 def envs() -> None:
     """List the built-in environments."""
-    print(f"{'ID':31}states  controls  horizon  steps  control limit")
+    print(f"{'ID':31}states  controls   horizon  steps  control limit")
     for env_id in ALL_TASKS:
         p = open_problem(env_id, None)
         limit = "none" if p.u_max is None else f"±{p.u_max[0]:g}"
-        print(f"{env_id:31}{p.state_dim:6}{p.control_dim:10}{p.horizon:7.1f} s{p.steps:7}  {limit}")
+        horizon = "infinite" if p.is_endless else f"{p.horizon:.1f} s"
+        print(f"{env_id:31}{p.state_dim:6}{p.control_dim:10}  {horizon:>8}{p.steps:7}  {limit}")
 
 
 def train(
@@ -142,12 +143,14 @@ def render(
 def export(
     task: TaskOrCheckpoint,
     agent: Annotated[str, Option(help="A checkpoint file, or pretrained.")] = "pretrained",
-    out: Annotated[Path, Option(help="The ONNX file to write.")] = Path("controller.onnx"),
+    out: Annotated[Path, Option(help="The file to write: C for a name that ends in .c, and else ONNX.")] = Path(
+        "controller.onnx"
+    ),
     changes: Changes = None,
 ) -> None:
-    """Write an FBSDE agent as ONNX, from observation to action. Needs the onnx extra."""
+    """Write an FBSDE agent as C or ONNX, from observation to action. ONNX needs the onnx extra."""
     controller, _ = open_agent(task, agent, changes)
     if not isinstance(controller, fbsde_gym.FBSDEAgent):
         raise InputError("Only an FBSDE agent can be exported. Pass its checkpoint as --agent.")
-    controller.export_onnx(out)
+    (controller.export_c if out.suffix.lower() in (".c", ".h") else controller.export_onnx)(out)
     print(f"Wrote {out}")

@@ -5,6 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 import fbsde_gym
@@ -88,7 +89,7 @@ def open_agent(task: str, agent: str, changes: list[str] | None) -> tuple[Any, P
 
 
 def _on_same_clock(agent: Any, problem: Problem) -> tuple[Any, Problem]:
-    if (agent.problem.steps, agent.problem.dt) != (problem.steps, problem.dt):
+    if not np.allclose([agent.problem.horizon, agent.problem.dt], [problem.horizon, problem.dt], rtol=1e-6, atol=0):
         raise InputError("A trained agent keeps its horizon and dt. Train another to change them.")
     return agent, problem
 

@@ -111,7 +111,10 @@ def finish(problem: Problem, x: np.ndarray, steps_taken: np.ndarray) -> tuple[np
         cost = problem.g(x).copy()
         # Charging the time that is left means that diverging never pays.
         idle, timed = np.tile(problem.idle_control, (len(x), 1)), problem.model.functions[-1].timed
-        if timed:
+        if problem.is_endless:
+            left = problem.dt * problem.step_discount / (1 - problem.step_discount)
+            cost += np.where(diverged, problem.model.resting_cost(x, idle, 0.0) * left, 0.0)
+        elif timed:
             for k in range(steps_taken.min(), problem.steps):
                 rate = problem.model.resting_cost(x, idle, k * problem.dt)
                 cost += np.where(k >= steps_taken, rate * problem.dt, 0.0)

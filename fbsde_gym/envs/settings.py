@@ -55,7 +55,7 @@ class HoldsProblem:
         def frame(p: Problem) -> tuple[Any, ...]:
             box = p.control_dim, p.control_bounds.tolist(), p.state_limit.tolist()
             rig = p.observed_dim, p.has_sensors, p.delay, list(p.vary)
-            return p.steps, p.dt, p.increment_dim, box, rig, episode.info_keys(p)
+            return p.steps, p.dt, p.is_endless, p.increment_dim, box, rig, episode.info_keys(p)
 
         if frame(problem) != frame(self._problem):
             way = "SDEEnv(problem)" if name == "problem" else f"gym.make(…, {name}=…)"

@@ -27,13 +27,15 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
     | end | `terminated` at the horizon, or on leaving `state_limit` |
     | info | `diverged`, and where the problem has them `is_success`, `violated` and `jumped` |
 
-    Under sensors, a delay or hidden constants, `info["state"]` is the true state.
+    Under sensors, a delay or hidden constants, `info["state"]` is the true state. Under an infinite horizon the
+    observation has no clock, rewards are not discounted, and an episode is `truncated` at the problem's `cutoff`.
 
     Args:
         problem: a `Problem`, an ID, a TOML file or "file.py:name".
         render_mode: None, "human" or "rgb_array".
         changes: `noise_scale`, `horizon`, `dt`, `integrator`, `substeps`, `u_max`, `start_spread`, `jumps`,
-            `constraint`, `observe`, `sensor_noise`, `delay`, `vary`, and a built-in system's constants.
+            `constraint`, `observe`, `sensor_noise`, `delay`, `vary`, `discount`, `cutoff`, `angles`, and a
+            built-in system's constants.
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 50}  # noqa: RUF012
@@ -119,7 +121,8 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
             ending |= {name: flag.item() for name, flag in flags.items()}
         self._states.append(x)
         self._controls.append(u)
-        return self._observe(), -cost, not self._running, False, self._info(x, k + 1) | ending
+        terminated = not inside if problem.is_endless else not self._running
+        return self._observe(), -cost, terminated, not (self._running or terminated), self._info(x, k + 1) | ending
 
     def render(self) -> Any:
         if self.render_mode is None:

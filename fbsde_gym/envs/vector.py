@@ -74,6 +74,11 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             self._trail[np.arange(self.num_envs), self._k, : len(self._x)] = self._x.T
 
     @property
+    def starting(self) -> np.ndarray:
+        """Which copies are at the start of an episode, shape (num_envs,)."""
+        return np.asarray(self._k == 0)
+
+    @property
     def constants(self) -> dict[str, np.ndarray]:
         """These episodes' values of the constants in `vary`, each of shape (num_envs,)."""
         return hidden.values_of(self.problem.vary, self.scaled_constants)
@@ -147,6 +152,8 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
                 flags[name][ended] = flag
         cut_short = self._k >= (self.max_episode_steps or p.steps + 1)
         over = self._ended = ended | cut_short
+        if p.is_endless:
+            ended, cut_short = flags.get("diverged", False) & ended, cut_short | (self._k == p.steps)
         if self._trail is not None:
             self._trail[np.arange(self.num_envs), self._k] = np.vstack([self._x, u, jumped]).T
             self._previous |= {copy: self._so_far(copy) for copy in np.flatnonzero(over).tolist()}

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbsde_gym.estimation.kalman import FIRST_GATE, LATER_GATE, KalmanFilter
-from fbsde_gym.estimation.memory import recalled
+from fbsde_gym.estimation.memory import StateWatch, recalled
 from fbsde_gym.problems.derived import mean_step
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.tracing.arrays import Array, choose, namespace
@@ -42,7 +42,7 @@ class Estimator:
         self.filter = KalmanFilter(self.plant, len(problem.vary))
         filtered, m = problem.needs_filter, problem.control_dim
         self.sizes = Belief(1, filtered * self.filter.n, filtered * self.filter.covariance_size, problem.delay * m)
-        self.size = sum(self.sizes)
+        self.size, self.watch = sum(self.sizes), StateWatch()
         obstacle = f"its filter has over {MOST_TRACED} states" * (filtered and self.filter.n > MOST_TRACED)
         self.estimate = Batched(self._estimate, [self.size, problem.observed_dim], problem.times, obstacle)
         self.record = Batched(self._record, [self.size, m], problem.times, obstacle)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fbsde_gym.problems.angles import wrapped
 from fbsde_gym.problems.derived import mean_step
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.tracing.arrays import Array, choose, detached, matvec, namespace
@@ -65,7 +66,7 @@ class KalmanFilter:
         if not problem.scheme.is_one_euler_step:  # the Brownian path within the step, beyond its total
             within = A @ B - B
             Q = Q + within @ within.mT / 12
-        Q = Q * problem.dt + (_MODEL_ERROR * detached(following - mean))[..., None] ** 2 * eye
+        Q = Q * problem.dt + (_MODEL_ERROR * detached(wrapped(following - mean, problem.periods)))[..., None] ** 2 * eye
         return following, A, Q + problem.jumps.kick_covariance(problem.dt) if problem.jumps else Q
 
     def sensed(self, mean: Array, covariance: Array, t: Any) -> tuple[Array, Array]:
@@ -76,7 +77,7 @@ class KalmanFilter:
     def correct(self, mean: Array, covariance: Array, readings: Array, t: Any, gate: Any) -> tuple[Array, Array]:
         """By one reading after another, which inverts no matrix. Joseph's form keeps float32 enough digits."""
         xp, (expected, H) = namespace(mean), self.sensed(mean, covariance, t)
-        shift, surprises = xp.zeros(mean.shape), readings - expected
+        shift, surprises = xp.zeros(mean.shape), wrapped(readings - expected, self.problem.reading_periods)
         for i, noise in enumerate(self.problem.sensor_noise.tolist()):
             h, P = H[..., i, :], self.unpacked(covariance)
             innovation = surprises[..., i] - xp.sum(h * shift, axis=-1)
@@ -92,7 +93,8 @@ class KalmanFilter:
         return self.bounded(mean + shift), covariance
 
     def bounded(self, mean: Array) -> Array:
-        """Within the state's limit and the constants' ranges. NaN counts as the upper end."""
+        """Within the state's limit and the constants' ranges, and each angle within ±π. NaN counts as the upper end."""
+        mean = wrapped(mean, self.problem.periods)
         return choose(mean < self._limit, choose(mean > -self._limit, mean, -self._limit), self._limit)
 
     def _nudges(self, mean: Array, covariance: Array) -> Array:

@@ -4,7 +4,35 @@ from typing import Any
 
 import numpy as np
 
-from fbsde_gym.checks import InputError
+from fbsde_gym.checks import InputError, warn
+from fbsde_gym.problems import observation
+from fbsde_gym.problems.problem import Problem
+
+_SUSPECT_CALLS = 3
+
+
+def read(problem: Problem, observations: Any, state: Any, episode_start: Any) -> tuple[np.ndarray, np.ndarray, bool]:
+    """As `observation.read`. Without a clock, the rows that carry an episode on count as step 1."""
+    readings, steps, single = observation.read(problem, observations)
+    if problem.is_endless and state is not None:
+        steps = 1 * ~beginning(steps + 1, episode_start)
+    return readings, steps, single
+
+
+class StateWatch:
+    """Without a clock, a call that lacks the state looks like the start of an episode. Several in a row do not."""
+
+    def __init__(self) -> None:
+        self._calls_without = 0
+
+    def note(self, given: Any, episode_start: Any, returned: Any) -> None:
+        forgotten = given is None and returned and not np.all(episode_start)
+        self._calls_without = self._calls_without + 1 if forgotten else 0
+        if self._calls_without == _SUSPECT_CALLS:
+            warn(
+                "This agent has a memory and no clock, so each call without its state starts a new episode. Pass back "
+                "the state that predict returned: action, state = agent.predict(observation, state)."
+            )
 
 
 def beginning(steps: np.ndarray, episode_start: Any) -> np.ndarray:

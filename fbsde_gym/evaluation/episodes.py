@@ -7,13 +7,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_seed, check_memory, warn
-from fbsde_gym.envs.episode import noise_size
+from fbsde_gym.envs.episode import Trajectory, noise_size
 from fbsde_gym.envs.sources import open_source, problem_of
 from fbsde_gym.envs.vector import SDEVectorEnv
 from fbsde_gym.envs.wrappers import is_bare, layers
 from fbsde_gym.evaluation.drivers import driving
 from fbsde_gym.evaluation.results import Evaluation as Evaluation
-from fbsde_gym.problems import observation
+from fbsde_gym.problems import horizon, observation
 from fbsde_gym.problems.problem import Problem
 
 # Separate streams of one seed, so that no evaluation meets noise that training or selection has seen.
@@ -31,7 +31,7 @@ def evaluate(agent: Agent, env: Any, episodes: int = 128, seed: int = 0) -> Eval
     """Score anything with SB3's `predict`. The same seed gives every agent the same noise.
 
     A cost is minus the sum of the rewards that `env` gives, through all its wrappers. A bare environment runs
-    as one batch, which is far quicker and gives the same numbers.
+    as one batch, which is far quicker and gives the same numbers. Under an infinite horizon the sum is discounted.
     """
     if not callable(getattr(agent, "predict", None)):
         raise InputError(f"The agent needs a predict method, and {type(agent).__name__} has none.")
@@ -58,21 +58,24 @@ def run_episodes(agent: Agent, problem: Problem, seeds: list[int], starts: np.nd
     costs, states, controls, successes, jumped, lengths = _blank_records(problem, count)
     env, memory, running = SDEVectorEnv(problem, count), None, np.ones(count, dtype=bool)
     observations = env.reset(seed=seeds, options=None if starts is None else {"state": starts})[0]
-    states[:, 0], scaled = env.state, env.scaled_constants
-    for k in range(problem.steps):
+    states[:, 0], scaled, with_tail = env.state, env.scaled_constants, np.zeros(count)
+    for k, (weight, tail_weight) in enumerate(zip(problem.weights, problem.weights_with_tail, strict=True)):
         # A diverged copy restarts, so an agent with memory must be told.
-        actions, memory = _act(agent, observations, memory, observation.clock(observations) == 0)
+        actions, memory = _act(agent, observations, memory, env.starting)
         observations, rewards, ended, _, info = env.step(actions)
         states[:, k + 1], controls[:, k] = env.state, env.applied
         if not running.all():
             states[~running, k + 1], controls[~running, k] = states[~running, k], 0.0
-        costs -= np.where(running, rewards, 0.0)
+        costs -= weight * np.where(running, rewards, 0.0)
+        if problem.is_endless:
+            with_tail -= tail_weight * np.where(running, rewards, 0.0)
         jumped[:, k] = running & info.get("jumped", False)
         successes |= running & info.get("is_success", False)
         lengths += running
         running &= ~ended
     outcomes = successes if problem.success else None
-    return Evaluation(problem, costs, states, controls, outcomes, seeds, jumped, lengths, scaled)
+    remainders = np.where(running, with_tail - costs, 0.0) if problem.is_endless else None
+    return Evaluation(problem, costs, states, controls, outcomes, seeds, jumped, lengths, scaled, remainders)
 
 
 def run_feedback(
@@ -89,28 +92,39 @@ def run_feedback(
 def _run_through(agent: Agent, env: Any, problem: Problem, seeds: list[int]) -> Evaluation:
     """In rounds of one episode for each copy."""
     costs, states, controls, successes, jumped, lengths = _blank_records(problem, len(seeds))
-    scaled = np.zeros((len(seeds), len(problem.vary)))
+    scaled, remainders = np.zeros((len(seeds), len(problem.vary))), np.zeros(len(seeds))
     with driving(env) as driver:
         for first in range(0, len(seeds), driver.copies):
             rows = np.arange(first, first + driver.copies)
             observations, memory = driver.reset([seeds[row % len(seeds)] for row in rows]), None
-            running, ended = rows < len(seeds), np.ones(driver.copies, dtype=bool)
+            running, ended, paid = rows < len(seeds), np.ones(driver.copies, dtype=bool), []
             for _ in range(_LONGEST * problem.steps):
                 actions, memory = _act(agent, observations, memory, ended)
                 observations, rewards, ended, succeeded = driver.step(actions)
                 costs[rows[running]] -= rewards[running]
+                paid.append(-np.array(rewards, dtype=float))
                 for copy in np.flatnonzero(running & ended).tolist():
                     row, path = first + copy, driver.trajectory(copy)
                     k = lengths[row] = len(path.controls)
                     states[row, : k + 1], controls[row, :k], jumped[row, :k] = path
                     states[row, k + 1 :], successes[row] = path.states[-1], succeeded[copy]
                     scaled[row, : len(path.scaled_constants)] = path.scaled_constants
+                    if problem.is_endless:
+                        costs[row], remainders[row] = _discounted(problem, np.array(paid)[:, copy], path)
                 if not (running := running & ~ended).any():
                     break
             else:
                 raise InputError(f"An episode has not ended after {_LONGEST} horizons. Check the wrappers' flags.")
     outcomes = successes if problem.success else None
-    return Evaluation(problem, costs, states, controls, outcomes, seeds, jumped, lengths, scaled)
+    left_out = remainders if problem.is_endless else None
+    return Evaluation(problem, costs, states, controls, outcomes, seeds, jumped, lengths, scaled, left_out)
+
+
+def _discounted(problem: Problem, costs: np.ndarray, path: Trajectory) -> tuple[float, float]:
+    """An episode's cost, and what its end leaves out. A wrapper's step may be several of the problem's."""
+    factor = problem.step_discount ** (len(path.controls) / len(costs) or 1)
+    cost, whole = (float(costs @ horizon.weights(factor, len(costs), with_tail)) for with_tail in (False, True))
+    return cost, 0.0 if (np.abs(path.states[-1]) >= problem.state_limit).any() else whole - cost
 
 
 def _blank_records(problem: Problem, count: int) -> tuple[np.ndarray, ...]:
@@ -138,7 +152,10 @@ def _check_fit(agent: Any, env: Any, problem: Problem) -> None:
                 f"{type(agent).__name__} reads raw observations, and {type(normalising[0]).__name__} normalises "
                 "them. Evaluate it on the plain environment. For an SB3Agent, pair agent.model with agent.env."
             )
-        if trained_on.steps != problem.steps or not np.isclose(trained_on.dt, problem.dt, 1e-6, 0):
+        same_dt = np.isclose(trained_on.dt, problem.dt, 1e-6, 0)
+        if trained_on.is_endless and not same_dt:
+            warn(f"The agent is for steps of {trained_on.dt:g} s, and this task's are {problem.dt:g} s long.")
+        elif not trained_on.is_endless and (trained_on.steps != problem.steps or not same_dt):
             warn(
                 f"The agent is for {trained_on.steps} steps of {trained_on.dt:g} s, and this task has "
                 f"{problem.steps} of {problem.dt:g} s. It acts as if its own horizon were stretched to fit."

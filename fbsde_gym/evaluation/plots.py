@@ -72,7 +72,7 @@ def plot_trajectories(
         if kind == "controls":
             sides = {side for result in results.values() for side in result.problem.model.bounds[:, index]}
             if limits := [side for side in sides if np.isfinite(side)]:
-                axes.hlines(limits, 0, problem.horizon, "0.3", ":", label="limit")
+                axes.hlines(limits, 0, problem.duration, "0.3", ":", label="limit")
         elif problem.constraint is not None:
             _mark_violations(axes, results.values(), index)
     legend = {

@@ -41,6 +41,12 @@ class Evaluation:
     jumped: np.ndarray | None = None  # (episodes, N): whether a jump struck in that step
     lengths: np.ndarray | None = None  # (episodes,): the steps taken
     scaled_constants: np.ndarray | None = None  # (episodes, k): those of `vary`, as `Problem.augmented` has them
+    remainders: np.ndarray | None = None  # (episodes,): the discounted cost after the cut-off, if it went on as before
+
+    @property
+    def left_out(self) -> float:
+        """About how much the cut-off of an infinite horizon leaves out of `mean_cost`."""
+        return 0.0 if self.remainders is None else float(self.remainders.mean())
 
     @property
     def constants(self) -> dict[str, np.ndarray]:
@@ -101,4 +107,6 @@ class Evaluation:
         parts += [f"{self.success_rate:.1%} successes"] * (self.successes is not None)
         parts += [f"{self.violation_rate:.2%} broke the constraint"] * (self.problem.constraint is not None)
         parts += [f"{round(self.divergence_rate * len(self.costs)):,} diverged"] * (self.divergence_rate > 0)
+        if self.problem.is_endless:
+            return f"discounted {', '.join(parts)}; the cut-off leaves out about {self.left_out:.2g} more"
         return ", ".join(parts)

@@ -30,7 +30,7 @@ def check_video_path(path: PathLike) -> None:
 
 def _pace(problem: Problem, fps: int) -> tuple[int, float]:
     """The steps in a frame, and the seconds that a step is shown for."""
-    seconds = problem.dt if _SHORTEST <= problem.horizon <= _LONGEST else _FITTED / problem.steps
+    seconds = problem.dt if _SHORTEST <= problem.duration <= _LONGEST else _FITTED / problem.steps
     return max(math.ceil(1 / (fps * seconds) - 0.01), -(-problem.steps // _MOST_FRAMES)), seconds
 
 

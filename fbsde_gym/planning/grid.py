@@ -1,7 +1,8 @@
 """Dynamic programming on a grid of one or two states: the true optimum, to the grid's accuracy.
 
 V[k](x) = min over u of E[the step's cost + V[k+1](the step's next state + kick)]
-with cubic splines between grid points, and Gauss–Hermite quadrature for the expectation.
+with cubic splines between grid points, and Gauss–Hermite quadrature for the expectation. An infinite horizon
+has one V, found by modified policy iteration. A grid reaches a little beyond an angle's turn, so that its ends join.
 
 bounds: (n, 2)    reach: (2, m), the controls to search    controls: (N, m, points…)
 """
@@ -9,13 +10,14 @@ bounds: (n, 2)    reach: (2, m), the controls to search    controls: (N, m, poin
 from collections.abc import Callable
 from functools import partial
 from itertools import product
-from math import exp, factorial
+from math import ceil, exp, factorial, log
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from fbsde_gym.evaluation.episodes import Evaluation, run_feedback
+from fbsde_gym.problems.angles import wrapped
 from fbsde_gym.problems.problem import Problem
 
 Field = Callable[[np.ndarray], np.ndarray]
@@ -24,6 +26,8 @@ _GOLDEN = (5**0.5 - 1) / 2
 _RARE = 1e-6  # more kicks in a step than have this chance are left out
 OFF_THE_GRID = 0.01  # the share of its own episodes, or of their cost, that may lie outside a grid
 _BORDER = 0.85  # of a control's range, across one cell. Less can be mere steep feedback.
+_CONVERGED, _EVALUATIONS = 1e-3, 20  # of policy iteration, and the sweeps that evaluate each policy
+_HALF_RANGE = 1.1 * np.pi  # of an angle
 _ATTEMPTS = {1: 8, 2: 3}  # by the number of states
 
 
@@ -43,20 +47,45 @@ class Grid:
         self.problem, self.bounds, self.shape = problem, bounds, (points,) * problem.state_dim
         axes = [np.linspace(low, high, points) for low, high in bounds]
         self.states = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, problem.state_dim)
-        value, u, tables = problem.g(self.states), np.tile(problem.idle_control, (len(self.states), 1)), []
-        for t in problem.times[::-1].tolist():
-            cost_of = self._cost_to_go(value, u, t)
-            for _ in range(1 if problem.control_dim == 1 else 3):
-                for j, (low, high) in enumerate(reach.T):
-                    _minimise_column(cost_of, u, j, low, high)
-            value = cost_of(u)
-            tables.append(u.T.reshape(-1, *self.shape).astype(np.float32))
-        self.controls, self.start_value = tables[::-1], self._spline(value)
+        self._reach, u = reach, np.tile(problem.idle_control, (len(self.states), 1))
+        value, tables = (self._policy_iteration if problem.is_endless else self._backward_induction)(u)
+        self.controls = [table.T.reshape(-1, *self.shape) for table in tables]
+        self.start_value = self._spline(value)
         self._borders = [_BORDER * np.ptp(table.reshape(len(table), -1), axis=1)[:, None] for table in self.controls]
         self._corners = np.array(list(product((0, 1), repeat=problem.state_dim)))[..., None]
 
+    def _backward_induction(self, u: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        value, tables = self.problem.g(self.states), []
+        for t in self.problem.times[::-1].tolist():
+            value = self._improve(value, u, t)
+            tables.append(u.astype(np.float32))
+        return value, tables[::-1]
+
+    def _policy_iteration(self, u: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """It ends when MacQueen's bounds on the value are close, and gives their middle."""
+        value, factor = np.zeros(len(u)), self.problem.step_discount
+        ahead = factor / (1 - factor)
+        for number in range(ceil(-log(_CONVERGED) * max(ahead, _EVALUATIONS) / _EVALUATIONS) + _EVALUATIONS):
+            change = (improved := self._improve(value, u, 0.0)) - value
+            change, value = change[np.isfinite(change)], improved
+            low, high = np.quantile(change, [0.01, 0.99])
+            if (high - low) * ahead <= _CONVERGED * (np.nanquantile(value, 0.25) - np.nanmin(value)):
+                break
+            for _ in range(min(number, _EVALUATIONS)):  # the first policies are not worth evaluating
+                value = self._cost_to_go(value, u, 0.0)(u)
+        return value + ahead * np.median(change), [u.astype(np.float32)]
+
+    def _improve(self, next_value: np.ndarray, u: np.ndarray, t: float) -> np.ndarray:
+        """Set `u` to the best controls, and give their value."""
+        cost_of = self._cost_to_go(next_value, u, t)
+        for _ in range(1 if self.problem.control_dim == 1 else 3):
+            for j, (low, high) in enumerate(self._reach.T):
+                _minimise_column(cost_of, u, j, low, high)
+        return cost_of(u)
+
     def control(self, x: np.ndarray, step: int) -> np.ndarray:
         """A blend of the cell's corners. On a border between two strategies that would be neither, so it picks one."""
+        step = 0 if self.problem.is_endless else step
         where, table = np.nan_to_num(self._coordinates(x)), self.controls[step]
         first, offsets = np.minimum(where.astype(int), self.shape[0] - 2), self._corners
         corners = np.array([table[:, *(first + offset)] for offset in offsets])  # (corner, m, batch)
@@ -67,12 +96,17 @@ class Grid:
 
     def share_outside(self, episodes: Evaluation) -> float:
         """Beyond the grid the value is held level, which makes even a rare fall look cheap. So costs count too."""
-        left, costs = (episodes.states != episodes.states.clip(*self.bounds.T)).any(axis=(1, 2)), abs(episodes.costs)
+        states, costs = self._wrapped(episodes.states), abs(episodes.costs)
+        left = (states != states.clip(*self.bounds.T)).any(axis=(1, 2))
         return float(max(left.mean(), costs[left].sum() / (costs.sum() or 1)))
+
+    def _wrapped(self, x: np.ndarray) -> np.ndarray:
+        middle = self.bounds.mean(axis=1) * (self.problem.periods > 0)
+        return np.asarray(middle + wrapped(x - middle, self.problem.periods)) if self.problem.angles else x
 
     def _coordinates(self, x: np.ndarray) -> np.ndarray:
         (low, high), last = self.bounds.T, self.shape[0] - 1
-        return np.asarray(((x - low) * (last / (high - low))).T.clip(0, last))
+        return np.asarray(((self._wrapped(x) - low) * (last / (high - low))).T.clip(0, last))
 
     def _spline(self, values: np.ndarray) -> Field:
         """Through the logarithm of the values, which turns a cliff into a step that rings far less."""
@@ -102,7 +136,7 @@ class Grid:
             mean, cost = problem.scheme.step(model, model.cost, x, u, None, t)
             shift, extra, root = noise or _effects_of_noise(problem, x, u, t)
             ahead = following(mean + shift) if same_noise else _average(following, mean + shift, _gaussian(root))
-            return np.asarray(cost + extra + ahead)
+            return np.asarray(cost + extra + problem.step_discount * ahead)
 
         return cost_to_go
 
@@ -200,6 +234,8 @@ def _bounds_around(problem: Problem, states: np.ndarray, retry: bool) -> np.ndar
     if retry:  # stretch to the rare episodes as well, but not so far that the grid grows coarse
         below = np.clip(states.min(axis=(0, 1)) - margin / 4, below - margin, below)
         above = np.clip(states.max(axis=(0, 1)) + margin / 4, above, above + margin)
+    turning, middle = (problem.periods > 0) & (above - below > 2 * _HALF_RANGE), np.median(states[:, -1], axis=0)
+    below, above = np.where(turning, middle - _HALF_RANGE, below), np.where(turning, middle + _HALF_RANGE, above)
     axes = problem.x0 * (1 - np.eye(problem.state_dim))
     with np.errstate(all="ignore"):
         pole = ~np.isfinite(problem.g(axes) + problem.cost(axes, problem.idle_control))

@@ -42,7 +42,8 @@ def simulate(
     trials = model.roll_out(start, np.asarray(sizes), law.x, law.raw, gains, law.penalties)
     model.simulated_steps += count * steps * len(sizes)
     final = trials[:, -1, :n].mT
-    costs = trials[:, :, -1].sum(axis=1) + model.finish(final, None, law.penalties[:, -1:], 0.0)[1]
+    running = trials[:, :, -1] * model.weights(steps)[:, None]
+    costs = running.sum(axis=1) + model.finish(final, None, law.penalties[:, -1:], 0.0)[1]
     costs[~(np.isfinite(costs) & (np.abs(final) < problem.state_limit).all(axis=-1))] = np.inf
     rows, best = np.arange(count), costs.argmin(axis=1)
     chosen = trials[rows, :, :, best]

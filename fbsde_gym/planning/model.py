@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fbsde_gym.problems.angles import wrapped
 from fbsde_gym.problems.limits import within
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.tracing.arrays import Array, constant, matvec, namespace
@@ -54,6 +55,10 @@ class Model:
         """The unit of tolerances."""
         return np.abs(cost - self.cost_offset)
 
+    def weights(self, steps: int) -> np.ndarray:
+        """Of the costs of a plan of that many steps."""
+        return self.problem.weights_with_tail[:steps]
+
     def control(self, raw: Array) -> Array:
         if (limit := self.problem.u_max) is None:
             return self.problem.clip_control(raw)
@@ -69,7 +74,7 @@ class Model:
 
     def finish(self, x: Array, u: Array, penalties: Array, t: Any) -> tuple[Array, Array]:
         """As `advance`, for the terminal cost."""
-        return x, self.problem.g(x) + self._constraint_cost(x, None, penalties, self.problem.horizon)
+        return x, self.problem.g(x) + self._constraint_cost(x, None, penalties, self.problem.duration)
 
     def constraint_terms(self, penalties: Array) -> tuple[Array, Array]:
         """Views of the weights and the shifts."""
@@ -91,7 +96,7 @@ class Model:
     def follow(self, x: Array, size: Array, plan: Array, raw: Array, gains: Array, penalties: Array, t: Any) -> Array:
         """One step under the law: the next state, the raw control and the cost, side by side."""
         xp, problem = namespace(x), self.problem
-        raw = raw + matvec(gains, xp.concatenate([x - plan, size], axis=-1))
+        raw = raw + matvec(gains, xp.concatenate([wrapped(x - plan, problem.periods), size], axis=-1))
         u = self.control(raw)
         x_next, cost = self.advance(x, u, penalties, t)
         cost = cost + problem.model.control_cost(u) * problem.dt if problem.is_affine else cost

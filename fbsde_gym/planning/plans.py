@@ -10,8 +10,9 @@ import numpy as np
 from fbsde_gym.planning import lagrangian
 from fbsde_gym.planning.ilqr import Trajectories, damping_matrices, improve, newton_gains, rescored, simulate
 from fbsde_gym.planning.model import STEP_SIZES, CompiledModel, Model, open_model
-from fbsde_gym.planning.riccati import Quadratic, approximate, has_a_minimum, sweep
+from fbsde_gym.planning.riccati import Quadratic, approximate, has_a_minimum, stationary, sweep
 from fbsde_gym.problems import constraints
+from fbsde_gym.problems.angles import wrapped
 from fbsde_gym.problems.cost_scale import above_the_floor, cost_offset
 from fbsde_gym.problems.problem import Problem
 
@@ -22,12 +23,14 @@ _MOST_BYTES = 2**28  # of the quadratic models of all guesses
 _SAME_MINIMUM, _RIVAL = 0.002, 0.5  # of the best cost
 _MORE_ROUNDS = 5
 _OTHER_WAY = 0.1  # of the distance that two trajectories travel
+_SETTLED = 0.01
+_SHORTEST_PERIOD = 16  # steps
 _MOSTLY_CONSTANT = 10.0  # times what control changes
 
 
 @dataclass(frozen=True)
 class Feedback:
-    """A trajectory, held by time-varying linear feedback."""
+    """A trajectory, held by time-varying linear feedback. Under an infinite horizon it stands still at the goal."""
 
     x: np.ndarray
     u: np.ndarray
@@ -35,7 +38,9 @@ class Feedback:
     cost: float  # J without noise
 
     def control(self, problem: Problem, x: np.ndarray, step: int) -> np.ndarray:
-        return np.asarray(problem.clip_control(self.u[step] + (x - self.x[step]) @ self.u_gain[step].T))
+        k = 0 if problem.is_endless else step
+        deviation = wrapped(x - self.x[k], problem.augmented.periods)
+        return np.asarray(problem.clip_control(self.u[k] + deviation @ self.u_gain[k].T))
 
 
 @dataclass(frozen=True)
@@ -68,11 +73,14 @@ class Planner:
         Raises `BreakdownError` if the risk aversion θ is too large for the quadratic model.
         """
         model, path, n = self.model, self.found.take([rank])._replace(damping=np.full(1, inflation - 1)), self.model.n
-        u, quadratic = model.control(path.raw[0]), self.quadratic(rank)
+        endless, damping = self.problem.is_endless, damping_matrices(model, path)
+        path = _at_the_goal(path) if endless else path
+        u, quadratic = model.control(path.raw[0]), self._about(path)
         noise = self.noise_along(rank) if theta else None
         gains, raws, costates = np.empty((3, len(u)), dtype=object)
         with np.errstate(all="ignore"):
-            for k, (gain,), (Q,), (following,) in sweep(quadratic, damping_matrices(model, path), theta, noise):
+            stages = [stationary(quadratic, damping)[0]] if endless else sweep(quadratic, damping, theta, noise)
+            for k, (gain,), (Q,), (following,) in stages:
                 closed = np.vstack([np.eye(n + 1), gain])
                 gains[k], costates[k] = gain, following[:n] @ quadratic.F[k, 0] @ closed
                 # Where a bound holds the control, this is how far beyond it the control would go.
@@ -83,10 +91,24 @@ class Planner:
             np.nan_to_num(np.stack(list(part)), posinf=0, neginf=0) for part in (gains, raws, costates)
         )
         raw = raw / quadratic.slopes[:, 0, :, None]
-        if not theta:  # a converged plan has no shift left, and an unconverged one's is not to be trusted
+        if not (theta or endless):  # a converged plan has no shift left, and an unconverged one's is not to be trusted
             gain[..., n], raw[..., n] = 0, raw[..., n] * (quadratic.sides[:, 0] * raw[..., n] > 0)
-        feedback = path.x[0], u + gain[..., n], gain[..., :n], float(path.cost[0])
-        return Plan(*feedback, path.raw[0] + raw[..., n], raw[..., :n], costate[..., n], costate[..., :n], theta)
+        x, *tables = path.x[0], u + gain[..., n], gain[..., :n]
+        tables += [path.raw[0] + raw[..., n], raw[..., :n], costate[..., n], costate[..., :n]]
+        if endless:
+            x = x[:1].repeat(self.problem.steps + 1, axis=0)
+            tables = [table.repeat(self.problem.steps, axis=0) for table in tables]
+        u, gain, raw, raw_gain, costate, costate_gain = tables
+        return Plan(x, u, gain, float(path.cost[0]), raw, raw_gain, costate, costate_gain, theta)
+
+    def steps_to_settle(self) -> int:
+        """Under an infinite horizon: until the best plan is near its goal, and then until Riccati's V has settled."""
+        model, path = self.model, self.found.take([0])
+        goal, running = _at_the_goal(path), self._running_costs(path)[: self.problem.steps // 2 + 1, 0]
+        with np.errstate(all="ignore"):
+            excess = np.cumsum(np.abs(running - running[-1]))
+            feedback = stationary(self._about(goal), damping_matrices(model, path), _SETTLED**2)[1]
+        return int(np.searchsorted(excess, (1 - _SETTLED) * excess[-1])) + feedback
 
     def lone_best(self) -> list[float]:
         """The costs of the local minima, if others come near the best and only one guess found it."""
@@ -122,7 +144,9 @@ class Planner:
 
     def quadratic(self, rank: int = 0) -> Quadratic:
         """About that trajectory, under small penalty weights: large ones would make the gains needlessly stiff."""
-        path = self.found.take([rank])
+        return self._about(self.found.take([rank]))
+
+    def _about(self, path: Trajectories) -> Quadratic:
         path = path._replace(
             penalties=lagrangian.softened(self.model, path.penalties, _SOFT_WEIGHT * self.first_weights)
         )
@@ -188,10 +212,14 @@ class Planner:
                 is_convex, model.clips_curvature = False, True
         return held._replace(damping=np.full(1, 0.0 if is_convex else 1.0)), bool(is_convex)
 
+    def _running_costs(self, path: Trajectories) -> np.ndarray:
+        """(N, 1), before any discount."""
+        gains = np.zeros((*path.raw.shape, self.model.n + 1))
+        return self.model.roll_out(path.x[:, 0], np.zeros(1), path.x, path.raw, gains, path.penalties)[0, :, -1]
+
     def _cost_offset(self, path: Trajectories) -> float:
-        model, cost, gains = self.model, float(path.cost[0]), np.zeros((*path.raw.shape, self.model.n + 1))
-        running = model.roll_out(path.x[:, 0], np.zeros(1), path.x, path.raw, gains, path.penalties)[0, :, -1]
-        at_stake = above_the_floor(running, path.cost)
+        cost, weights = float(path.cost[0]), self.problem.weights_with_tail
+        at_stake = above_the_floor(self._running_costs(path) * weights[:, None], path.cost, weights)
         return cost_offset(cost, at_stake) if abs(cost) > _MOSTLY_CONSTANT * at_stake > 1e-9 * abs(cost) else 0.0
 
     def _waves(self, rng: np.random.Generator, count: int, like: Trajectories, reach: np.ndarray) -> Trajectories:
@@ -272,6 +300,12 @@ class Planner:
         return not np.isfinite(path.cost) or bool((np.abs(expected - path.x[steps + 1]) <= slack).all())
 
 
+def _at_the_goal(path: Trajectories) -> Trajectories:
+    """One step that stands at the middle of a long plan, which by the turnpike property is nearest its steady state."""
+    k = path.raw.shape[1] // 2
+    return path._replace(x=path.x[:, [k, k]], raw=path.raw[:, [k]], penalties=path.penalties[:, [k, k]])
+
+
 def _rival_gap(paths: Trajectories, controls: np.ndarray) -> float:
     """The extra cost of the cheapest trajectory that goes another way. For a mirror image it is 0."""
     order = np.argsort(paths.cost)
@@ -286,6 +320,8 @@ def random_waves(problem: Problem, rng: np.random.Generator, count: int) -> np.n
     """(count, N, m): slow waves of random size, period and phase. The first is flat."""
     size, turns, phase = rng.random((3, count, 1, problem.control_dim))
     size[0] = 0
+    if problem.is_endless:  # the number of steps then says nothing of the plant's own time scale
+        turns = (problem.steps / _SHORTEST_PERIOD) ** turns / 2
     return np.asarray(size * np.sin(2 * np.pi * (2 * turns * np.linspace(1, 0, problem.steps)[:, None] + phase)))
 
 

@@ -18,7 +18,7 @@ _INFEASIBLE = 0.05  # of the constraint's scale
 
 
 class Memory(NamedTuple):
-    """Each episode's latest plan, over the whole horizon."""
+    """Each episode's latest plan, over the whole horizon, or over the steps that it looks ahead in an infinite one."""
 
     x: np.ndarray  # (episodes, N + 1, n)
     raw: np.ndarray  # (episodes, N, m)
@@ -27,8 +27,11 @@ class Memory(NamedTuple):
 
 
 class Replanner:
-    def __init__(self, planner: Planner) -> None:
+    def __init__(self, planner: Planner, ahead: int | None = None) -> None:
         model, first = planner.model, planner.found.take([0])
+        if ahead is not None:
+            cut = first.x[:, : ahead + 1], first.raw[:, :ahead], first.penalties[:, : ahead + 1]
+            first = Trajectories(*cut, first.cost, first.damping)
         self._model, self._scales = model, planner.constraint_scales
         weights, shifts = model.constraint_terms(first.penalties)
         if model.constraints and np.isfinite(first.cost[0]):
@@ -44,10 +47,13 @@ class Replanner:
         model = self._model
         memory = Memory(*(part.repeat(len(x), axis=0) for part in self._blank)) if memory is None else memory
         for part, blank in zip(memory, self._blank, strict=True):
+            if model.problem.is_endless:  # the horizon recedes
+                part[:, :-1] = part[:, 1:].copy()
             part[fresh] = blank
+        steps = 0 * steps if model.problem.is_endless else steps
         for k in np.unique(steps).tolist():
             rows = np.flatnonzero(steps == k)
-            size = max(32, _CHUNK_BYTES // (8 * (model.problem.steps - k) * (model.n + model.m) ** 2))
+            size = max(32, _CHUNK_BYTES // (8 * (memory.raw.shape[1] - k) * (model.n + model.m) ** 2))
             for first in range(0, len(rows), size):
                 chunk = rows[first : first + size]
                 with np.errstate(all="ignore"):

@@ -4,12 +4,14 @@ F: (K, S, n + 1, n + 1 + m)    C: (K, S, n + 1 + m, n + 1 + m)    V: (S, n + 1, 
 The next (δx, 1) is F y, a step costs ½ yᵀC y, and the cost to go is ½ (δx, 1)ᵀ V (δx, 1).
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from fbsde_gym.planning.model import Model
+from fbsde_gym.problems.angles import wrapped
 from fbsde_gym.problems.control import is_diagonal
 
 _FLATTEST = 1e-12  # the least slope of a saturating control
@@ -22,6 +24,7 @@ class Quadratic(NamedTuple):
     V: np.ndarray  # at the end
     slopes: np.ndarray  # (K, S, m): ∂u/∂raw
     sides: np.ndarray  # (K, S, m): −1 on the low bound, 1 on the high one, else 0
+    discounts: np.ndarray  # (K,): the weight of the next step over that of this one
 
 
 class Stage(NamedTuple):
@@ -44,7 +47,7 @@ def approximate(model: Model, x: np.ndarray, raw: np.ndarray, penalties: np.ndar
     F, C = np.zeros((steps, count, n + 1, n + 1 + m)), np.zeros((steps, count, n + 1 + m, n + 1 + m))
     jacobian, gradient = running.jacobian.swapaxes(0, 1), running.gradient.swapaxes(0, 1)
     F[..., :n, :n], F[..., :n, n + 1 :], F[..., n, n] = jacobian[..., :n], jacobian[..., n:], 1
-    F[..., :n, n] = (running.next_state - x[:, 1:]).swapaxes(0, 1)
+    F[..., :n, n] = wrapped(running.next_state - x[:, 1:], problem.periods).swapaxes(0, 1)
     states, controls, raw, u = slice(n), slice(n + 1, None), raw.swapaxes(0, 1), u.swapaxes(0, 1)
     slopes = np.ones_like(u) if problem.u_max is None else np.maximum(1 - (u / problem.u_max) ** 2, _FLATTEST)
     convex = _convex if model.clips_curvature else np.asarray
@@ -66,7 +69,8 @@ def approximate(model: Model, x: np.ndarray, raw: np.ndarray, penalties: np.ndar
         F[..., locked] = C[..., locked] = C[..., locked, :] = 0
         C[..., locked, locked] = 1
     sides = (1 * (u >= high) - (u <= low)) * (problem.u_max is None)
-    return Quadratic(F, C, V, slopes, sides)
+    weights = np.maximum(model.weights(steps), 1e-300)
+    return Quadratic(F, C, V, slopes, sides, np.append(weights[1:] / weights[:-1], problem.step_discount))
 
 
 def _convex(hessians: np.ndarray) -> np.ndarray:
@@ -96,7 +100,8 @@ def sweep(
     """
     V, size, m = model.V, model.V.shape[-1], model.slopes.shape[-1]
     on_a_bound, identity = np.count_nonzero(model.sides, axis=(1, 2)).tolist(), np.eye(m)
-    for k in reversed(range(len(model.F))):
+    for k, discount in reversed(list(enumerate(model.discounts.tolist()))):
+        V = V if discount == 1 else discount * V
         if theta and noise is not None:
             V = _distorted(V, np.pad(noise[k], [(0, 1), (0, 0)]), theta)
         F = model.F[k]
@@ -112,6 +117,20 @@ def sweep(
         V += Q[:, :size, :size]
         V = V + V.mT  # on an unstable plant, the least asymmetry grows without end
         V *= 0.5
+
+
+def stationary(model: Quadratic, damping: np.ndarray, tolerance: float = 1e-10) -> tuple[Stage, int]:
+    """Repeat a model of one step until V settles, which solves the algebraic Riccati equation. Also gives how often."""
+    most = math.ceil(math.log(tolerance) / math.log(model.discounts[0]))
+    repeated = Quadratic(*(a if a is model.V else np.broadcast_to(a, (most, *a.shape[1:])) for a in model))
+    before = np.array(np.inf)
+    for count, stage in enumerate(sweep(repeated, damping), start=1):  # noqa: B007
+        now = stage.following[:, :-1]  # without the constant, which settles only as fast as the discount
+        sizes = np.sqrt(np.abs(np.diagonal(stage.following, axis1=1, axis2=2)))
+        if not (np.abs(now - before) > tolerance * sizes[:, :-1, None] * sizes[:, None]).any():
+            break
+        before = now
+    return stage._replace(step=0), count
 
 
 def has_a_minimum(model: Quadratic) -> bool:

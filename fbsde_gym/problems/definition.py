@@ -1,12 +1,13 @@
 """A problem's arguments, checked and turned into its attributes."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from fbsde_gym.checks import MAX_STEPS, InputError, as_floats, as_number, as_vector, with_users_line
-from fbsde_gym.problems import hidden, sensors
+from fbsde_gym.checks import InputError, as_floats, as_vector, with_users_line
+from fbsde_gym.problems import angles, hidden, horizon, sensors
 from fbsde_gym.problems.dynamics import Affine, Discrete, General, probe_waves
 from fbsde_gym.problems.functions import ModelFunction
 from fbsde_gym.problems.integrators import Integrator
@@ -24,10 +25,12 @@ class Definition:
 
     def _set_up(self, given: dict[str, Any]) -> None:
         self.name = given["name"]
-        self.horizon, self.dt = (as_number(key, given[key], "positive") for key in ("horizon", "dt"))
-        self.steps = _count_steps(self.horizon, self.dt)
+        timing = horizon.as_timing(*(given[key] for key in ("horizon", "dt", "discount", "cutoff")))
+        self.horizon, self.dt, self.discount, self.steps = timing
+        self.is_endless, self.step_discount = self.horizon == math.inf, math.exp(-self.discount * self.dt)
+        self.duration = self.steps * self.dt if self.is_endless else self.horizon  # of an episode
         self.times = np.arange(self.steps) * self.dt  # the one time of each step, wherever it is used
-        self.state_times = np.append(self.times, self.horizon)  # of x[0] to x[N]. N · dt may round off the horizon.
+        self.state_times = np.append(self.times, self.duration)  # of x[0] to x[N]. N · dt may round off the horizon.
         self.probe_times = [step * self.dt for step in (0, self.steps // 3, self.steps - 1)]
 
         self.x0 = np.atleast_1d(as_floats("x0", given["x0"]))
@@ -67,11 +70,28 @@ class Definition:
         self.has_hidden_box = self.is_affine and scale is not None and np.isinf(self.model.bounds).all()
         self.state_names = as_labels("state_names", given["state_names"], "x", n)
         self.control_names = as_labels("control_names", given["control_names"], "u", m)
+        self._set_angles(given["angles"])
+        if self.is_endless:
+            horizon.check_no_terminal_cost(self.g)
+            horizon.check_time_invariance(self.functions, self._some_times)
         for value in (*vars(self).values(), *vars(self.model).values()):
             read_only(value)
         self._arguments: dict[str, Any] = {
             key: np.array(a) if isinstance(a, np.ndarray) else a for key, a in arguments.items()
         } | {"vary": self.vary or None}
+
+    @property
+    def functions(self) -> list[ModelFunction]:
+        """All those that the problem was given."""
+        optional = self.constraint, self.success, self.observe
+        return [*self.model.functions, self.g, *(function for function in optional if function is not None)]
+
+    def _set_angles(self, given: Any) -> None:
+        """`periods` (n,) and `reading_periods` (p,) are 0 for what is no angle."""
+        self.angles = () if given is None else tuple(sorted({*sensors.as_indices("angles", given, self.state_dim)}))
+        self.periods = angles.periods(self.angles, self.state_dim)
+        self.reading_periods = angles.reading_periods(self.observe, self.angles) if self.observe else self.periods
+        angles.check_periodic(self.functions, self.angles, self.state_names, self.probe_times)
 
     @property
     def _some_times(self) -> list[float]:
@@ -151,15 +171,6 @@ def read_only(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         value.flags.writeable = False
     return value
-
-
-def _count_steps(horizon: float, dt: float) -> int:
-    if horizon / dt > MAX_STEPS + 0.5:
-        raise InputError(f"horizon / dt is {horizon / dt:,.0f} steps, over the limit of {MAX_STEPS:,}. Raise dt.")
-    steps = max(1, round(horizon / dt))
-    if abs(steps * dt - horizon) > 2e-7 * horizon:  # as close as a float32 can say it
-        raise InputError(f"horizon {horizon:g} must be a multiple of dt {dt:g}. The nearest is {steps * dt:g}.")
-    return steps
 
 
 def _states_near(x0: np.ndarray) -> np.ndarray:

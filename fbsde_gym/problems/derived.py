@@ -29,7 +29,7 @@ def with_constants_as_states(problem: Problem) -> Problem:
     """The hidden constants follow the states. They never move, and the sensors do not read them."""
     n, k = problem.state_dim, len(problem.vary)
     changes: dict[str, Any] = {"observe": Entries(tuple(range(n)))}
-    for function in _functions(problem):
+    for function in problem.functions:
         if function.constant is not None and function.name != "step":
             rows = [(0, k * (function.name in _BY_STATE and axis == 0)) for axis in range(function.constant.ndim)]
             changes[function.name] = np.pad(function.constant, rows) if rows else function.constant
@@ -70,12 +70,12 @@ def after_the_delay(problem: Problem) -> Problem:
 
     changes: dict[str, Any] = {
         function.name: _like(function, partial(shifted, function))
-        for function in _functions(problem)
+        for function in problem.functions
         if function.timed and function.constant is None
     }
     if problem.several_starts:
         changes |= {"start_spread": 0.0, "start": lambda rng, count: carried_on(problem.draw_starts(rng, count))}
-    horizon = (problem.steps - problem.delay) * problem.dt
+    horizon = problem.horizon if problem.is_endless else (problem.steps - problem.delay) * problem.dt
     return problem.rebuilt(**changes, delay=0, horizon=horizon, x0=carried_on(problem.x0[None])[0])
 
 
@@ -83,11 +83,6 @@ def mean_step(problem: Problem, x: Array, u: Array, t: Any, dw: Array | None = N
     """The next state, with jumps by their mean."""
     x_next = problem.scheme.step(problem.model, lambda *_: 0.0, x, u, dw, t)[0]
     return x_next + problem.jumps.mean_kick(problem.dt) if problem.jumps else x_next
-
-
-def _functions(problem: Problem) -> list[ModelFunction]:
-    optional = problem.constraint, problem.success, problem.observe
-    return [*problem.model.functions, problem.g, *(function for function in optional if function is not None)]
 
 
 def _like(function: ModelFunction, body: Callable[[Array, Array, Any], Array]) -> Callable[..., Array]:

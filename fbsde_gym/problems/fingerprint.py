@@ -33,6 +33,10 @@ def fingerprint(problem: Problem) -> dict[str, np.ndarray]:
             numbers["constraint"] = [problem.constraint_values(x, t, u) for t in problem.probe_times]
     if not problem.scheme.is_one_euler_step:
         numbers["integrator"] = [problem.scheme.evaluations, problem.substeps]
+    if problem.is_endless:
+        numbers["discount"] = problem.discount
+    if problem.angles:
+        numbers["angles"] = problem.angles
     if problem.u_bounds is not None:
         numbers["u_bounds"] = problem.u_bounds
     if problem.jumps:

@@ -47,7 +47,7 @@ class ModelFunction:
     def __init__(
         self, name: str, source: Any, shape: Shape | None, *probes: np.ndarray, timed: bool, times: Sequence[float] = ()
     ) -> None:
-        self.name, self.source, self._probes, self.timed = name, source, probes, timed
+        self.name, self.source, self.probes, self.timed = name, source, probes, timed
         self.takes_control, self._asked = len(probes) > 1, (shape, times)
         self._expected = f"({', '.join(['...', *map(str, shape)])})" if shape is not None else "(...) or (..., c)"
         self._torch_dtype: Any = None  # set when the function takes tensors only, as a Module does
@@ -67,13 +67,27 @@ class ModelFunction:
         self.shape: tuple[int, ...] = one.shape
 
     def __call__(self, x: Array, t: Any = 0.0, u: Array = None) -> Array:
-        x = as_batch("x", x, self._probes[0].shape[1])
+        x = as_batch("x", x, self.probes[0].shape[1])
         value, shape = self.compact(x, t, u), (*x.shape[:-1], *self.shape)
         return value if value.shape == shape else spread(value, shape)
 
+    def first_change(self, times: Sequence[float]) -> float | None:
+        """The first of `times` at which it fails, or gives something else than at t = 0."""
+        if self.constant is not None or not self.timed or not self._uses(len(self.probes)):
+            return None
+        with np.errstate(all="ignore"):
+            first = self._on_numpy(self.probes, 0.0)
+            for t in times:
+                try:
+                    if not np.array_equal(self._on_numpy(self.probes, t), first, equal_nan=True):
+                        return t
+                except Exception:
+                    return t
+        return None
+
     def with_more_states(self, count: int) -> "ModelFunction":
         """For a source that also takes an x of that many more entries."""
-        (x, *u), (shape, times) = self._probes, self._asked
+        (x, *u), (shape, times) = self.probes, self._asked
         wider = np.pad(x, [(0, 0), (0, count)])
         return ModelFunction(self.name, self.source, shape, wider, *u, timed=self.timed, times=times)
 
@@ -93,11 +107,11 @@ class ModelFunction:
     def program(self, t: EveryStep | float) -> Program:
         """The traced formulas, from the components of x and u to those of the result."""
         with np.errstate(all="ignore"):  # a torch model may have trained on since it was last traced
-            now, clock = self._on_numpy(self._probes, 0.0).tobytes(), np.asarray(getattr(t, "times", t)).tobytes()
+            now, clock = self._on_numpy(self.probes, 0.0).tobytes(), np.asarray(getattr(t, "times", t)).tobytes()
         if self._traced[0] != now or len(self._traced[1]) > _MOST_CLOCKS:
             self._traced = now, {}
         if clock not in (traces := self._traced[1]):
-            arrays = [symbols(1, probes.shape[1]) for probes in self._probes]
+            arrays = [symbols(1, probes.shape[1]) for probes in self.probes]
 
             def results(t: Any) -> list[Node]:
                 with torch_methods(self._torch_dtype is not None):
@@ -155,23 +169,23 @@ class ModelFunction:
         for dtype in dtypes if is_module(self.source) else [None, *dtypes]:
             self._torch_dtype = dtype
             try:
-                return self._on_numpy([probes.copy() for probes in self._probes], 0.0)
+                return self._on_numpy([probes.copy() for probes in self.probes], 0.0)
             except Exception as error:
                 errors.append(error)
         self._torch_dtype = None
         check_order(self.name, self.source, self._roles, lambda place: True)
         raise InputError(
             f"{self.name}({', '.join(self._roles)}) must give shape {self._expected}, but for x of shape "
-            f"{self._probes[0].shape} it raised {type(errors[0]).__name__}: {with_users_line(errors[0])}"
+            f"{self.probes[0].shape} it raised {type(errors[0]).__name__}: {with_users_line(errors[0])}"
         ) from errors[0]
 
     @property
     def _roles(self) -> list[str]:
-        return [*"xu"[: len(self._probes)], *"t" * self.timed]
+        return [*"xu"[: len(self.probes)], *"t" * self.timed]
 
     def _uses(self, place: int) -> bool:
         """Whether the function looks at this argument: it then fails on something that is no number."""
-        arguments: list[Any] = [*(probes.copy() for probes in self._probes), *[0.0] * self.timed]
+        arguments: list[Any] = [*(probes.copy() for probes in self.probes), *[0.0] * self.timed]
         if self._torch_dtype is not None:
             torch = sys.modules["torch"]
             arguments = [torch.tensor(a, dtype=self._torch_dtype) if np.ndim(a) else a for a in arguments]
@@ -183,11 +197,11 @@ class ModelFunction:
 
     def _widest_result(self, first: np.ndarray, times: Sequence[float]) -> np.ndarray:
         """One state's result, at a time at which it is more than a plain number."""
-        count, shapes = len(self._probes[0]), set()
+        count, shapes = len(self.probes[0]), set()
         for t in times:
             try:
                 with np.errstate(all="ignore"):
-                    result = self._on_numpy([probes.copy() for probes in self._probes], t)
+                    result = self._on_numpy([probes.copy() for probes in self.probes], t)
             except Exception as error:
                 raise InputError(
                     f"{self.name} is used at every step and at the final time, {times[-1]:g}, so a table needs one "
@@ -206,20 +220,20 @@ class ModelFunction:
 
     def _check_results(self, shape: Shape | None) -> np.ndarray:
         """The result for the start state, after checking that states in a batch are kept apart."""
-        count, rank = len(self._probes[0]), len(shape or ())
+        count, rank = len(self.probes[0]), len(shape or ())
         with np.errstate(all="ignore"):
             together = self._first_call()
             check_order(self.name, self.source, self._roles, self._uses)
             batched = together.ndim > rank or together.shape[:1] == (count,)
             if batched and len(together) != count:
                 raise InputError(
-                    f"{self.name} must give shape {self._expected}, but for x of shape {self._probes[0].shape} "
+                    f"{self.name} must give shape {self._expected}, but for x of shape {self.probes[0].shape} "
                     f"it gives {together.shape}. Stack components with axis=-1."
                 )
             start = together[0] if batched else together
-            rows = [probes[:1].copy() for probes in self._probes]
+            rows = [probes[:1].copy() for probes in self.probes]
             alone = self._on_numpy(rows, 0.0)
-        if not all(np.array_equal(row, probes[:1]) for row, probes in zip(rows, self._probes, strict=True)):
+        if not all(np.array_equal(row, probes[:1]) for row, probes in zip(rows, self.probes, strict=True)):
             raise InputError(f"{self.name} changes x in place. Build a new array instead.")
         if not (np.isfinite(start) | ((start == -np.inf) & (shape is None))).all():
             fix = " under zero control. Keep the control away with u_bounds, such as (0, None)" * (len(rows) > 1)

@@ -16,6 +16,7 @@ STATE_LIMIT = 1e4  # of the built-in systems
 _FAR = 1e15  # its square still fits in float32
 _REMOTE_BOUND = 100.0  # times a typical control
 _SIZES = np.logspace(-12, 12, 49)
+_ENDLESS_TRIAL = 50  # steps. Over many more, an unstable plant would make any control look small.
 UNCONSTRAINED_REACH = 5.0  # half-width of an unconstrained action box, in units of u_scale
 
 
@@ -89,13 +90,17 @@ def typical_control(problem: Problem, unknown: float = 1.0) -> np.ndarray:
         limit = np.minimum(problem.state_limit, STATE_LIMIT if np.abs(problem.x0).max() < STATE_LIMIT else np.inf)
         costs = np.abs(_constant_controls(problem, idle[None], limit, 64)[0][0])
         share = (float(np.mean(costs[np.isfinite(costs)])) if np.isfinite(costs).any() else 0.0) or unknown
-        return np.sqrt(2 * share / m / (np.diag(problem.R) * problem.horizon))
+        return np.sqrt(2 * share / m / (np.diag(problem.R) * _trial_times(problem)[-1]))
     # Without an R to go by, try sizes until the cost has changed by half.
     costs = _constant_controls(problem, _trials(problem), problem.state_limit, 4)[0]
     with np.errstate(all="ignore"):
         change = np.abs(costs[1:] - costs[0]).mean(axis=-1).reshape(len(_SIZES), 2, m)
     felt = (~(change <= 0.5 * np.abs(costs[0]).mean())).any(axis=1)
     return np.where(felt.any(axis=0) & costs[0].any(), _SIZES[felt.argmax(axis=0)], unknown)
+
+
+def _trial_times(problem: Problem) -> list[float]:
+    return (problem.dt * np.arange(_ENDLESS_TRIAL + 1) if problem.is_endless else problem.state_times).tolist()
 
 
 def _constant_controls(problem: Problem, controls: np.ndarray, limit: Any, episodes: int) -> np.ndarray:
@@ -106,7 +111,7 @@ def _constant_controls(problem: Problem, controls: np.ndarray, limit: Any, episo
     x, u = np.tile(x, (len(controls), 1, 1)), controls[:, None].repeat(episodes, axis=1)
     total, peak = np.zeros(x.shape[:2]), np.full(x.shape[:2], -np.inf)
     with np.errstate(all="ignore"):
-        for t, following in pairwise(problem.state_times.tolist()):
+        for t, following in pairwise(_trial_times(problem)):
             if problem.mixed_entries is not None:
                 peak = np.maximum(peak, problem.violation(x, t, u))
             x, cost = problem.step(x, u, rng.normal(0, problem.dt**0.5, (episodes, problem.noise_dim)), t)

@@ -1,4 +1,7 @@
-"""The layout of an observation: the readings and then the clock, in float32. Without sensors that is [x, t/T]."""
+"""The layout of an observation: the readings and then the clock, in float32. Without sensors that is [x, t/T].
+
+Under an infinite horizon there is no clock, and every observation counts as one of step 0.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,7 @@ _LARGEST_READING = 1e30
 
 
 def size(problem: Problem) -> int:
-    return int(problem.observed_dim + 1)
+    return int(problem.observed_dim + (not problem.is_endless))
 
 
 def bounds(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -36,6 +39,8 @@ def measure(problem: Problem, x: np.ndarray, steps: np.ndarray, errors: np.ndarr
 
 def build(problem: Problem, x: np.ndarray, step: Any) -> np.ndarray:
     """Of readings (..., p), at one step or at one for each."""
+    if problem.is_endless:
+        return x.astype(np.float32, order="C")
     observations = np.empty((*x.shape[:-1], size(problem)), dtype=np.float32)
     observations[..., :-1], observations[..., -1] = x, step / problem.steps
     return observations
@@ -43,7 +48,7 @@ def build(problem: Problem, x: np.ndarray, step: Any) -> np.ndarray:
 
 def build_one(problem: Problem, x: list[float], step: int) -> np.ndarray:
     """As `build`, and several times quicker for one state."""
-    return np.array([*x, step / problem.steps], dtype=np.float32)
+    return np.array(x if problem.is_endless else [*x, step / problem.steps], dtype=np.float32)
 
 
 def readings(problem: Problem, observations: Array) -> Array:
@@ -70,11 +75,15 @@ def read(problem: Problem, observation: Any) -> tuple[np.ndarray, np.ndarray, bo
     """The readings (batch, p), their step numbers (batch,), and whether the observation was a single one."""
     rows, width = as_floats("observation", observation), size(problem)
     if rows.ndim not in (1, 2) or rows.shape[-1] != width or not rows.size:
+        seen = "readings" if problem.has_sensors else "x"
+        layout = f"{seen} alone, with no clock," if problem.is_endless else f"[{seen}, t/T]"
         raise InputError(
-            f"observation must be [{'readings' if problem.has_sensors else 'x'}, t/T] of shape ({width},) or "
+            f"observation must be {layout} of shape ({width},) or "
             f"(batch, {width}), but has shape {rows.shape}. This agent is for {problem.name}."
         )
     single, rows = rows.ndim == 1, rows.reshape(-1, width)
+    if problem.is_endless:
+        return rows, np.zeros(len(rows), dtype=int), single
     if np.abs(clock(rows) - 0.5).max() > 0.5 + 0.5 / problem.steps:
         warn(
             f"The observation's last entry, t/T, lies outside 0 to 1, and the agent's horizon is {problem.horizon:g} s."
@@ -87,7 +96,8 @@ def read_one(problem: Problem, observation: Any) -> tuple[list[float], int] | No
     """As `read` for one well-formed observation, and far quicker. None for anything else."""
     if type(observation) is not np.ndarray or observation.shape != (size(problem),) or observation.dtype.kind != "f":
         return None
-    *x, phase = observation.tolist()
+    x = observation.tolist()
+    phase = 0.0 if problem.is_endless else x.pop()
     if not math.isfinite(sum(x)) or not 0 <= phase <= 1:
         return None
     return x, min(int(steps_begun(problem, phase)), problem.steps - 1)

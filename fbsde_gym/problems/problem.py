@@ -1,6 +1,7 @@
-"""A finite-horizon stochastic optimal control problem.
+"""A stochastic optimal control problem.
 
 dx = b(x,u,t) dt + Σ(x,u,t) dw + jumps        J = ∫ c(x, u, t) dt + g(x[N])
+Under an infinite horizon, J = ∫ exp(−discount · t) c(x, u) dt.
 The paper's class has b = f(x,t) + G(x,t) u and c = q(x,t) + ℓ(u).
 x: (..., n)    u: (..., m)    dw and z: (..., v)    t: seconds
 """
@@ -17,7 +18,7 @@ import cloudpickle
 import numpy as np
 
 from fbsde_gym.checks import FrozenError, InputError, check_keywords
-from fbsde_gym.problems import derived
+from fbsde_gym.problems import derived, horizon
 from fbsde_gym.problems.control import QuadraticCost
 from fbsde_gym.problems.definition import Definition, as_labels, read_only
 from fbsde_gym.problems.fingerprint import fingerprint
@@ -46,7 +47,10 @@ class Problem(Definition):
         g: terminal cost `g(x)`, shape (...). Any of these five may be a constant instead.
         R: control weight: a number, a diagonal, or a positive definite (m, m) matrix.
         x0: the start state.
-        horizon: the length of an episode in seconds, a multiple of `dt`.
+        horizon: the length of an episode in seconds, a multiple of `dt`. Or `math.inf`, with a `discount`.
+        discount: under an infinite horizon, the rate in 1/s at which later costs count for less.
+        cutoff: under an infinite horizon, the seconds after which an episode is truncated. By default 7 / discount.
+        angles: the indices of the states in which the model and the costs have period 2π.
         dt: the time step in seconds, for which each control is held.
         integrator: "rk4" or "euler", for the state and the running cost. By default it is Euler's, and `learn` warns
             if that is too coarse.
@@ -84,11 +88,14 @@ class Problem(Definition):
         G: Any,
         Sigma: Any,
         q: Any,
-        g: Any,
+        g: Any = 0,
         R: Any,
         x0: Any,
         horizon: float,
         dt: float,
+        discount: float | None = None,
+        cutoff: float | None = None,
+        angles: Sequence[int] | None = None,
         integrator: str | None = None,
         substeps: int = 1,
         u_max: Any = None,
@@ -121,7 +128,7 @@ class Problem(Definition):
         drift: Any,
         diffusion: Any,
         cost: Any,
-        g: Any,
+        g: Any = 0,
         control_dim: int,
         x0: Any,
         horizon: float,
@@ -279,8 +286,29 @@ class Problem(Definition):
 
     @cached_property
     def fully_observed(self) -> Problem:
-        """`undelayed` without its sensors. Policies and plans are for this, and an estimator gives its state."""
-        return self.undelayed.rebuilt(observe=None, sensor_noise=0.0) if self.needs_filter else self.undelayed
+        """`undelayed` without its sensors. Policies and plans are for this, and an estimator gives its state.
+
+        An infinite horizon is cut off where those end, whatever the episodes' own length.
+        """
+        changes: dict[str, Any] = {"observe": None, "sensor_noise": 0.0} if self.needs_filter else {}
+        if self.is_endless and self.undelayed.steps != (steps := horizon.solved_steps(self.discount, self.dt)):
+            changes["cutoff"] = steps * self.dt
+        return self.undelayed.rebuilt(**changes) if changes else self.undelayed
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """(N,): what each step's cost counts for in J."""
+        return read_only(horizon.weights(self.step_discount, self.steps))
+
+    @cached_property
+    def weights_with_tail(self) -> np.ndarray:
+        """The same, where the last steps also stand for all the time after the cut-off."""
+        return read_only(horizon.weights(self.step_discount, self.steps, with_tail=True))
+
+    @property
+    def time_ahead(self) -> float:
+        """The seconds that count in J."""
+        return 1 / self.discount if self.is_endless else self.horizon
 
     def readings(self, x: Array, t: Any = 0.0) -> Array:
         """What the sensors read before their noise, shape (..., p)."""
@@ -376,13 +404,14 @@ class Problem(Definition):
 
     def __repr__(self) -> str:
         sizes = f"n={self.state_dim}, m={self.control_dim}, v={self.noise_dim}"
-        return f"Problem({self.name!r}, {sizes}, horizon={self.horizon:g}, dt={self.dt:g})"
+        discount = f", discount={self.discount:g}" * self.is_endless
+        return f"Problem({self.name!r}, {sizes}, horizon={self.horizon:g}{discount}, dt={self.dt:g})"
 
 
 _OPTIONS = {
     name: parameter.default
     for name, parameter in inspect.signature(Problem).parameters.items()
-    if parameter.default is not parameter.empty and name not in _AFFINE_ONLY
+    if parameter.default is not parameter.empty and name not in (*_AFFINE_ONLY, "g")
 }
 
 

@@ -26,6 +26,7 @@ class Facts(NamedTuple):
     noise_free_cost: float = 0.0  # of the plan
     convex: bool = False  # linear dynamics and quadratic costs along the plan
     unconstrained_lq: bool = False  # and constant noise and no limits too
+    endless: bool = False
 
 
 class Scores(NamedTuple):
@@ -62,6 +63,8 @@ def choose_route(facts: Facts, scores: Scores) -> Route:
         reason = f"Trained from the initialiser that you chose, {facts.init}. No other was tried."
         return Route(facts.init, _CHOSEN_SCHEDULES.get(facts.init, "full"), reason)
     plan, searching = scores.plan, facts.may_search and facts.init == "auto"
+    if facts.endless and searching and facts.windows and facts.guesses is None and not facts.convex:
+        return _without_end(scores)
     if plan is None or (facts.init == "auto" and not _is_near(plan, scores.zero_control)):
         cause = "iLQR gave no plan that beats zero control" if facts.planned else "warm_start is off"
         if searching:
@@ -94,6 +97,13 @@ def choose_route(facts: Facts, scores: Scores) -> Route:
     if exact:
         return Route("ilqr", schedule, "Confirmed the iLQR plan, which is optimal for a linear-quadratic problem.")
     return Route("ilqr", schedule, f"Fine-tuned the iLQR plan with no further search: {_residual(tuned)}.")
+
+
+def _without_end(scores: Scores) -> Route:
+    """One law must serve both on the way to the goal and there, so no plan can vouch for it."""
+    if scores.plan is None or not scores.plan.merit < scores.zero_control.merit - RECIPE.near * scores.plan.size:
+        return Route("actor_critic", "after_search", "Ran the actor-critic search, as no LQR law came near the goal.")
+    return Route("ilqr", "before_search", "Fine-tuned LQR about the goal.", second_search=True)
 
 
 def _doubt(facts: Facts, zero_control: Score, plan: Score, tuned: Score) -> str:

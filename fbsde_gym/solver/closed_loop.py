@@ -46,6 +46,10 @@ class ClosedLoop(FBSDE):
         n, sizes = self.problem.state_dim, self.estimator.sizes
         return int(super().carried + 1 + n * self.estimator.problem.delay + sizes.mean + sizes.covariance)
 
+    @property
+    def first_weight(self) -> float:
+        return float(self.problem.step_discount**self.estimator.problem.delay)
+
     def estimate(self, carry: Array) -> tuple[Array, Array]:
         return self._forecasts(carry)[-1], carry[..., self.problem.state_dim + 4]
 
@@ -78,7 +82,7 @@ class ClosedLoop(FBSDE):
             if k < plant.delay:
                 x, cost = plant.step(x, idle, rng.normal(0, plant.scheme.h**0.5, (count, plant.increment_dim)), t)
                 x = within(x + plant.jumps.draw(rng, plant.dt, (count,)) if plant.jumps else x, plant.state_limit)
-                J, memory = J + cost, estimator.record(steps, memory, idle)
+                J, memory = J + plant.weights[k] * cost, estimator.record(steps, memory, idle)
                 forecasts = [mean_step(plant, each, idle, t) for each in forecasts]
         totals = np.tile([*self.first_totals, 0.0], (count, 1))
         totals[:, 0] = J

@@ -16,6 +16,7 @@ from fbsde_gym.problems import observation
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.estimator_check import check_estimator, predict_through
 from fbsde_gym.solver.fbsde import Totals
+from fbsde_gym.solver.long_run import check_the_long_run
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.solver.state import TrainState
@@ -100,6 +101,8 @@ def diagnose(
 
     `act` is the policy without its estimator. Where the engine did not score the two together, this sets the value.
     """
+    if problem.is_endless:  # the user's own cut-off may be too early to show the value
+        problem = problem.rebuilt(cutoff=None)
     seeds, plan, offset = diagnosis_seeds(problem), state.plan, state.progress.cost_offset
     count, affordable = len(seeds), _MOST_NUMBERS // (problem.steps * problem.state_dim)
     names, estimator = ["policy", "zero control", *["plan"] * (plan is not None)], Estimator(problem)
@@ -131,6 +134,7 @@ def diagnose(
     warnings = [
         *[finer.warning] * bool(finer.warning and not accepted),
         *sensors.warnings,
+        *check_the_long_run(problem, predict, abs(value - offset)),
         *_of_the_paths(problem, result.states[:count], result.controls[:count]),
         *_of_the_costs(problem, settings, costs, value, offset, evidence),
         *_of_the_run(settings, evidence, state.progress.rival_minima, rate, iterations),

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbsde_gym.envs.vector import SDEVectorEnv
+from fbsde_gym.estimation import memory
 from fbsde_gym.estimation.estimator import Act, Estimator
 from fbsde_gym.evaluation.episodes import run_episodes
 from fbsde_gym.evaluation.results import figure
-from fbsde_gym.problems import observation
+from fbsde_gym.problems.angles import wrapped
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.tracing.arrays import Array, namespace
@@ -35,7 +36,7 @@ class _Run(NamedTuple):
 
 
 def predict_through(estimator: Estimator, act: Act, observations: Any, state: Any = None, **options: Any) -> Any:
-    readings, steps, _ = observation.read(estimator.problem, observations)
+    readings, steps, _ = memory.read(estimator.problem, observations, state, options.get("episode_start"))
     u, state = estimator.act(act, readings, steps, state, options.get("episode_start"))
     return np.nan_to_num(u), state
 
@@ -55,7 +56,9 @@ def check_estimator(problem: Problem, act: Act, seeds: list[int], offset: float)
             f"costs {figure(run.costs.mean())}, and would cost {figure(better.mean())} if it were told. Add a sensor "
             "to observe, or lower sensor_noise."
         )
-    errors = np.mean((run.states - run.means) ** 2 / (run.variances + (1e-3 * spread) ** 2 + 1e-300), axis=0)
+    errors = np.mean(
+        wrapped(run.states - run.means, plant.periods) ** 2 / (run.variances + (1e-3 * spread) ** 2 + 1e-300), axis=0
+    )
     lost = ~(errors <= RECIPE.lost_track**2)
     if _is_dearer(np.where(lost.any(axis=1), run.costs, informed), informed, size, significant=False):
         warnings.append(
@@ -93,12 +96,12 @@ def _follow(estimator: Estimator, act: Act, seeds: list[int]) -> _Run:
     env, running, costs = SDEVectorEnv(plant, len(seeds)), np.ones(len(seeds), dtype=bool), np.zeros(len(seeds))
     observations, state, x = env.reset(seed=seeds)[0], None, env.state
     mean, covariance = (np.tile(part, (len(seeds), 1)) for part in kalman.prior)
-    for _ in range(plant.steps):
+    for weight in plant.weights:
         u, state = predict_through(estimator, act, observations, state)
         observations, rewards, ended, _, _ = env.step(u)
         variances = covariance[:, kalman.diagonal]
         rows.append((x, np.where(running[:, None], mean, x), covariance[:_PATHS], variances, env.applied))
-        costs, running = costs - running * rewards, running & ~ended
+        costs, running = costs - running * rewards * weight, running & ~ended
         x, (_, mean, covariance, _) = np.where(running[:, None], env.state, x), estimator.parts(state[-1])
     return _Run(costs, *map(np.array, zip(*rows, strict=True)))
 

@@ -7,10 +7,12 @@ Under a risk aversion θ an adversary adds θ z Δt to Δw, and M gains its cost
 ratio of the shift, so E exp(θY) on the shifted paths is exactly E exp(θJ) on the true ones.
 
 A path carries (x, J, M, alive, peak): alive is 0 once it has diverged, and peak is the constraint's worst so far.
+Under an infinite horizon, alive counts the steps from 1 for the discount, and is negative once the path has diverged.
 A subclass may carry more after these, and draw more noise after the kicks.
 starts: (n, batch)    noise: (N, channels, batch), holding each substep's Δw and then the kicks
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import add
@@ -18,9 +20,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fbsde_gym.problems import horizon
+from fbsde_gym.problems.angles import features
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.policy import heads
-from fbsde_gym.tracing.arrays import Array, choose, constant, namespace
+from fbsde_gym.tracing.arrays import Array, choose, constant, detached, namespace
 
 _NO_PEAK = -1e30
 
@@ -28,7 +32,7 @@ _NO_PEAK = -1e30
 class RolloutParameters(NamedTuple):
     """What training can change without a new trace."""
 
-    terminal_weight: Any = 1.0
+    terminal_weight: Any = 1.0  # under an infinite horizon, that of the time after the last step
     noise_scale: Any = 1.0  # multiplies Δw
     risk_share: Any = 1.0  # multiplies θ
     cost_size: Any = 1.0
@@ -106,7 +110,7 @@ class FBSDE:
     def inputs(self, carry: Array) -> Array:
         """The network's. Only under CVaR does it take the last, which is the cost so far."""
         x, spent = self.estimate(carry)
-        return namespace(carry).concatenate([x, spent[..., None]], axis=-1)
+        return namespace(carry).concatenate([features(x, self.problem.angles), spent[..., None]], axis=-1)
 
     def step(self, carry: Array, outputs: Array, noise: Array, parameters: RolloutParameters, t: Any) -> Array:
         """The next carry."""
@@ -125,10 +129,11 @@ class FBSDE:
             heads.unclipped_control(problem, self.head, self.estimate(carry)[0], outputs, t),
             (alive > 0)[..., None],
         )
+        weighted = self._discounting(alive, parameters)
         if problem.u_bounds is not None and not self.plain_clip:
-            stiffness = parameters.cost_size / (problem.horizon * parameters.control_size**2)
+            stiffness = parameters.cost_size / (problem.time_ahead * parameters.control_size**2)
             u, pull = heads.projected(problem, u, parameters.control_size, stiffness)
-            J = J + choose(alive > 0, pull, 0.0) * problem.dt
+            J = J + weighted(choose(alive > 0, pull, 0.0) * problem.dt)
         elif problem.u_max is None and np.isfinite(problem.control_bounds).any():
             u = problem.clip_control(u)
         increments, kicks = noise[..., : problem.increment_dim], noise[..., self.kick_channels]
@@ -143,20 +148,25 @@ class FBSDE:
         x_next, cost = problem.step(x, u, increments, t)
         if not problem.scheme.is_one_euler_step:
             cost = choose(alive > 0, cost, problem.model.cost(x, u, t) * problem.dt)
-        M = M + choose(alive > 0, xp.sum(z * dw, axis=-1), 0.0)
+        M = M + weighted(choose(alive > 0, xp.sum(z * dw, axis=-1), 0.0))
         if len(self.jumping):
             x_next = x_next + kicks @ constant(np.eye(n)[self.jumping], x)
         limit = constant(problem.state_limit, x)
         inside = x_next * x_next <= limit * limit
         x_next = choose(live, choose(inside, x_next, choose(x_next < 0, -limit, limit)), x)
-        totals = [J + cost, M, choose(xp.all(inside, axis=-1), alive, 0.0), self._peak(x, u, peak, parameters, t)]
+        if problem.is_endless:
+            count = detached(xp.abs(alive)) + 1
+            alive = choose(xp.all(inside, axis=-1) & (alive > 0), count, -count)
+        else:
+            alive = choose(xp.all(inside, axis=-1), alive, 0.0)
+        totals = [J + weighted(cost), M, alive, self._peak(x, u, peak, parameters, t)]
         return xp.concatenate([x_next, xp.stack(totals, axis=-1)], axis=-1), u
 
     def finish(self, carry: Array, parameters: RolloutParameters) -> Array:
         """The totals J, M and peak, shape (..., 3)."""
         problem, n = self.problem, self.problem.state_dim
         x, (J, M, alive, peak) = carry[..., :n], (carry[..., n + i] for i in range(4))
-        peak = self._peak(x, None, peak, parameters, problem.horizon)
+        peak = self._peak(x, None, peak, parameters, problem.duration)
         weight = parameters.terminal_weight + 0 * alive  # 0 before the horizon, where g need not be finite
         return namespace(carry).stack([J + choose(weight > 0, weight * problem.g(x), 0.0), M, peak], axis=-1)
 
@@ -170,6 +180,21 @@ class FBSDE:
         steepness = xp.sqrt(xp.sum((d_x * parameters.adjoint_scale / weight[..., None]) ** 2, axis=-1))
         factor = choose(steepness > 1, 1 / steepness, 1.0)[..., None]
         return xp.concatenate([d_x * factor, d_carry[..., n : n + 4], d_carry[..., n + 4 :] * factor], axis=-1)
+
+    @property
+    def first_weight(self) -> float:
+        """Of the first step's cost."""
+        return 1.0
+
+    def _discounting(self, alive: Array, parameters: RolloutParameters) -> Callable[[Array], Array]:
+        """From a step's cost to what it counts for: the problem's `weights_with_tail`."""
+        xp, problem = namespace(alive), self.problem
+        if not problem.is_endless:
+            return lambda cost: cost
+        step, (first, share) = detached(xp.abs(alive)) - 1, horizon.tail(problem.step_discount, problem.steps)
+        weight = self.first_weight * xp.exp(-problem.discount * problem.dt * step)
+        weight = choose(step >= first, weight * (1 + share * parameters.terminal_weight), weight)
+        return lambda cost: weight * cost
 
     def _peak(self, x: Array, u: Array, peak: Array, parameters: RolloutParameters, t: Any) -> Array:
         if self.problem.constraint is None:

@@ -80,12 +80,13 @@ class Initialisation:
             constraint=problem.constraint is not None,
             risk_sensitive=bool(settings.risk_aversion),
             several_starts=problem.several_starts,
-            grid=dp_cloning.grid_points(problem) > 0,
+            grid=not problem.is_endless and dp_cloning.grid_points(problem) > 0,
             planned=settings.warm_start,
             noise_free_cost=float(planner.found.cost[0]) if planner else math.nan,
             rival_gap=planner.rival_gap if planner else math.inf,
             windows=self._engine.name == "compiled" and settings.suit_the_search(problem),
             convex=convex,
+            endless=problem.is_endless,
             unconstrained_lq=convex and constant_noise and bool(np.isinf(problem.model.bounds).all()),
         )
 

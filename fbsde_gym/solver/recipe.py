@@ -48,6 +48,8 @@ _SCHEDULES = {
     "fine_tuning": _FINE_TUNING,
     # From a plan that is optimal in theory, which a few iterations confirm.
     "confirmation": (_FINE_TUNING[0]._replace(iterations=20), *_FINE_TUNING[1:]),
+    # From LQR about the goal of an infinite horizon, which the search is likely to beat unless it is nearly right.
+    "before_search": _closing((150, 64, 0.3), (300, 64, 0.2)),
     # Gently, as a gradient can wear down the switching borders that cloning set.
     "after_cloning": _closing((300, 256, 0.02), (800, 256, 0.08), (1200, 512, 0.05)),
     # From the actor-critic search. Its borders are sharper still, so the paths along them get next to no say.
@@ -136,6 +138,7 @@ class Recipe:
     paths_for_starts: float = 4096.0
     paths_for_tail: float = 3e3  # over cvar
     value_error: float = 5e-4  # of the final estimate
+    value_steps: int = 5000  # at most, of its paths under an infinite horizon
     largest_weight: float = 1e6  # far beyond it, a good float32 score can be an accident of overflow
 
     # Work is counted, not timed, so that a seed gives the same run anywhere. A unit is about a compiled core-second.
@@ -166,6 +169,9 @@ class Recipe:
     lost_track: float = 5.0  # the filter's rms error over an episode, in its own standard deviations
     large_error: float = 10.0  # times a state's spread. If the readings leave…
     unseen_share: float = 0.1  # …this share of such an error's variance, they cannot see that state
+    long_run: int = 10  # times the steps that an infinite horizon trains on
+    long_episodes: int = 64
+    drift: float = 0.05  # of the discounted mean rate of cost, beyond three times a high rate at the end of training
     too_many_violations: float = 1.1  # times violation_rate
 
 

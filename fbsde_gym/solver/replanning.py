@@ -53,7 +53,9 @@ def saving_by_unused_plans(
     Under the paper's law, k equal choices lower the value by λ ln k, where 1/λ is the size of Γ R⁻¹ Γᵀ (Kappen, 2005).
     """
     problem = engine.fbsde.problem
-    if engine.fbsde.head != "z" or problem.several_starts or not planner.rival_gap < RECIPE.unused_plans * size:
+    if engine.fbsde.head != "z" or problem.several_starts or problem.is_endless:
+        return 0.0
+    if not planner.rival_gap < RECIPE.unused_plans * size:
         return 0.0
     Gamma = problem.Gamma(problem.x0)
     temperature = 1 / np.linalg.norm(Gamma @ np.linalg.solve(problem.R, Gamma.T), 2) / size

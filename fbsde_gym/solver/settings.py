@@ -24,7 +24,8 @@ _WIDEST_LAYER = 4096
 @dataclass
 class Settings:
     network: str
-    """"fc" (one small network per step), "lstm" or "mlp" (one network of x and t)."""
+    """"fc" (one small network per step), "lstm" or "mlp" (one network of x and t). Under an infinite horizon no
+    network sees the time, so "fc" and "mlp" are the same."""
     objective: str
     """"robust" is E[J] + λ Var[Y]. "paper" is Algorithm 1's E[(Y − y₀)²] with weight decay."""
     hidden: Any
@@ -80,6 +81,12 @@ class Settings:
         """Refuse what cannot be combined."""
         theta, paper = self.risk_aversion, self.objective == "paper"
         init = name_of(self.init)
+        unending = {"constraint": problem.constraint, "cvar": self.cvar, "risk_aversion": theta, "objective": paper}
+        if problem.is_endless and (names := [name for name, given in unending.items() if given]):
+            raise InputError(
+                f"This {names[0]} is defined on whole episodes, so it does not combine with horizon=math.inf. Use a "
+                "finite horizon, or minimise the mean cost, with a penalty in it for what must not happen."
+            )
         reasons = {
             'The paper\'s objective starts from random weights. For another init, use "robust".': paper
             and init not in ("auto", "random"),
@@ -123,13 +130,14 @@ class Settings:
 
     def architecture(self, problem: Problem, head: str = "z", for_search: bool = False) -> Architecture:
         # A layer narrower than the state cannot feed every component back.
-        width = max(32 if self.network == "mlp" else 16, 16 * -(-problem.state_dim * 5 // 64))
+        kind = "mlp" if problem.is_endless and self.network == "fc" else self.network
+        width = max(32 if kind == "mlp" else 16, 16 * -(-problem.state_dim * 5 // 64))
         if for_search or name_of(self.init) == "actor_critic":
             width = max(width, SEARCH.width)
         hidden, paper = (width, width) if self.hidden == "auto" else tuple(self.hidden), self.objective == "paper"
-        sizes = problem.state_dim + bool(self.cvar), output_count(problem, head), problem.steps
-        stride = 1 if paper or self.network != "fc" else -(-problem.steps // _most_networks(problem))
-        shape = Architecture(self.network, hidden, *sizes, trainable_start=paper, stride=stride)
+        sizes = problem.state_dim + len(problem.angles) + bool(self.cvar), output_count(problem, head), problem.steps
+        stride = 1 if paper or kind != "fc" else -(-problem.steps // _most_networks(problem))
+        shape = Architecture(kind, hidden, *sizes, trainable_start=paper, stride=stride, stationary=problem.is_endless)
         batch = 128 if self.batch_size == "auto" else self.batch_size
         fix = "Use a smaller batch_size, narrower layers or fewer steps."
         check_memory("Training", 40 * shape.size + batch * shape.bytes_per_path, fix)

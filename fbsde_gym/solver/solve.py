@@ -18,7 +18,7 @@ from fbsde_gym.solver.descent import Candidate
 from fbsde_gym.solver.diagnosis import Evidence
 from fbsde_gym.solver.engines import OpenEngine, fidelity
 from fbsde_gym.solver.engines.compiled.model import trace_model
-from fbsde_gym.solver.fbsde import RolloutParameters
+from fbsde_gym.solver.fbsde import RolloutParameters, Totals
 from fbsde_gym.solver.initialisation import Initialisation
 from fbsde_gym.solver.initialisers import ilqr
 from fbsde_gym.solver.objectives import is_broken
@@ -84,7 +84,7 @@ def solve(
         evidence = _check_the_strategy(trainer, planner)
         if task.needs_estimator and (iterations is None or in_the_loop) and settings.objective == "robust":
             trainer = _close_the_loop(task, trainer, open_engine, engines, iterations, report)
-        return _conclude(trainer, evidence)
+        return _conclude(trainer, evidence, open_engine)
 
 
 def _train_on(trainer: Trainer, iterations: int | None) -> None:
@@ -162,9 +162,20 @@ def _check_the_strategy(trainer: Trainer, planner: Planner | None) -> Evidence:
     )
 
 
-def _conclude(trainer: Trainer, evidence: Evidence) -> Evidence:
+def _final_totals(trainer: Trainer, open_engine: OpenEngine) -> tuple[Totals, np.ndarray | None]:
+    """Under an infinite horizon, on longer paths than training's, so that less rests on the stand-in for their tail."""
+    policy, fbsde, problem = trainer.state.policy, trainer.engine.fbsde, trainer.engine.fbsde.problem
+    if not problem.is_endless:
+        return fresh_totals(policy, trainer.best, trainer.paths)
+    steps = min(problem.rebuilt(cutoff=None).steps, RECIPE.value_steps)
+    longer, policy = replace(fbsde, problem=problem.rebuilt(cutoff=steps * problem.dt)), policy.lasting(steps)
+    with open_engine(longer, policy) as engine:
+        return fresh_totals(policy, trainer.best, replace(trainer.paths, engine=engine, batch=None))
+
+
+def _conclude(trainer: Trainer, evidence: Evidence, open_engine: OpenEngine) -> Evidence:
     state, settings, engine, theta = trainer.state, trainer.settings, trainer.engine, trainer.settings.risk_aversion
-    totals, weights = fresh_totals(state.policy, trainer.best, trainer.paths)
+    totals, weights = _final_totals(trainer, open_engine)
     value, shares = settings.criterion(totals, weights)
     effective = 1 / np.square(shares).sum() if theta else len(shares)
     if theta > 0 and not effective > RECIPE.fewest_effective_paths:

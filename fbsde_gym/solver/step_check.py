@@ -66,4 +66,5 @@ def _summed(problem: Problem, episodes: Evaluation) -> np.ndarray:
     """What one Euler step at a time would charge for those paths."""
     steps = zip(episodes.states.swapaxes(0, 1), episodes.controls.swapaxes(0, 1), problem.times.tolist(), strict=False)
     with np.errstate(all="ignore"):
-        return np.asarray(sum(problem.step_cost(*step) for step in steps) + problem.g(episodes.states[:, -1]))
+        running = sum(weight * problem.step_cost(*step) for weight, step in zip(problem.weights, steps, strict=True))
+        return np.asarray(running + problem.g(episodes.states[:, -1]))

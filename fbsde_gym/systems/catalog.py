@@ -35,10 +35,17 @@ from fbsde_gym.tracing.arrays import Array, namespace
 SYSTEMS: dict[str, Any] = {"pendulum": Pendulum, "cartpole": CartPole, "quadcopter": Quadcopter}
 _TITLES = {"pendulum": "Pendulum", "cartpole": "CartPole", "quadcopter": "Quadcopter"}
 _OPTIONAL = {"constrained": False, "noise_scale": 1.0, "start_spread": 0.0, "substeps": 1}
-_OWN_CODE = ("constraint", "start", "u_bounds", "state_limit")  # `gym.make` takes these, but no settings hold them
+_OWN_CODE = (
+    "constraint",
+    "start",
+    "u_bounds",
+    "state_limit",
+    "angles",
+)  # `gym.make` takes these, but no settings hold them
 # Settings hold these only where they are not at these values, as released settings have none of them.
-_RIG = {"observe": None, "sensor_noise": 0.0, "delay": 0, "vary": None}
-_NAMED = {"FBSDECartPoleRig-v0": "cartpole_rig"}  # further variations with IDs of their own, and their files
+_UNSET = {"observe": None, "sensor_noise": 0.0, "delay": 0, "vary": None, "discount": None, "cutoff": None}
+# Further variations with IDs of their own, and their files.
+_NAMED = {"FBSDECartPoleRig-v0": "cartpole_rig", "FBSDEPendulumEndless-v0": "pendulum_endless"}
 _MAY_BE_ZERO = ("damping", "gravity", "drag_ratio")
 
 
@@ -73,7 +80,9 @@ class Origin:
         arguments = problem._arguments
         check_keywords(changes, [*arguments, *self.settings])
         own = _own_code(self.replaced | changes)
-        constants = {key: a for key, a in changes.items() if key not in arguments or (key in _RIG and key not in own)}
+        constants = {key: a for key, a in changes.items() if key not in arguments or (key in _UNSET and key not in own)}
+        if "horizon" in changes and (problem.is_endless or plain(changes["horizon"]) == np.inf):
+            constants["horizon"] = changes["horizon"]  # it decides whether the system has a terminal cost
         replaced = {key: value for key, value in (self.replaced | changes).items() if key not in constants}
         return self.build(constants, replaced if constants else {"name": problem.name} | replaced)
 
@@ -117,15 +126,15 @@ def build_system(system: str, **changes: Any) -> Problem:
     system = system.strip().lower() if isinstance(system, str) else system
     check_choice("system", system, SYSTEMS)
     defaults: dict[str, Any] = read_toml(data_path("envs", f"{system}.toml")) | _OPTIONAL
-    check_keywords(changes, [*defaults, "jumps", *_RIG, *_OWN_CODE])
+    check_keywords(changes, [*defaults, "jumps", *_UNSET, *_OWN_CODE])
     if own := {key: changes.pop(key) for key in _own_code(changes) if changes.get(key) is not None}:
         problem = build_system(system, **changes)
         return problem.replace(name=f"{problem.name} with {', '.join(own)}", **own)
     jumps = as_jumps(changes.pop("jumps", None), len(defaults["target"]))
-    rig = {key: plain(changes.pop(key, usual)) for key, usual in _RIG.items()}
-    rig["vary"] = plain(as_ranges(rig["vary"])) or None
+    optional = {key: plain(changes.pop(key, usual)) for key, usual in _UNSET.items()}
+    optional["vary"] = plain(as_ranges(optional["vary"])) or None
     given = defaults | {key: value for key, value in changes.items() if key not in _OWN_CODE}
-    given |= {key: value for key, value in rig.items() if value not in (None, _RIG[key])}
+    given |= {key: value for key, value in optional.items() if value not in (None, _UNSET[key])}
     as_flag("constrained", given["constrained"])
 
     def checked(key: str, sign: Sign) -> Any:
@@ -138,11 +147,11 @@ def build_system(system: str, **changes: Any) -> Problem:
         for constant in fields(SYSTEMS[system])
     }
     constants = {name: checked(name, sign) for name, sign in signs.items()}
-    for name, (low, _) in (rig["vary"] or {}).items():
+    for name, (low, _) in (optional["vary"] or {}).items():
         check_choice("constant to vary", name, [name for name, value in constants.items() if np.ndim(value) == 0])
         as_number(f"The range of vary's {name!r}", low, signs[name])
     model, target = SYSTEMS[system](**constants), checked("target", "any")
-    f, G = (_varying(model, name, rig["vary"]) if rig["vary"] else getattr(model, name) for name in "fG")
+    f, G = (_varying(model, name, optional["vary"]) if optional["vary"] else getattr(model, name) for name in "fG")
     sigma = checked("sigma", "non-negative") * checked("noise_scale", "non-negative")
     limit = as_vector("u_max", given["u_max"], len(model.control_names), "positive", repeat=True)
     settings = _Settings(plain(given | ({"jumps": asdict(jumps)} if jumps else {})))
@@ -151,12 +160,15 @@ def build_system(system: str, **changes: Any) -> Problem:
         if all(settings.get(key) == value for key, value in named.items()):
             title, usual = env_id, usual | named
     varied = [f"{key}={_short(value, key == 'vary')}" for key, value in settings.items() if value != usual.get(key)]
+    endless = settings["horizon"] == np.inf
+    if endless and settings["Q_T"] != defaults["Q_T"] and checked("Q_T", "non-negative").any():
+        raise InputError("An infinite horizon has no end, and so no terminal cost. Leave Q_T out.")
     problem = Problem(
         f=f,
         G=G,
         Sigma=np.vstack([np.zeros((len(sigma), len(sigma))), np.diag(sigma)]),
         q=_DistanceCost(checked("Q", "non-negative"), target),
-        g=_DistanceCost(checked("Q_T", "non-negative"), target),
+        g=0 if endless else _DistanceCost(checked("Q_T", "non-negative"), target),
         R=given["R"],
         x0=np.zeros(len(target)),
         horizon=given["horizon"],
@@ -170,7 +182,7 @@ def build_system(system: str, **changes: Any) -> Problem:
         target=target,
         state_limit=STATE_LIMIT,
         jumps=jumps,
-        **rig,
+        **optional,
         name=title + (f" ({', '.join(varied)})" if varied else ""),
         state_names=model.state_names,
         control_names=model.control_names,
@@ -243,7 +255,7 @@ def vary(problem: Problem, **changes: Any) -> Problem:
 
 def variable_keywords(problem: Problem) -> list[str]:
     own = ["noise_scale", "horizon", "dt", "integrator", "substeps", *["u_max"] * problem.is_affine, "start_spread"]
-    return [*dict.fromkeys([*(problem.origin.settings if problem.origin else own), "jumps", *_RIG, *_OWN_CODE])]
+    return [*dict.fromkeys([*(problem.origin.settings if problem.origin else own), "jumps", *_UNSET, *_OWN_CODE])]
 
 
 def _scaled(noise: ModelFunction, scale: float, x: Array, *rest: Any) -> Array:

@@ -1,7 +1,7 @@
 import numpy as np
 import onnxruntime
 import pytest
-from models import awkward, slider
+from models import awkward, slider, swing
 
 from fbsde_gym import FBSDEAgent, Problem, evaluate
 
@@ -26,8 +26,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
         lambda: FBSDEAgent(Problem.general(**GENERAL), cvar=0.5).learn(100),
         lambda: FBSDEAgent.pretrained("FBSDECartPoleRig-v0"),
         lambda: FBSDEAgent(Problem.general(**GENERAL, delay=2, sensor_noise=0.1), network="lstm").learn(30),
+        lambda: FBSDEAgent(swing(observe=[0], sensor_noise=0.01)).learn(20),
     ],
-    ids=["fc", "lstm", "mlp", "gradient", "cvar", "rig", "lstm behind an estimator"],
+    ids=["fc", "lstm", "mlp", "gradient", "cvar", "rig", "lstm behind an estimator", "endless"],
 )
 def test_onnx_matches_predict_over_whole_episodes(make, tmp_path):
     agent = make()
@@ -37,10 +38,9 @@ def test_onnx_matches_predict_over_whole_episodes(make, tmp_path):
     class Deployed:
         def predict(self, observation, state, episode_start, deterministic):
             inputs = {"observation": observation}
-            for memory in session.get_inputs()[1:]:  # any state will do at step 0
-                inputs["state"] = (
-                    np.ones((len(observation), memory.shape[1]), np.float32) if state is None else state[0]
-                )
+            for memory in session.get_inputs()[1:]:  # any state will do where a clock shows step 0
+                first = np.full((len(observation), memory.shape[1]), not agent.problem.is_endless, np.float32)
+                inputs["state"] = first if state is None else state[0]
             action, *state = session.run(None, inputs)
             return action, state
 

@@ -77,14 +77,18 @@ def behind_estimator(policy: Any, estimator: Estimator, memory_size: int) -> Any
     """The model of the whole controller. Its state is the policy's own of `memory_size`, and then the estimator's."""
     problem, graph, size = estimator.problem, _Graph(), estimator.size
     node, constant, p, m = graph.node, graph.constant, problem.observed_dim, problem.control_dim
-    own_steps, clock = problem.fully_observed.steps, graph.columns("observation", p, p + 1)
-    begun = node("Add", node("Mul", clock, constant(problem.steps)), constant(layout.steps_begun(problem, 0.0)))
-    step = node("Floor", node("Clip", begun, constant(0), constant(problem.steps - 1)))
     memory = graph.columns("state", memory_size, memory_size + size)
-    memory = node("Where", node("Greater", step, constant(0)), memory, constant(0))
+    if problem.is_endless:
+        step = node("Expand", constant(0), node("Shape", graph.columns("observation", 0, 1)))
+    else:
+        clock = graph.columns("observation", p, p + 1)
+        begun = node("Add", node("Mul", clock, constant(problem.steps)), constant(layout.steps_begun(problem, 0.0)))
+        step = node("Floor", node("Clip", begun, constant(0), constant(problem.steps - 1)))
+        memory = node("Where", node("Greater", step, constant(0)), memory, constant(0))
     inputs = graph.split(memory, size) + graph.split("observation", p)
     results = graph.run(estimator.estimate.program, inputs, step, problem.steps)
-    graph.joined([*results[size:], node("Div", step, constant(own_steps))], step, _POLICY + "observation")
+    own_clock = [] if problem.is_endless else [node("Div", step, constant(problem.fully_observed.steps))]
+    graph.joined([*results[size:], *own_clock], step, _POLICY + "observation")
     if memory_size:
         node("Identity", graph.columns("state", 0, memory_size), name=_POLICY + "state")
 

@@ -1,7 +1,7 @@
 """ONNX export of the whole map from observation to action.
 
-Inputs: observation (batch, p + 1), and for an agent with memory state (batch, size), the parts of `predict`'s
-state side by side. Outputs: action (batch, m), and with memory next_state. All are float32.
+Inputs: observation (batch, p + 1), or (batch, p) without a clock, and for an agent with memory state (batch, size),
+the parts of `predict`'s state side by side. Outputs: action (batch, m), and with memory next_state. All are float32.
 """
 
 import logging
@@ -15,13 +15,14 @@ import numpy as np
 import torch
 
 from fbsde_gym.agents.controller import Controller
-from fbsde_gym.checks import InputError, require_extra, warn
+from fbsde_gym.agents.export import formulas
+from fbsde_gym.checks import InputError, require_extra
 from fbsde_gym.estimation.estimator import Estimator
 from fbsde_gym.files import PathLike, write_atomically
 from fbsde_gym.problems import observation as layout
+from fbsde_gym.problems.angles import features
 from fbsde_gym.solver.policy.networks import Network
 from fbsde_gym.tracing.graph import NUMPY_OPERATIONS, UntraceableError
-from fbsde_gym.tracing.straightline import trace
 
 
 def _product(matrix: torch.Tensor, vector: list[torch.Tensor]) -> Any:
@@ -53,9 +54,7 @@ class _Module(torch.nn.Module):
         self.network = Network(replace(policy, center=policy.center - rounded), torch.tensor(policy.weights))
         self.memory_sizes = [part.shape[1] for part in controller.blank_memory(1)]
         try:
-            self.program: Any = trace(
-                self._law, [problem.state_dim, controller.policy.architecture.outputs], problem.times
-            )
+            self.program: Any = formulas.traced_law(controller)
             self.timetable = torch.tensor(self.program.timetable(problem.steps), dtype=torch.float32)
             # The exporter wants its tensors made beforehand.
             tensors: Any = {
@@ -66,21 +65,21 @@ class _Module(torch.nn.Module):
         except UntraceableError:
             self.program = None
 
-    def _law(self, x: Any, outputs: Any, t: Any) -> list[Any]:
-        u, problem = self.controller.law(x, outputs, t), self.problem
-        return [u, problem.step_cost(x, problem.clip_control(u), t)[..., None]] if self.controller.counts_cost else [u]
-
     def forward(self, observation: torch.Tensor, state: torch.Tensor | None = None) -> tuple[torch.Tensor, ...]:
         problem, x, counts = self.problem, layout.readings(self.problem, observation), self.controller.counts_cost
-        step = layout.steps_begun(problem, layout.clock(observation)).clamp(0, problem.steps - 1).long()
-        # As in `predict`, a row at step 0 starts from a blank memory.
-        memory: Any = (
-            () if state is None else torch.where(step[:, None] > 0, state, 0.0).split(self.memory_sizes, dim=1)
-        )
-        inputs = (torch.cat([x, memory[-1]], dim=1) if counts else x) - self.rounded_center[step]
+        memory: Any = ()
+        if problem.is_endless:
+            step = torch.zeros_like(x[:, 0]).long()
+        else:
+            step = layout.steps_begun(problem, layout.clock(observation)).clamp(0, problem.steps - 1).long()
+        if state is not None:  # as in `predict`, a clock at step 0 wipes it
+            kept = state if problem.is_endless else torch.where(step[:, None] > 0, state, 0.0)
+            memory = kept.split(self.memory_sizes, dim=1)
+        seen = features(x, problem.angles)
+        inputs = (torch.cat([seen, memory[-1]], dim=1) if counts else seen) - self.rounded_center[step]
         outputs, inner = self.network(inputs, step, tuple(memory))
         if self.program is None:
-            results = torch.cat(self._law(x, outputs, step.to(x.dtype) * problem.dt), dim=1)
+            results = torch.cat(formulas.law(self.controller, x, outputs, step.to(x.dtype) * problem.dt), dim=1)
         else:
             timed = self.timetable[step].unbind(1) if self.program.timed else ()
             columns = self.program.run([*x.unbind(1), *outputs.unbind(1)], timed, _ON_TENSORS)
@@ -90,23 +89,9 @@ class _Module(torch.nn.Module):
         return (action, torch.cat(memory, dim=1)) if memory else (action,)
 
 
-def _rounding_error(module: _Module) -> float:
-    """The largest gap to `predict` along the centres of the policy's own paths, as a share of the controls' range."""
-    controller, problem = module.controller, module.problem
-    seen = layout.build(problem, controller.policy.center[:, : problem.state_dim], np.arange(problem.steps))
-    memory, state, gaps, sizes = None, torch.zeros(1, sum(module.memory_sizes)), [], []
-    for rows in seen[:, None] if controller.has_memory else [seen]:
-        action, memory = controller.act(*layout.read(problem, rows)[:2], memory, None)
-        exported, *kept = module(torch.tensor(rows), state if controller.has_memory else None)
-        state = kept[0] if kept else state
-        gaps.append(np.abs(exported.numpy() - action))
-        sizes.append(np.abs(action))
-    return float((np.vstack(gaps) / np.maximum(np.vstack(sizes).max(axis=0), 0.01 * problem.control_size)).max())
-
-
 def export_onnx(controller: Controller, path: PathLike, estimator: Estimator | None = None) -> None:
     require_extra("onnx", "onnx", "onnxscript")
-    module = _Module(controller).eval()
+    module, estimator = _Module(controller).eval(), estimator or Estimator(controller.problem)
     example = [torch.tensor(layout.build(controller.problem, np.tile(controller.problem.x0, (3, 1)), 0))]
     example += [torch.zeros(3, sum(module.memory_sizes))] * bool(module.memory_sizes)
     logger = logging.getLogger("torch.onnx")
@@ -136,7 +121,7 @@ def export_onnx(controller: Controller, path: PathLike, estimator: Estimator | N
     model = program.model_proto
     for node in model.graph.node:  # the exporter's notes hold stack traces with this machine's paths
         del node.metadata_props[:]
-    if estimator is not None and estimator.problem.needs_estimator:
+    if estimator.problem.needs_estimator:
         from fbsde_gym.agents.export.onnx_estimator import behind_estimator
 
         try:
@@ -144,8 +129,4 @@ def export_onnx(controller: Controller, path: PathLike, estimator: Estimator | N
         except UntraceableError as reason:
             raise InputError(f"The estimator cannot be exported: {reason}. Run predict in Python instead.") from None
     write_atomically(path, model.SerializeToString())
-    if not (gap := _rounding_error(module)) < 0.005:
-        warn(
-            f"In float32 the exported controller differs from predict by up to {gap:.1%} of its range. Make large "
-            "states deviations from a reference, so that the model's functions lose no digits."
-        )
+    formulas.check_rounding(controller, estimator)

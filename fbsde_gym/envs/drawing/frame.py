@@ -38,7 +38,8 @@ def draw_frame(
     title = title or problem.name
     canvas.box(0, 0, WIDTH, 46, PAPER)
     canvas.text(title if len(title) <= 48 else f"{title[:47]}…", (_MARGIN, 22), 16)
-    clock = f"t = {moment.t:{'.2f' if 0.1 <= problem.horizon < 100 else '.5g'}} / {problem.horizon:g} s"
+    of = f" / {problem.horizon:g}" * (not problem.is_endless)
+    clock = f"t = {moment.t:{'.2f' if 0.1 <= problem.duration < 100 else '.5g'}}{of} s"
     canvas.text(clock, (WIDTH - _MARGIN, 22), 16, anchor="midright")
     canvas.box(_MARGIN, 39, WIDTH - 2 * _MARGIN, 3, FAINT)
     canvas.box(_MARGIN, 39, (WIDTH - 2 * _MARGIN) * len(controls) / problem.steps, 3, BLUE)

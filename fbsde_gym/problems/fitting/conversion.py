@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fbsde_gym.checks import InputError
+from fbsde_gym.problems.angles import features
 from fbsde_gym.problems.fitting.model import FittedModel, through
 from fbsde_gym.problems.integrators import Integrator
 from fbsde_gym.threads import torch_threads
@@ -34,7 +35,7 @@ def for_integrator(model: FittedModel, scheme: Integrator, x: np.ndarray, u: np.
     )
 
     def drift(x: Array, u: Array, t: Any) -> Array:
-        s = (torch.cat([x, u], dim=-1) - center) / spread
+        s = (torch.cat([features(x, model.angles), u], dim=-1) - center) / spread
         linear = through(weights[:1], s)
         return (linear + through(weights[1:], s) if model.layers else linear) * constant(unit, x)
 

@@ -11,13 +11,14 @@ from fbsde_gym.problems.fitting.conversion import for_integrator
 from fbsde_gym.problems.fitting.model import FittedModel
 from fbsde_gym.problems.fitting.regression import fit_model
 from fbsde_gym.problems.integrators import Integrator, implied_drift
+from fbsde_gym.problems.sensors import as_indices
 
 _PERSISTENT = 0.3  # the serial correlation of errors, and their share of a step's change, that show a missing state
 
 
 def fitted_dynamics(x: Any, u: Any, x_next: Any, arguments: dict[str, Any]) -> dict[str, Any]:
     arguments = dict(arguments)
-    if missing := [name for name in ("cost", "g", "x0", "horizon", "dt") if name not in arguments]:
+    if missing := [name for name in ("cost", "x0", "horizon", "dt") if name not in arguments]:
         raise InputError(f"Problem.from_data also needs {', '.join(missing)}.")
     dt, seed = as_number("dt", arguments["dt"], "positive"), as_seed(arguments.pop("seed", 0))
     check_choice("outliers", outliers := arguments.pop("outliers", "drop"), ["drop", "keep"])
@@ -25,6 +26,8 @@ def fitted_dynamics(x: Any, u: Any, x_next: Any, arguments: dict[str, Any]) -> d
     data = logs.read(x, u, x_next, np.size(arguments["x0"]))
     if arguments.pop("control_dim", data.u.shape[1]) != data.u.shape[1]:
         raise InputError(f"u has {data.u.shape[1]} columns, which is not control_dim.")
+    if arguments.get("angles") is not None:
+        data = data.with_angles(tuple(sorted({*as_indices("angles", arguments["angles"], data.x.shape[1])})))
     if outliers == "drop":
         data = screening.without_outliers(screening.unwrapped(data))
     screening.check_excitation(data)
@@ -40,7 +43,8 @@ def _fit_the_step(data: logs.Transitions, dt: float, seed: int) -> tuple[FittedM
     """And the transitions that it was fitted to in the end."""
 
     def fit(data: logs.Transitions) -> FittedModel:
-        return fit_model(data.points, implied_drift(data.x, data.x_next, dt), dt, np.random.default_rng(seed))
+        rates = implied_drift(data.x, data.x_next, dt)
+        return replace(fit_model(data.points, rates, dt, np.random.default_rng(seed)), angles=data.angles)
 
     model = fit(data)
     errors = (implied_drift(data.x, data.x_next, dt) - model(data.x, data.u, 0.0)) * dt * (model.fit.noise > 0)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbsde_gym.checks import InputError, warn
+from fbsde_gym.problems.angles import Angles, features, periods, wrapped
 
 _FEWEST_PER_VARIABLE = 25
 
@@ -14,14 +15,20 @@ class Transitions(NamedTuple):
     u: np.ndarray  # (count, m)
     x_next: np.ndarray
     previous: np.ndarray  # (count,): the row that ended where this one begins, or −1
+    angles: Angles = ()
 
     def take(self, kept: np.ndarray) -> "Transitions":
         numbers = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
-        return Transitions(self.x[kept], self.u[kept], self.x_next[kept], numbers[self.previous[kept]])
+        return Transitions(self.x[kept], self.u[kept], self.x_next[kept], numbers[self.previous[kept]], self.angles)
 
     @property
     def points(self) -> np.ndarray:
-        return np.hstack([self.x, self.u])
+        return np.hstack([features(self.x, self.angles), self.u])
+
+    def with_angles(self, angles: Angles) -> "Transitions":
+        """Whose steps are taken the short way round."""
+        change = wrapped(self.x_next - self.x, periods(angles, self.x.shape[1]))
+        return self._replace(x_next=self.x + change, angles=angles) if angles else self
 
 
 def read(x: Any, u: Any, x_next: Any, n: int) -> Transitions:

@@ -1,6 +1,7 @@
 """Dynamics that were fitted to data.
 
-s is (x, u) standardised. The drift is s A + network(s), and the diffusion is diag(exp(level(s))) times a constant.
+s is (x, u) standardised, with the sine and the cosine of each angle. The drift is s A + network(s), and the
+diffusion is diag(exp(level(s))) times a constant.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from fbsde_gym.problems.angles import Angles, features
 from fbsde_gym.tracing.arrays import Array, constant, namespace
 
 
@@ -49,6 +51,7 @@ class FittedModel:
     root: np.ndarray  # (n, v)
     level: list[np.ndarray]  # empty where the noise is the same everywhere
     fit: Fit
+    angles: Angles = ()
 
     def __call__(self, x: Array, u: Array, t: Any) -> Array:
         s = self.standardised(x, u)
@@ -58,7 +61,7 @@ class FittedModel:
         return namespace(x).exp(through(self.level, self.standardised(x, u)))[..., None] * self.root
 
     def standardised(self, x: Array, u: Array) -> Array:
-        return (namespace(x).concatenate([x, u], axis=-1) - self.center) / self.spread
+        return (namespace(x).concatenate([features(x, self.angles), u], axis=-1) - self.center) / self.spread
 
     def uncovered(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """Whether each (x, u) lies outside the region that the data cover."""
@@ -69,7 +72,8 @@ class FittedModel:
     @property
     def arguments(self) -> dict[str, Any]:
         diffusion = self.diffusion if self.level else self.root
-        return {"drift": self, "diffusion": diffusion, "control_dim": len(self.center) - len(self.root)}
+        m = len(self.center) - len(self.root) - len(self.angles)
+        return {"drift": self, "diffusion": diffusion, "control_dim": m}
 
 
 def through(layers: list[Array], signal: Array) -> Array:

@@ -29,8 +29,8 @@ def unwrapped(data: Transitions) -> Transitions:
                 x_next[across, i] = (data.x[:, i] + short)[across]
                 warn(
                     f"x[{i}] looks like an angle that wraps at {label}, so {across.sum():,} steps across the seam were "
-                    "unwrapped. The model is not periodic, and holds only within the logged range. If the task "
-                    "crosses the seam, shift the angle so that it lies elsewhere."
+                    "unwrapped. The model is not periodic, and holds only within the logged range. For one that is, "
+                    f"give it in radians and pass angles=[{i}]."
                 )
     return data._replace(x_next=x_next)
 
@@ -64,7 +64,7 @@ def check_excitation(data: Transitions) -> None:
     """Refuse or warn where the data cannot tell a control's effect from that of the states or of another control."""
     if (still := np.flatnonzero(np.ptp(data.u, axis=0) == 0)).size:
         raise InputError(f"u[{still[0]}] never varies, so the data cannot show what it does. Add random actions.")
-    points, change, n = data.points, data.x_next - data.x, data.x.shape[1]
+    points, change, n = data.points, data.x_next - data.x, data.x.shape[1] + len(data.angles)
     s = (points - points.mean(axis=0)) / np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), 1.0)
     errors = _linear_errors(s, change)
     explained = (change - errors).std(axis=0)

@@ -12,6 +12,7 @@ from pydantic import NonNegativeFloat, NonNegativeInt
 from fbsde_gym.checks import plain
 from fbsde_gym.problems.fitting.model import Fit, FittedModel
 from fbsde_gym.problems.functions import ModelFunction
+from fbsde_gym.problems.horizon import as_timing
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.tracing.graph import UntraceableError
 from fbsde_gym.tracing.stored import Formula
@@ -19,7 +20,7 @@ from fbsde_gym.tracing.timeline import EveryStep
 from fbsde_gym.untrusted import Record, require, require_array
 
 _NUMBERS = ("x0", "horizon", "dt", "u_bounds", "u_scale", "start_spread", "state_limit", "target")
-_RIG = ("sensor_noise", "delay")  # stored only where there is an estimator
+_OPTIONAL = ("sensor_noise", "delay", "discount", "cutoff", "angles")  # which format 2 does not hold
 _LABELS = ("name", "state_names", "control_names")
 _Matrix = list[list[float]]
 _Function = Formula | float | list[float] | _Matrix  # a formula or a constant
@@ -43,10 +44,12 @@ class _Numbers(Record):
     root: _Matrix
     level: list[_Matrix]
     fit: _Report
+    angles: list[NonNegativeInt] = []  # noqa: RUF012
 
     def model(self) -> FittedModel:
         d, n = len(self.center), len(self.root)
-        require(0 < n < d, "its model has no states or no controls")
+        require(0 < n < d - len(self.angles), "its model has no states or no controls")
+        require(self.angles == [i for i in range(n) if i in self.angles], "its model's angles are no states")
         shapes = {"center": (d,), "spread": (d,), "linear": (d + 1, n), "root": (n, None)}
         parts = _arrays(self, shapes)
         parts |= {name: [*map(np.array, getattr(self, name))] for name in ("layers", "level")}
@@ -56,7 +59,7 @@ class _Numbers(Record):
             for layer, (inputs, outputs) in zip(parts[name], pairwise(widths), strict=False):
                 require_array(f"one of its model's {name}", layer, (inputs + 1, outputs), np.float64)
         report = _arrays(self.fit, {"error": (n,), "change": (n,), "noise": (n,), "landmarks": (None, d)})
-        return FittedModel(**parts, fit=Fit(**dict(self.fit) | report))
+        return FittedModel(**parts, fit=Fit(**dict(self.fit) | report), angles=tuple(self.angles))
 
 
 def _arrays(record: Record, shapes: dict[str, Any]) -> dict[str, Any]:
@@ -90,7 +93,7 @@ class StoredFit(Record):
         ]
         formulas = {function.name: _described(function, problem) for function in parts if function is not None}
         whole = not (problem.start or problem.vary or any(formula is None for formula in formulas.values()))
-        arguments = {name: problem._arguments[name] for name in (*_NUMBERS, *_LABELS, *_RIG * problem.needs_estimator)}
+        arguments = {name: problem._arguments[name] for name in (*_NUMBERS, *_LABELS, *_OPTIONAL)}
         return plain(
             {
                 "model": asdict(drift.source),
@@ -108,7 +111,7 @@ class StoredFit(Record):
         return own if self.diffusion is None else own | {"diffusion": self._function("diffusion", self.diffusion)}
 
     def problem(self) -> Problem:
-        known = set(self.arguments) - set(_RIG) == {*_NUMBERS, *_LABELS, "jumps"}
+        known = set(self.arguments) - set(_OPTIONAL) == {*_NUMBERS, *_LABELS, "jumps"}
         require(known, "its task's arguments are not the known ones")
         require(isinstance(self.arguments["name"], str), "its task's name is no text")
         functions = {name: self._function(name, stored) for name, stored in (self.functions or {}).items()}
@@ -118,8 +121,9 @@ class StoredFit(Record):
         if not isinstance(stored, Formula):
             return stored
         require(stored.dt == self.arguments["dt"], "a formula is for another dt")
-        inputs = len(self.model.center if name in ("cost", "diffusion") else self.model.root)
-        return stored.function(inputs, round(self.arguments["horizon"] / stored.dt), name not in ("g", "success"))
+        n, m = len(self.model.root), len(self.model.center) - len(self.model.root) - len(self.model.angles)
+        steps = as_timing(*(self.arguments.get(key) for key in ("horizon", "dt", "discount", "cutoff"))).steps
+        return stored.function(n + m * (name in ("cost", "diffusion")), steps, name not in ("g", "success"))
 
 
 def _described(function: ModelFunction, problem: Problem) -> Any:
@@ -141,7 +145,7 @@ def _described(function: ModelFunction, problem: Problem) -> Any:
 def known_parts(problem: Problem) -> dict[str, Any]:
     """All of a problem but its dynamics, as `Problem.from_data` takes it."""
     functions = "g", "start", "constraint", "success", "observe"
-    kept = {name: problem._arguments[name] for name in (*_NUMBERS, *_LABELS, *_RIG, *functions, "vary")}
+    kept = {name: problem._arguments[name] for name in (*_NUMBERS, *_LABELS, *_OPTIONAL, *functions, "vary")}
     if not problem.is_affine:
         return kept | {"cost": problem.model.cost if problem.is_discrete else problem._arguments["cost"]}
     return kept | {"cost": problem.model.cost, "u_bounds": problem.control_bounds, "u_scale": problem.u_scale}

@@ -17,10 +17,10 @@ _MOSTLY_CONSTANT = 1e3
 def above_the_floor_of(engine: Engine, policy: Policy, starts: np.ndarray, noise: np.ndarray) -> tuple[float, float]:
     """The policy's mean cost above its floor, and the size of the whole."""
     J = engine.forward(policy, starts, noise, RolloutParameters()).J
+    problem = engine.fbsde.problem
     with np.errstate(all="ignore"):
-        return above_the_floor(np.diff(engine.paths()[0][:, engine.fbsde.problem.state_dim], axis=0), J), float(
-            np.median(np.abs(J))
-        )
+        running = np.diff(engine.paths()[0][:, problem.state_dim], axis=0)
+        return above_the_floor(running, J, problem.weights_with_tail), float(np.median(np.abs(J)))
 
 
 def needs_float64(engine: Engine, policy: Policy, starts: np.ndarray, noise: np.ndarray) -> bool:

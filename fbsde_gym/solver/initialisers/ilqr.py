@@ -7,6 +7,7 @@ import numpy as np
 
 from fbsde_gym.planning.plans import Plan, Planner
 from fbsde_gym.planning.riccati import BreakdownError
+from fbsde_gym.problems.angles import by_feature, features, tangents
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters
@@ -74,16 +75,17 @@ def _laws_of(problem: Problem, plan: Plan) -> list[Plan]:
 
 def as_policy(problem: Problem, head: str, shape: Architecture, plan: Plan) -> Policy:
     """The plan's law, to first order, under a network of zero weights."""
-    n, extra = problem.state_dim, shape.inputs - problem.state_dim
-    span = _ranges(plan)
+    n, angles, span = problem.state_dim, problem.angles, _ranges(plan)
+    extra, steps = shape.inputs - n - len(angles), 1 if shape.stationary else problem.steps
     offsets = np.vstack([np.diag(_NUDGE * span), np.zeros(n)])
     with np.errstate(all="ignore"):
-        outputs = np.nan_to_num(
-            [_outputs(problem, head, plan, k, offsets) for k in range(problem.steps)], posinf=0, neginf=0
-        )
-    slopes = np.pad((outputs[:, :-1] - outputs[:, -1:]) / _NUDGE, [(0, 0), (0, extra), (0, 0)])
-    center = np.pad(plan.x[:-1], [(0, 0), (0, extra)])
-    spread = np.tile(np.append(span, [1.0] * extra), (problem.steps, 1))
+        outputs = np.nan_to_num([_outputs(problem, head, plan, k, offsets) for k in range(steps)], posinf=0, neginf=0)
+    outputs = outputs.repeat(problem.steps // steps, axis=0)
+    # An angle's deviation becomes the sine of that deviation.
+    slopes = by_feature(((outputs[:, :-1] - outputs[:, -1:]) / _NUDGE).mT, angles).mT
+    slopes = np.pad(slopes * tangents(plan.x[:-1], angles)[..., None], [(0, 0), (0, extra), (0, 0)])
+    center = np.pad(features(plan.x[:-1], angles), [(0, 0), (0, extra)])
+    spread = np.tile(np.append(by_feature(span, angles), [1.0] * extra), (problem.steps, 1))
     base = np.concatenate([slopes, outputs[:, -1:]], axis=1)
     size = np.abs(base).max(axis=(0, 1))
     size = np.where(size > 0, size, 1.0)

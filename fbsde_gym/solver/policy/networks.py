@@ -1,6 +1,6 @@
 """The three networks, as one flat vector of weights.
 
-N steps. The inputs are the n states, and under CVaR the cost so far. The outputs are z, and then any others.
+N steps. The inputs are the states' features, and under CVaR the cost so far. The outputs are z, and then any others.
 A layer is one matrix whose rows are its inputs, then the bias, then (LSTM) its own last output.
 The vector holds the layers (under "fc", one set for each step or run of steps), then z₀, then y₀ (1).
 """
@@ -32,6 +32,7 @@ class Architecture:
     steps: int
     trainable_start: bool  # z at step 0 is the parameter z₀, as in Algorithm 1
     stride: int = 1  # the steps in a row that share one "fc" network
+    stationary: bool = False  # one "mlp" or "lstm" without the time, whose scales are the same at every step
 
     @property
     def recurrent(self) -> bool:
@@ -44,7 +45,7 @@ class Architecture:
     @cached_property
     def clock(self) -> np.ndarray:
         """The time inputs of each step. Gains change fastest just before the horizon, hence the second."""
-        if self.kind == "fc":
+        if self.kind == "fc" or self.stationary:
             return np.zeros((self.steps, 0))
         step = np.arange(self.steps)
         return np.column_stack([4 * step / self.steps - 2, 16 / (self.steps - step + 4)])
@@ -115,6 +116,12 @@ class Policy:
     def copy(self) -> Policy:
         return replace(self, weights=self.weights.copy())
 
+    def lasting(self, steps: int) -> Policy:
+        """A stationary policy, for paths of that many steps."""
+        tables = {name: getattr(self, name) for name in ("center", "spread", "base")}
+        longer: Any = {name: table[:1].repeat(steps, axis=0) for name, table in tables.items() if table is not None}
+        return replace(self, architecture=replace(self.architecture, steps=steps), **longer)
+
     def fault(self, shape: Architecture) -> str:
         """Why this is no usable policy of that architecture, or an empty string."""
         if self.architecture != shape:
@@ -125,6 +132,9 @@ class Policy:
         for name, size in expected.items():
             if fault := array_fault(name, getattr(self, name), size, np.float32 if name == "weights" else np.float64):
                 return fault
+        tables = self.center, self.spread, *([] if self.base is None else [self.base])
+        if shape.stationary and any(np.ptp(table, axis=0).any() for table in tables):
+            return "its scales or its base policy change with the step, under an infinite horizon"
         return "" if (self.spread > 0).all() else "spread is not positive"
 
 
@@ -169,7 +179,7 @@ class Network:
         if self._base is not None:
             base = self._base[step]
             planned = (_row_by_row if by_row else operator.matmul)(signal, base[..., :-1, :]) + base[..., -1, :]
-        if shape.kind != "fc":
+        if shape.clock.size:
             signal = xp.concatenate([signal, xp.broadcast_to(self._clock[step], (*x.shape[:-1], 2))], axis=-1)
         if shape.kind != "fc" or not by_row:
             layers, times = self._by_step[step // shape.stride if shape.kind == "fc" else 0], operator.matmul

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fbsde_gym.problems import constraints
+from fbsde_gym.problems.angles import features
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters
@@ -52,7 +53,7 @@ def output_scales(
 
 def initial_policy(problem: Problem, head: str, shape: Architecture, rng: np.random.Generator) -> Policy:
     """Almost zero control. An output of 1 means a control of about `control_size`."""
-    center = np.tile(np.append(problem.x0, 0.0)[: shape.inputs], (problem.steps, 1))
+    center = np.tile(np.append(features(problem.x0, problem.angles), 0.0)[: shape.inputs], (problem.steps, 1))
     spread = np.maximum(np.abs(center), 1.0)
     return Policy(
         shape,
@@ -114,10 +115,18 @@ def _usual(inputs: np.ndarray) -> np.ndarray:
     return inputs if usual.all() or not usual.any() else inputs[..., usual]
 
 
+def _spread(problem: Problem, inputs: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
+    """The standard deviations. An angle's sine and cosine share theirs, as one of them may hardly move."""
+    spread, n = inputs.std(axis=axis), problem.state_dim
+    for cosine, sine in enumerate(problem.angles, start=n):
+        spread[..., sine] = spread[..., cosine] = np.hypot(spread[..., sine], spread[..., cosine])
+    return np.asarray(spread)
+
+
 def whole_episode(problem: Problem, policy: Policy, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the spread of each input. One that stands still keeps its spread."""
     inputs = _usual(inputs)
-    center, spread = inputs.mean(axis=(0, 2)), inputs.std(axis=(0, 2)) / _zoom(problem)
+    center, spread = inputs.mean(axis=(0, 2)), _spread(problem, inputs, (0, 2)) / _zoom(problem)
     moving = np.isfinite(spread) & (spread > 1e-12 * np.abs(center))
     return np.nan_to_num(center), np.where(moving, spread, policy.spread.mean(axis=0))
 
@@ -137,7 +146,8 @@ def per_step(problem: Problem, policy: Policy, inputs: np.ndarray, *, untrained:
     shape, policy, inputs = policy.architecture, policy.copy(), _usual(inputs)
     if ((shape.kind != "fc" or not RECIPE.local_scales) and not untrained) or not np.isfinite(inputs).all():
         return policy
-    (middle, whole), center, local = whole_episode(problem, policy, inputs), inputs.mean(axis=2), inputs.std(axis=2)
+    middle, whole = whole_episode(problem, policy, inputs)
+    center, local = inputs.mean(axis=2), _spread(problem, inputs, 2)
     # Halfway to the local spread, so that the mean path can still move without saturating the network.
     spread = np.sqrt(whole * np.maximum(local, np.maximum(local.mean(axis=0) / 2, whole / 1000)))
     if shape.kind != "fc" or not RECIPE.local_scales:

@@ -13,8 +13,8 @@ from llvmlite import ir
 from fbsde_gym.tracing.native.emit import Vector
 
 # tanh(x)/x as a ratio of polynomials in x²: a minimax fit on [0, 8] by reweighted least squares.
-_TANH_ABOVE = (1.0, 0.1344679484, 0.003574312758, 2.193911477e-05, 1.529244735e-08)
-_TANH_BELOW = (1.0, 0.4678012415, 0.02617480166, 0.0003415717676, 8.547688929e-07)
+TANH_ABOVE = (1.0, 0.1344679484, 0.003574312758, 2.193911477e-05, 1.529244735e-08)
+TANH_BELOW = (1.0, 0.4678012415, 0.02617480166, 0.0003415717676, 8.547688929e-07)
 # Constants in parts with few bits, so that a multiple of each is exact.
 _PI_PARTS = (3.140625, 9.67502593994140625e-4, math.pi - 3.140625 - 9.67502593994140625e-4, 1.2246467991473532e-16)
 _LN2_PARTS = (0.693359375, math.log(2) - 0.693359375)
@@ -50,7 +50,7 @@ def tanh(x: Vector) -> Vector:
         return expm1 / (expm1 + 2.0)
     x = x.clip(-8.0, 8.0)
     square = x * x
-    return x * _polynomial(square, _TANH_ABOVE) / _polynomial(square, _TANH_BELOW)
+    return x * _polynomial(square, TANH_ABOVE) / _polynomial(square, TANH_BELOW)
 
 
 def sigmoid(x: Vector) -> Vector:

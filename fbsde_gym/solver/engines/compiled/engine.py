@@ -74,7 +74,7 @@ class CompiledEngine:
 
     def __init__(self, fbsde: FBSDE, shape: Architecture, threads: int, dtype: Any = np.float32) -> None:
         self.fbsde, self.dtype, self._model = fbsde, dtype, trace_model(fbsde, shape)
-        network = shape.kind, shape.hidden, shape.inputs, shape.outputs, shape.trainable_start
+        network = shape.kind, shape.hidden, shape.inputs, shape.outputs, shape.trainable_start, shape.stationary
         identity = [program.formulas for program in self._model], network, fbsde.parameter_sizes, fbsde.channels, dtype
         self._forward, self._backward = compiled(
             ["forward", "backward"], write_kernels, fbsde, self._model, shape, dtype, identity=identity

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fbsde_gym.planning.plans import random_waves
+from fbsde_gym.problems.angles import Angles, by_feature, features, wrapped
 from fbsde_gym.problems.limits import within
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.policy.networks import Architecture
@@ -22,6 +23,12 @@ class Region(NamedTuple):
     spread: np.ndarray
     correlation_root: np.ndarray  # (n, n)
     running_share: float  # of the differences in cost between the paths
+    angles: Angles
+    input_center: np.ndarray  # of the states' features
+
+    @property
+    def input_spread(self) -> np.ndarray:
+        return by_feature(self.spread, self.angles) / self.zoom
 
     @property
     def zoom(self) -> float:
@@ -41,7 +48,8 @@ class Region(NamedTuple):
         weights, n = shape.initial_weights(rng, bias_size=self.zoom / 2), len(self.center)
         first, *inner, _ = (layer[0] for layer in shape.layers(weights))
         sharpness = SEARCH.scale_range ** rng.uniform(-1, 1, first.shape[1])
-        first[:n] = np.linalg.solve(self.correlation_root.T, first[:n]) * sharpness
+        first[:n] = np.linalg.solve(self.correlation_root.T, first[:n])
+        first[: shape.inputs] *= sharpness
         first[-1] *= sharpness
         for layer in inner:
             layer[-1] /= self.zoom
@@ -58,8 +66,9 @@ def explore(problem: Problem, control_size: np.ndarray, plan: np.ndarray | None,
     paths, running, terminal = _follow(problem, problem.draw_starts(rng, starts).repeat(tries, axis=0), waves, rng)
 
     # What a path would cost if it could stop at a step for free.
-    ahead = running * np.arange(problem.steps, 0, -1)[:, None]
-    if_stopped = np.nan_to_num(running.cumsum(axis=0) - running + ahead + terminal, nan=np.inf)
+    weights = problem.weights_with_tail[:, None]
+    ahead, paid = running * weights[::-1].cumsum(axis=0)[::-1], running * weights
+    if_stopped = np.nan_to_num(paid.cumsum(axis=0) - paid + ahead + terminal, nan=np.inf)
     best = if_stopped.min(axis=0).reshape(starts, tries).argmin(axis=1) + tries * np.arange(starts)
     stops = if_stopped[:, best].argmin(axis=0)
     states = paths[np.minimum(np.arange(problem.steps)[:, None], stops), best].reshape(-1, problem.state_dim)
@@ -67,18 +76,22 @@ def explore(problem: Problem, control_size: np.ndarray, plan: np.ndarray | None,
     # The idle paths and the plan help to set the scales, since the policy begins as one and may end as the other.
     others = [paths[:, :: 2 * tries], *([] if plan is None else [plan[:, None].repeat(starts // 4, axis=1)])]
     seen = np.vstack([states, *(each.reshape(-1, problem.state_dim) for each in others)])
+    if problem.angles:  # within a turn of their circular means
+        around = np.arctan2(*(np.nanmean(each(states), axis=0) for each in (np.sin, np.cos))) * (problem.periods > 0)
+        seen, states = (around + wrapped(each - around, problem.periods) for each in (seen, states))
     middle, reach = np.median(seen, axis=0), np.ptp(np.quantile(states, [0.01, 0.99], axis=0), axis=0)
     seen = seen[((np.abs(seen - middle) <= SEARCH.outlier_reach * reach) | (reach == 0)).all(axis=1)]
     center, spread = seen.mean(axis=0), seen.std(axis=0)
     moving = spread > 1e-9 * np.abs(center)
     spread = np.where(moving, spread, 1e-6 * np.where(center != 0, np.abs(center), 1.0))
-    standard = (seen - center) / spread
-    correlation = 0.9 * standard.T @ standard / len(seen) + 0.1 * np.eye(problem.state_dim)
+    standard = (seen - center) / spread * (problem.periods == 0)
+    correlation = 0.9 * standard.T @ standard / len(seen) + np.diag(np.where(problem.periods > 0, 1.0, 0.1))
     differences = [
         np.nan_to_num(np.subtract(*np.nanquantile(part, [0.75, 0.25]))) for part in (running.sum(0), terminal[-1])
     ]
     share = float(differences[0] / (sum(differences) or 1.0))
-    return Region(states, center, SEARCH.widening * spread, np.linalg.cholesky(correlation), share)
+    root, input_center = np.linalg.cholesky(correlation), features(seen, problem.angles).mean(axis=0)
+    return Region(states, center, SEARCH.widening * spread, root, share, problem.angles, input_center)
 
 
 def _follow(problem: Problem, x: np.ndarray, controls: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fbsde_gym.problems.horizon import tail
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.engines import GROUP, Engine, OpenEngine, selection
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
@@ -58,7 +59,7 @@ def actor_critic(
     head, shape = engine.fbsde.head, replace(engine.architecture, kind="mlp", stride=1)
     control_size = problem.control_size if control_size is None else np.minimum(control_size, problem.control_size)
     region = explore(problem, control_size, plan, rng)
-    center, spread = (np.tile(row, (problem.steps, 1)) for row in (region.center, region.spread / region.zoom))
+    center, spread = (np.tile(row, (problem.steps, 1)) for row in (region.input_center, region.input_spread))
     z_scale = scales.output_scales(problem, head, control_size, problem.probe_states)
     actor = Policy(shape, region.initial_weights(shape, rng), center, spread, z_scale)
     with (open_engine or partial(selection.open_engine, engine.name))(Unsaturated(problem, head), actor) as shared:
@@ -81,11 +82,15 @@ class _Search:
         problem, shape = engine.fbsde.problem, actor.architecture
         self._engine, self.actor, self._region, self._rng = engine, actor, region, rng
         self._n, self._steps, self.window = problem.state_dim, problem.steps, min(SEARCH.window, problem.steps)
-        self._critic, self._optimiser = Critic(region, shape.hidden, problem.steps, rng), Soap(shape)
+        self._critic, self._optimiser = Critic(region, shape, rng), Soap(shape)
         long_window = min(int(SEARCH.long_window * problem.steps), 6 * self.window)
         self.long_window = long_window if long_window > 2 * self.window else 0
         self._short, self._long, self._episodes = (Sampler(engine.fbsde, rng) for _ in range(3))
-        self._parameters = RolloutParameters(control_size=control_size)
+        self._problem, self._parameters = problem, RolloutParameters(control_size=control_size)
+        self._as_discounted: Any = slice(None)  # steps, each about as often as it counts
+        if problem.is_endless:
+            shares = problem.weights.cumsum() / problem.weights.sum()
+            self._as_discounted = np.searchsorted(shares, np.linspace(0, 0.99, problem.steps))
         self._at_stake = np.ones(problem.steps)  # the spread of the actor's own costs to go, over its mean
         self._visited = np.zeros((problem.steps, _KEPT, _EPISODES // 2, problem.state_dim))
 
@@ -99,13 +104,14 @@ class _Search:
             window, batch, sampler = self.long_window, batch // 2, self._long
         first_steps, x = self._starts(phase, window, batch)
         noise, steps = sampler.noise(window, batch)[0], first_steps.repeat(GROUP)
-        totals = engine.forward(self.actor, x.T, noise, self._parameters, first_steps=first_steps)
+        totals = engine.forward(self.actor, x.T, noise, self._in_windows, first_steps=first_steps)
 
         # Without a discount, staying a little longer at a goal gains nothing until the actor can stay for good.
         fading = SEARCH.discount * self._region.running_share * (1 - phase)
-        discount, inside = math.exp(-fading * window / self._steps), steps + window < self._steps
+        discount, factor = math.exp(-fading * window / self._steps), self._problem.step_discount
+        ahead = factor**window * (self._problem.is_endless | (steps + window < self._steps))  # what the end counts for
         heights, slopes = critic.values(engine.carry(window)[:n].T, steps + window)
-        targets = totals.Y + inside * (critic.floor[steps + window] + discount * heights)
+        targets = totals.Y + ahead * (critic.floor[steps + window] + discount * heights)
 
         # The critic also learns from one step within the windows, or it would never see the last ones.
         later = int(self._rng.integers(window))
@@ -114,7 +120,7 @@ class _Search:
         errors, sizes = critic.fit(
             np.vstack([x, within[:n].T]),
             np.append(steps, steps[::2] + later),
-            np.append(targets, targets[::2] - within[n] + within[n + 1]),
+            np.append(targets, (targets[::2] - within[n] + within[n + 1]) / factor**later),
             SEARCH.critic_rate * rate,
         )
 
@@ -122,7 +128,7 @@ class _Search:
         errors, sizes = errors[:batch], sizes[:batch]
         shares = np.minimum(1, 3 * SEARCH.huber / np.abs(errors)) / sizes / batch
         dM = 2 * SEARCH.residual_weight * errors.clip(-2, 2) * shares
-        d_end = np.nan_to_num(slopes.T * (discount * shares * inside))
+        d_end = np.nan_to_num(slopes.T * (discount * shares * ahead))
         gradient = engine.backward(Totals(shares, dM, 0 * shares), d_end)
         self._optimiser.step(self.actor.weights, gradient, SEARCH.actor_rate * rate * (done > SEARCH.warm_up))
         return batch * window + refreshing * _EPISODES * self._steps
@@ -135,7 +141,11 @@ class _Search:
         place = [number % _KEPT] if number else slice(None)
         self._visited[:, place] = carries[:-1, None, :n, :half].swapaxes(2, 3)
         costs_to_go, rate = J - carries[:, n], SEARCH.scale_tracking if number else 1.0
-        self._critic.rescale(costs_to_go, rate)
+        if self._problem.is_endless:  # each as seen from its own step, up to where the tail begins
+            last = tail(self._problem.step_discount, self._steps)[0]
+            steps = np.minimum(np.arange(self._steps + 1), last)
+            costs_to_go = costs_to_go[steps] / np.maximum(self._problem.weights[steps, None], 1e-6)
+        self._critic.rescale(costs_to_go[self._as_discounted], rate)
         own = np.nan_to_num(costs_to_go[:-1, :half], nan=1e30, posinf=1e30)
         spread = np.subtract(*np.quantile(own, [0.9, 0.1], axis=1))
         if spread.any():
@@ -143,13 +153,16 @@ class _Search:
         size = self._critic.unit / SEARCH.unit_share
         adjoint_scale = self._region.spread / size / SEARCH.adjoint_clip
         self._parameters = self._parameters._replace(cost_size=size, adjoint_scale=adjoint_scale)
+        # Under an infinite horizon, the critic alone stands for the time after a window.
+        self._in_windows = self._parameters._replace(terminal_weight=float(not self._problem.is_endless))
 
     def _starts(self, phase: float, window: int, batch: int) -> tuple[np.ndarray, np.ndarray]:
         """Each group's first step, and the states (batch, n). Ever more are near the actor's own paths."""
         rng, last, spill = self._rng, self._steps - window, window // 2
         several = self._engine.fbsde.problem.several_starts
         choices = np.arange(-spill, last + spill + 1).clip(0, last)
-        chances = np.cumsum(1 + SEARCH.priority * self._region.running_share * (self._at_stake[choices] - 1))
+        priority = 1 + SEARCH.priority * self._region.running_share * (self._at_stake[choices] - 1)
+        chances = np.cumsum(priority * self._problem.weights[choices])
         count = batch // GROUP
         first_steps = choices[np.searchsorted(chances, chances[-1] * (np.arange(count) + rng.random(count)) / count)]
         own = self._visited[first_steps.repeat(GROUP), *rng.integers(self._visited.shape[1:3], size=(batch, 2)).T]

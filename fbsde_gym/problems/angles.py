@@ -1,0 +1,104 @@
+"""States of period 2π: their differences, the inputs that a network gets for them, and the check on the claim.
+
+x: (..., n)    features: (..., n + k), with each angle's sine in its place and the k cosines last
+"""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from fbsde_gym.checks import InputError
+from fbsde_gym.problems.functions import ModelFunction
+from fbsde_gym.tracing.arrays import Array, detached, namespace
+
+Angles = tuple[int, ...]
+TURN = 2 * np.pi
+_PLACES = 0.37 + 1.61803 * np.arange(4)  # round the circle from the probes, and on no seam
+_TURNS = (1, -1, 3)
+_NUDGE = 1e-2
+
+
+def periods(angles: Angles, n: int) -> np.ndarray:
+    """(n,), and 0 for a state that is no angle."""
+    return np.asarray(TURN * np.isin(np.arange(n), angles))
+
+
+def wrapped(values: Array, periods: np.ndarray) -> Array:
+    """Each entry within half its period of 0. One whose period is 0 stays as it is."""
+    if not periods.any():
+        return values
+    xp = namespace(values)
+    columns = [values[..., i] for i in range(len(periods))]
+    turns = [
+        period and detached(xp.floor(a / period + 0.5)) for a, period in zip(columns, periods.tolist(), strict=True)
+    ]
+    return xp.stack([a - count * by for a, count, by in zip(columns, turns, periods.tolist(), strict=True)], axis=-1)
+
+
+def features(x: Array, angles: Angles) -> Array:
+    if not angles:
+        return x
+    xp = namespace(x)
+    columns = [xp.sin(x[..., i]) if i in angles else x[..., i] for i in range(x.shape[-1])]
+    return xp.stack([*columns, *(xp.cos(x[..., i]) for i in angles)], axis=-1)
+
+
+def by_feature(values: np.ndarray, angles: Angles) -> np.ndarray:
+    """From one entry for each state to one for each feature."""
+    return np.concatenate([values, values[..., list(angles)]], axis=-1)
+
+
+def tangents(x: np.ndarray, angles: Angles) -> np.ndarray:
+    """Each feature's derivative in its own state."""
+    slopes, chosen = by_feature(np.ones_like(x), angles), x[..., list(angles)]
+    slopes[..., list(angles)], slopes[..., x.shape[-1] :] = np.cos(chosen), -np.sin(chosen)
+    return slopes
+
+
+def pulled_back(slopes: np.ndarray, x: np.ndarray, angles: Angles) -> np.ndarray:
+    """A gradient in the states, from one in the features."""
+    if not angles:
+        return slopes
+    n, parts = x.shape[-1], slopes * tangents(x, angles)
+    parts[..., list(angles)] += parts[..., n:]
+    return np.asarray(parts[..., :n])
+
+
+def check_periodic(
+    functions: Iterable[ModelFunction], angles: Angles, names: Sequence[str], times: list[float]
+) -> None:
+    """A discrete step may itself give angles, and `observe` their multiples."""
+    for function in functions:
+        x, *u = function.probes
+        slack = periods(angles, x.shape[1]) if function.name == "step" else np.zeros(1)
+        slack = reading_periods(function, angles) if function.name == "observe" else slack
+        for i in angles if function.constant is None else ():
+            if not all(_is_periodic(function, i, t, slack, x, *u) for t in times):
+                raise InputError(
+                    f"angles says that {names[i]} has period 2π, but {function.name} changes over a whole turn. "
+                    "Write it with sin and cos, or wrap the angle first, as in (angle + np.pi) % (2 * np.pi) - np.pi. "
+                    "Or leave that state out of angles."
+                )
+
+
+def _is_periodic(function: ModelFunction, i: int, t: float, slack: np.ndarray, x: np.ndarray, u: Array = None) -> bool:
+    axis = np.eye(x.shape[1])[i]
+    x, u = np.vstack([x + place * axis for place in _PLACES]), None if u is None else np.tile(u, (len(_PLACES), 1))
+    with np.errstate(all="ignore"):
+        values, *others = (function(x + turns * TURN * axis, t, u).reshape(len(x), -1) for turns in (0, *_TURNS))
+        finite = np.nan_to_num(values, posinf=0, neginf=0)
+        allowed = 1e-4 * np.ptp(finite, axis=0) + 1e-6 * np.abs(finite).max(axis=0) + 1e-12 * np.abs(finite).max()
+        return not any((np.abs(wrapped(other - values, slack)) > allowed).any() for other in others)
+
+
+def reading_periods(observe: ModelFunction, angles: Angles) -> np.ndarray:
+    """(p,): a turn in each sensor's own units, where it reads a multiple of an angle as an encoder does, and else 0."""
+    x, found = observe.probes[0], np.full(int(np.prod(observe.shape)), np.inf)
+    for axis in np.eye(x.shape[1])[list(angles)]:
+        points = np.vstack([x + place * axis for place in _PLACES])
+        with np.errstate(all="ignore"):
+            change = (observe(points + _NUDGE * axis) - observe(points)).reshape(len(points), -1)
+        slope = np.median(change, axis=0)
+        even = (np.abs(change - slope) < 1e-3 * np.abs(slope)).mean(axis=0) > 0.9  # but for those on a seam
+        found = np.where(even, np.minimum(found, TURN * np.abs(slope) / _NUDGE), found)
+    return np.where(found < np.inf, found, 0.0)
