@@ -140,6 +140,18 @@ def test_mujoco_cartpole(example):
     assert Image.open("out/mujoco.gif").n_frames > 20
 
 
+def test_gymnasium_pendulum(example, monkeypatch):
+    monkeypatch.setitem(vars(SEARCH), "iterations", 750)
+    assert example("gymnasium_pendulum")["main"](episodes=40) > -160  # grid DP gives about −138
+
+
+def test_shove(example):
+    angles = example("shove")["main"]().states[0, :, 0]
+    assert angles[100:230].min() < 0.5
+    assert angles[230:].max() > 2 * np.pi - 0.5
+    assert angles[[100, 230, -1]] == pytest.approx(np.pi, abs=0.25)
+
+
 def test_heavy_pendulum():
     path = ROOT / "examples/heavy_pendulum.toml"
     assert evaluate(FBSDEAgent(path).learn(700), path).success_rate > 0.85

@@ -24,7 +24,6 @@ _POLICY = {"weights": "weights", "center": "center", "spread": "spread", "z_scal
 _CURRENT, _PLAN = "current/", "plan/"
 # Under an infinite horizon these tables are stored as one row.
 _BY_STEP = [prefix + _POLICY[name] for prefix in ("", _CURRENT) for name in ("center", "spread", "base")]
-_BY_STEP += [_PLAN + name for name in ("x", "u", "u_gain")]
 
 
 class Saved(NamedTuple):
@@ -89,7 +88,7 @@ def restore(contents: Contents) -> Saved:
     shape = replace(settings.architecture(problem, header.head), stride=header.stride)
     for key in arrays.keys() & _BY_STEP if shape.stationary else ():
         require(arrays[key].shape[:1] == (1,), f"{key} is not one row")
-        arrays[key] = arrays[key].repeat(problem.steps + (key == _PLAN + "x"), axis=0)
+        arrays[key] = arrays[key].repeat(problem.steps, axis=0)
     state = TrainState(
         policy=_policy(arrays, "", shape),
         head=header.head,
@@ -115,6 +114,8 @@ def _policy(arrays: dict[str, Any], prefix: str, shape: Architecture) -> Policy:
 
 def _plan(arrays: dict[str, Any], problem: Problem, cost: float) -> Feedback:
     steps, n, m = problem.steps, problem.state_dim, problem.control_dim
+    if problem.is_endless:  # its last step stands for all later ones, so it may have any length
+        steps = max(1, len(arrays.get(_PLAN + "u", ())))
     shapes = {"x": (steps + 1, n), "u": (steps, m), "u_gain": (steps, m, n)}
     for name, shape in shapes.items():
         require_array(_PLAN + name, arrays.get(_PLAN + name), shape, np.float64)

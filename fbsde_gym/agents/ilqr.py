@@ -45,4 +45,4 @@ class ILQRAgent(FeedbackAgent):
     def feedback(self, x: np.ndarray, step: int) -> np.ndarray:
         if self._plan is None:
             raise InputError("This agent has no plan yet. Call learn() first.")
-        return self._plan.control(self.problem, x, step)
+        return self._plan.control(self.problem, x, -1 if self.problem.is_endless else step)

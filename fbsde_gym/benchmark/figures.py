@@ -30,17 +30,22 @@ def gaps(tables: dict[str, list[Summary]]) -> Figure:
     found = {summary.agent for table in tables.values() for summary in table} - {"zero"}
     agents = [agent for agent in LABELS if agent in found] + sorted(found - set(LABELS))
     figure = Figure(figsize=(10, 1.6 + 0.62 * len(tables)), layout="constrained")
-    axes = figure.add_subplot(xlabel="cost above the optimum (grid DP), or above the best found, on the same episodes")
+    axes = figure.add_subplot(xlabel="cost above grid DP's policy, or above the best found, with its 95% interval")
     for order, agent in enumerate(agents):
-        marks = [(100 * s.gap, row) for row, table in enumerate(tables.values()) for s in table if s.agent == agent]
-        gap, rows = np.transpose(marks)
+        marks = [
+            (s.gap, s.gap_interval, row) for row, table in enumerate(tables.values()) for s in table if s.agent == agent
+        ]
+        gap, interval, rows = np.transpose(marks) * [[100], [100], [1]]
         color = _BUILT_IN_COLORS.get(agent, _OTHER_COLORS[order % len(_OTHER_COLORS)])
         shift, label = 0.8 * ((order + 0.5) / len(agents) - 0.5), plain(LABELS.get(agent, agent))
         axes.plot(gap, rows + shift, _MARKERS[order % len(_MARKERS)], color=color, label=label, ms=6)
+        axes.hlines(rows + shift, gap - interval, gap + interval, color=color, lw=1, alpha=0.6)
     for row in range(0, len(tables), 2):
         axes.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     axes.set_xscale("symlog", linthresh=0.1, linscale=0.5)
-    axes.xaxis.set_major_formatter(lambda gap, _: f"{gap:,g}%")
+    low, high = axes.get_xlim()
+    axes.set_xlim(min(low, -0.1), max(high, 10))  # or a tie would be stretched across the page
+    axes.xaxis.set_major_formatter(lambda gap, _: f"{gap:z,g}%".replace("-", "−"))
     axes.set_yticks(range(len(tables)), [plain(task.removeprefix("FBSDE").replace("-v0", "")) for task in tables])
     axes.set_ylim(len(tables) - 0.5, -0.5)
     axes.grid(axis="x", alpha=0.3)

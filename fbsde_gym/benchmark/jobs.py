@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import platform
 import tempfile
 import time
@@ -17,7 +18,7 @@ from fbsde_gym.agents.base import Agent
 from fbsde_gym.benchmark import identity
 from fbsde_gym.benchmark.entrants import LABELS, Entrant
 from fbsde_gym.checks import InputError
-from fbsde_gym.evaluation.episodes import Evaluation, evaluate
+from fbsde_gym.evaluation.episodes import Evaluation, evaluate, on_finer_steps
 from fbsde_gym.problems import observation
 from fbsde_gym.problems.fingerprint import STARTS
 from fbsde_gym.problems.problem import Problem
@@ -90,6 +91,7 @@ class Job:
         agent = self.entrant.train(self.problem, self.seed)
         seconds = time.perf_counter() - began
         result = evaluate(agent, self.problem, min(self.episodes, self.entrant.most_episodes), self.seed)
+        finer = on_finer_steps(agent, self.problem, result.seeds)
         history = getattr(agent, "history", [])  # a user's agent may mean something else by that name
         curve = np.array(
             history if isinstance(history, list) and np.shape(history[:1]) == (1, 3) else [], float
@@ -108,6 +110,7 @@ class Job:
             "latency_us": _latency(agent, result) * 1e6,
             "violation_rate": result.violation_rate,
             "divergence_rate": result.divergence_rate,
+            "finer_steps_cost": math.nan if finer is None else finer.mean_cost,
         }
         kept = (values[:KEPT_EPISODES].astype(np.float32) for values in (result.states, result.controls))
         states, controls = kept

@@ -5,6 +5,7 @@ import csv
 import io
 import tempfile
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,12 @@ from fbsde_gym.benchmark.figures import colors_by_label, gaps, learning_curves
 from fbsde_gym.benchmark.jobs import Outcome
 from fbsde_gym.benchmark.summary import COLUMNS, Summary
 from fbsde_gym.evaluation.plots import plot_trajectories, save_figure
+from fbsde_gym.evaluation.results import Evaluation
 from fbsde_gym.evaluation.video import write_video
 from fbsde_gym.files import write_atomically
 from fbsde_gym.problems.problem import Problem
+
+_ANIMATED_STEPS = 150
 
 
 def write_csv(path: Path, rows: Sequence[dict[str, Any]]) -> None:
@@ -61,13 +65,22 @@ def _pictures(problem: Problem, outcomes: Sequence[Outcome]) -> dict[str, Any]:
     bands = plot_trajectories(controlled, colors=colors_by_label(outcomes))
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "race.gif")
-        write_video(path, samples, fps=16, columns=4, scale=0.5)
+        write_video(
+            path, {label: _beginning(sample) for label, sample in samples.items()}, fps=16, columns=4, scale=0.5
+        )
         animation = _inline(path.read_bytes(), "gif")
     return {
         "seed": seed,
         "bands": _picture(bands),
         "animation": animation,
     }
+
+
+def _beginning(sample: Evaluation) -> Evaluation:
+    """Of an episode without end, which would make the page many times larger."""
+    if not sample.problem.is_endless or sample.problem.steps <= _ANIMATED_STEPS:
+        return sample
+    return replace(sample, problem=sample.problem.replace(cutoff=_ANIMATED_STEPS * sample.problem.dt))
 
 
 def _picture(figure: Figure) -> str:

@@ -43,7 +43,7 @@ class BenchmarkResult:
 
     def print(self) -> None:
         console = Console(highlight=False)
-        console.width = max(console.width, 140)
+        console.width = max(console.width, 170)
         for task, summaries in self.tables.items():
             table = Table(title=Text(task), box=None, title_justify="left", pad_edge=False)
             for column in COLUMNS:
@@ -73,7 +73,7 @@ def run_benchmark(
     Args:
         envs: IDs, problems or files. By default the built-in tasks, and both constrained swing-ups at noise_scale=4.
         agents: built-in names (by default all), and dicts from your own name to `train(problem, seed) -> agent`.
-        seeds: how many, or which. By default 3, but 1 on the gusty and noisy tasks if no task or agent is named.
+        seeds: how many, or which. By default 3, but 1 beyond the paper's six tasks if no task or agent is named.
         out: the folder for the results and the report.
         episodes: test episodes for each run. MPC, which is slow to run, takes only the first of them.
         quick: one seed of FBSDE, iLQR, PPO and SAC on the pendulum, with 80% of the steps for the last two.

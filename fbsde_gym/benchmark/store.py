@@ -20,7 +20,7 @@ from fbsde_gym.progress import notify
 from fbsde_gym.systems.catalog import stored_system
 from fbsde_gym.untrusted import Record, reading, require, require_array
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ARRAYS = ("curve", "costs", "states", "controls", "jumped")
 _RELEASE = {"package_code", "fbsde_gym"}  # settings that change when fbsde-gym does
 _OF_A_TASKS_CODE = {"task_settings", "task_code"}  # digests, which another release may work out in another way
@@ -52,10 +52,11 @@ class _Row(Record):
     latency_us: float
     violation_rate: float = 0.0
     divergence_rate: float = 0.0
+    finer_steps_cost: float = np.nan
 
 
 class _Header(Record):
-    format_version: Literal[1, 2]
+    format_version: Literal[1, 2, 3]
     settings: _Settings
     row: _Row
     versions: dict[str, str]

@@ -10,11 +10,14 @@ from scipy.special import stdtrit
 from fbsde_gym.benchmark.entrants import LABELS
 
 EQUAL_SECONDS = 30
+_LEAST_GAP = 5e-5
 COLUMNS = (
     "agent",
     "cost",
     "gap ± 95%",
     "by seed",
+    "episodes",
+    "on finer steps",
     f"at {EQUAL_SECONDS} s",
     "success",
     "worst 5%",
@@ -46,6 +49,13 @@ class Summary:
     cost_at_equal_time: float = np.nan
     violation_rate: float = 0.0
     divergence_rate: float = 0.0
+    episodes: int = 0  # for each seed
+    finer_steps_cost: float = np.nan
+
+    @property
+    def ties(self) -> bool:
+        """Whether the gap is within its interval, or too small to print."""
+        return bool(abs(self.gap) <= max(_LEAST_GAP, np.nan_to_num(self.gap_interval)))
 
     def cells(self) -> list[str]:
         """In the order of COLUMNS."""
@@ -56,8 +66,10 @@ class Summary:
             LABELS.get(self.agent, self.agent)
             + "".join(f", {rate:.1%} {fault}" for fault, rate in faults.items() if rate),
             _digits(self.mean_cost),
-            ("optimum" if self.agent == "dp" else "best") if is_reference else gap,
+            "reference" if is_reference else "tie, " * self.ties + gap,
             "–" if is_reference or self.seeds == 1 else f"{_percent(low, self.gap)} to {_percent(high, self.gap)}",
+            f"{self.episodes:,}",
+            _digits(self.finer_steps_cost),
             _digits(self.cost_at_equal_time),
             _unless_nan(self.success_rate, f"{self.success_rate:.1%}"),
             _digits(self.worst_5_percent),
@@ -81,7 +93,7 @@ def _digits(value: float) -> str:
 def _percent(gap: float, like: float | None = None) -> str:
     return _unless_nan(
         gap,
-        f"{100 * gap:+,.{2 if abs(gap if like is None else like) < 0.1 else 0}f}%"
+        f"{100 * gap:+z,.{2 if abs(gap if like is None else like) < 0.1 else 0}f}%"
         if abs(gap) < 1e4
         else f"{100 * gap:+.1e}%",
     )
@@ -154,6 +166,8 @@ def _summary(rows: list[Row], reference: list[Row]) -> Summary:
             reference[0]["agent"],
         ),
         gap_interval=float(1.96 * gaps.std(ddof=1) / len(gaps) ** 0.5) if len(gaps) > count else np.nan,
+        episodes=min(row.get("episodes", 0) for row in rows),
+        finer_steps_cost=float(np.mean([row.get("finer_steps_cost", np.nan) for row in rows])),
         gap_range=(float(min(by_seed)), float(max(by_seed))),
         cost_at_equal_time=float(np.mean([*map(_at_equal_time, rows)])),
         **dict[str, Any]({column: _mean(rows, column) for column in means}),

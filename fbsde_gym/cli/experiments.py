@@ -47,7 +47,7 @@ def demo(
 
 def benchmark(
     out: Folder = Path("out/benchmark"),
-    env: Annotated[list[str] | None, Option(help=f"A task: {TASK_FORMS}. Repeatable. Default: all ten.")] = None,
+    env: Annotated[list[str] | None, Option(help=f"A task: {TASK_FORMS}. Repeatable. Default: all twelve.")] = None,
     agent: Annotated[
         list[str] | None,
         Option(

@@ -18,6 +18,7 @@ from fbsde_gym.problems.problem import Problem
 
 # Separate streams of one seed, so that no evaluation meets noise that training or selection has seen.
 TEST_STREAM, SELECTION_STREAM, TRAINING_STREAM = 101, 102, 103
+_PROBED_STEPS = 200
 _LONGEST = 100  # times the problem's steps, after which a wrapper is taken never to end an episode
 
 
@@ -76,6 +77,25 @@ def run_episodes(agent: Agent, problem: Problem, seeds: list[int], starts: np.nd
     outcomes = successes if problem.success else None
     remainders = np.where(running, with_tail - costs, 0.0) if problem.is_endless else None
     return Evaluation(problem, costs, states, controls, outcomes, seeds, jumped, lengths, scaled, remainders)
+
+
+def on_finer_steps(agent: Agent, problem: Problem, seeds: list[int]) -> Evaluation | None:
+    """The same episodes on a stand-in for the plant in continuous time. None for a model that is a step itself."""
+    if problem.is_discrete or problem.fit is not None:
+        return None
+    finer, x = problem.on_finer_steps(), problem.x0[None]
+    try:
+        with np.errstate(all="ignore"):
+            for t in problem.times[:: -1 - problem.steps // _PROBED_STEPS].tolist():
+                finer.step(x, problem.idle_control[None], np.zeros(problem.noise_dim), t)
+    except Exception:  # it has no value between the steps, as a table may not
+        return None
+
+    def finite_actions(observations: np.ndarray, state: Any, episode_start: Any, **_: Any) -> tuple[np.ndarray, Any]:
+        actions, state = _act(agent, observations, state, episode_start)
+        return np.nan_to_num(actions), state
+
+    return run_episodes(SimpleNamespace(predict=finite_actions), finer, seeds)
 
 
 def run_feedback(

@@ -108,5 +108,5 @@ class Evaluation:
         parts += [f"{self.violation_rate:.2%} broke the constraint"] * (self.problem.constraint is not None)
         parts += [f"{round(self.divergence_rate * len(self.costs)):,} diverged"] * (self.divergence_rate > 0)
         if self.problem.is_endless:
-            return f"discounted {', '.join(parts)}; the cut-off leaves out about {self.left_out:.2g} more"
+            return f"discounted {', '.join(parts)}; the cut-off leaves out about {self.left_out:.2g}"
         return ", ".join(parts)

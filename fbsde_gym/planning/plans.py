@@ -30,7 +30,7 @@ _MOSTLY_CONSTANT = 10.0  # times what control changes
 
 @dataclass(frozen=True)
 class Feedback:
-    """A trajectory, held by time-varying linear feedback. Under an infinite horizon it stands still at the goal."""
+    """A trajectory, held by time-varying linear feedback. Under an infinite horizon it ends in LQR about its goal."""
 
     x: np.ndarray
     u: np.ndarray
@@ -38,7 +38,7 @@ class Feedback:
     cost: float  # J without noise
 
     def control(self, problem: Problem, x: np.ndarray, step: int) -> np.ndarray:
-        k = 0 if problem.is_endless else step
+        k = min(step, len(self.u) - 1)
         deviation = wrapped(x - self.x[k], problem.augmented.periods)
         return np.asarray(problem.clip_control(self.u[k] + deviation @ self.u_gain[k].T))
 
@@ -72,14 +72,21 @@ class Planner:
 
         Raises `BreakdownError` if the risk aversion θ is too large for the quadratic model.
         """
-        model, path, n = self.model, self.found.take([rank])._replace(damping=np.full(1, inflation - 1)), self.model.n
-        endless, damping = self.problem.is_endless, damping_matrices(model, path)
-        path = _at_the_goal(path) if endless else path
+        path = self.found.take([rank])._replace(damping=np.full(1, inflation - 1))
+        if not self.problem.is_endless:
+            return self._plan(path, self.noise_along(rank) if theta else None, theta)
+        way, goal, middle = vars(self._plan(path)), vars(self._plan(_at_the_goal(path))), self.problem.steps // 2
+        for name in way.keys() - {"cost", "theta"}:
+            way[name][middle:] = goal[name][0]
+        return Plan(**way)
+
+    def _plan(self, path: Trajectories, noise: np.ndarray | None = None, theta: float = 0.0) -> Plan:
+        model, n, damping = self.model, self.model.n, damping_matrices(self.model, path)
         u, quadratic = model.control(path.raw[0]), self._about(path)
-        noise = self.noise_along(rank) if theta else None
+        steady = self.problem.is_endless and len(u) == 1
         gains, raws, costates = np.empty((3, len(u)), dtype=object)
         with np.errstate(all="ignore"):
-            stages = [stationary(quadratic, damping)[0]] if endless else sweep(quadratic, damping, theta, noise)
+            stages = [stationary(quadratic, damping)[0]] if steady else sweep(quadratic, damping, theta, noise)
             for k, (gain,), (Q,), (following,) in stages:
                 closed = np.vstack([np.eye(n + 1), gain])
                 gains[k], costates[k] = gain, following[:n] @ quadratic.F[k, 0] @ closed
@@ -91,15 +98,10 @@ class Planner:
             np.nan_to_num(np.stack(list(part)), posinf=0, neginf=0) for part in (gains, raws, costates)
         )
         raw = raw / quadratic.slopes[:, 0, :, None]
-        if not (theta or endless):  # a converged plan has no shift left, and an unconverged one's is not to be trusted
+        if not (theta or steady):  # a converged plan has no shift left, and an unconverged one's is not to be trusted
             gain[..., n], raw[..., n] = 0, raw[..., n] * (quadratic.sides[:, 0] * raw[..., n] > 0)
-        x, *tables = path.x[0], u + gain[..., n], gain[..., :n]
-        tables += [path.raw[0] + raw[..., n], raw[..., :n], costate[..., n], costate[..., :n]]
-        if endless:
-            x = x[:1].repeat(self.problem.steps + 1, axis=0)
-            tables = [table.repeat(self.problem.steps, axis=0) for table in tables]
-        u, gain, raw, raw_gain, costate, costate_gain = tables
-        return Plan(x, u, gain, float(path.cost[0]), raw, raw_gain, costate, costate_gain, theta)
+        feedback = path.x[0], u + gain[..., n], gain[..., :n], float(path.cost[0])
+        return Plan(*feedback, path.raw[0] + raw[..., n], raw[..., :n], costate[..., n], costate[..., :n], theta)
 
     def steps_to_settle(self) -> int:
         """Under an infinite horizon: until the best plan is near its goal, and then until Riccati's V has settled."""

@@ -35,6 +35,7 @@ class Scores(NamedTuple):
     trials: Mapping[str, Score] = {}  # by initialiser, after its trial stages
     grid_value: float = math.nan  # grid DP's own figure for its cost
     trial_stages: int = 1  # how many the latest trial has run
+    plan_saves: float = 0.0  # without noise, over the best policy so far, as a share of the cost
 
 
 class Route(NamedTuple):
@@ -101,9 +102,15 @@ def choose_route(facts: Facts, scores: Scores) -> Route:
 
 def _without_end(scores: Scores) -> Route:
     """One law must serve both on the way to the goal and there, so no plan can vouch for it."""
-    if scores.plan is None or not scores.plan.merit < scores.zero_control.merit - RECIPE.near * scores.plan.size:
-        return Route("actor_critic", "after_search", "Ran the actor-critic search, as no LQR law came near the goal.")
-    return Route("ilqr", "before_search", "Fine-tuned LQR about the goal.", second_search=True)
+    holds = scores.plan is not None and scores.plan.merit < scores.zero_control.merit - RECIPE.near * scores.plan.size
+    if holds and "ilqr" not in scores.trials:
+        return Route("ilqr", "before_search", "Began to fine-tune LQR about the goal.", trial=1)
+    if scores.plan_saves > RECIPE.plan_saves:
+        reason = "Cloned the iLQR plan and fine-tuned it, since it takes a better way to the goal than LQR does."
+        return Route("plan_cloning", "before_search", reason, second_search=True)
+    if holds:
+        return Route("ilqr", "before_search", "Fine-tuned LQR about the goal.", second_search=True)
+    return Route("actor_critic", "after_search", "Ran the actor-critic search, as no LQR law came near the goal.")
 
 
 def _doubt(facts: Facts, zero_control: Score, plan: Score, tuned: Score) -> str:

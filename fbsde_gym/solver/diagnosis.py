@@ -21,7 +21,6 @@ from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.solver.state import TrainState
 from fbsde_gym.solver.step_check import compare_with_finer_steps
-from fbsde_gym.tracing.arrays import at_times
 
 _MOST_NUMBERS = 10**6  # in a batch of episodes' states, so that large ones are fewer
 
@@ -112,15 +111,16 @@ def diagnose(
         state.value, evidence = settings.criterion(Totals(J, 0 * J, 0 * J))[0], replace(evidence, mean_cost=J.mean())
     value = state.value
 
-    def follow_plan(x: np.ndarray, steps: np.ndarray, *_: Any) -> tuple[np.ndarray, None]:
+    def follow_plan(step: int, x: np.ndarray, *_: Any) -> tuple[np.ndarray, None]:
         assert plan is not None
-        return at_times(partial(plan.control, problem), steps, x), None
+        return plan.control(problem, x, step), None
 
     def side_by_side(observations: np.ndarray, state: Any, **_: Any) -> tuple[np.ndarray, Any]:
         (step, memory, belief), actions = state or (0, None, None), np.zeros((len(observations), problem.control_dim))
         actions[:count], memory = predict(observations[:count], memory)
         if plan is not None and problem.needs_estimator:
-            actions[-count:], belief = predict_through(estimator, follow_plan, observations[-count:], belief)
+            law = partial(follow_plan, step)
+            actions[-count:], belief = predict_through(estimator, law, observations[-count:], belief)
         elif plan is not None:
             actions[-count:] = plan.control(problem, observation.readings(problem, observations[-count:]), step)
         return np.nan_to_num(actions), (step + 1, memory, belief)

@@ -13,6 +13,7 @@ from fbsde_gym.solver import cloning
 from fbsde_gym.solver.auto import Facts, Route, Scores, choose_route
 from fbsde_gym.solver.descent import Candidate
 from fbsde_gym.solver.engines import OpenEngine
+from fbsde_gym.solver.fbsde import RolloutParameters
 from fbsde_gym.solver.initialisers import INITIALISERS, checked, dp_cloning, ilqr, name_of
 from fbsde_gym.solver.policy import scales
 from fbsde_gym.solver.policy.networks import Policy
@@ -44,7 +45,7 @@ class Initialisation:
         trainer, state, facts = self._trainer, self._trainer.state, self._facts()
         scores, taken, before = self._first_scores(), "", state.progress.iterations
         while True:
-            route = choose_route(facts, scores)
+            route = choose_route(facts, scores._replace(plan_saves=self._plan_saves()))
             if route.initialiser != taken:
                 trainer.begin(self._start(route), route.schedule)
             if route.trial is None:
@@ -118,6 +119,14 @@ class Initialisation:
             )
         return Scores(zero_control, plan)
 
+    def _plan_saves(self) -> float:
+        problem, state = self._problem, self._trainer.state
+        if not problem.is_endless or state.plan is None:
+            return 0.0
+        calm = np.zeros((problem.steps, self._engine.fbsde.channels, 2))
+        J = self._engine.forward(state.policy, problem.x0[:, None].repeat(2, 1), calm, RolloutParameters(), False).J[0]
+        return float(np.nan_to_num((J - state.plan.cost) / self._trainer.best.size, nan=np.inf))
+
     def _start(self, route: Route) -> Candidate:
         if route.initialiser == "ilqr":
             assert self._planned is not None
@@ -128,6 +137,7 @@ class Initialisation:
         guesses = None if self._settings.guesses == "auto" else self._settings.guesses
         options: dict[str, Any] = {
             "multistart": {"like": self._blank, "count": guesses},
+            "plan_cloning": {"planner": self._planner},
             "dp_cloning": {"planner": self._planner},
             "actor_critic": options_for(self._trainer, self._open_engine),
         }

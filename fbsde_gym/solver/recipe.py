@@ -48,7 +48,7 @@ _SCHEDULES = {
     "fine_tuning": _FINE_TUNING,
     # From a plan that is optimal in theory, which a few iterations confirm.
     "confirmation": (_FINE_TUNING[0]._replace(iterations=20), *_FINE_TUNING[1:]),
-    # From LQR about the goal of an infinite horizon, which the search is likely to beat unless it is nearly right.
+    # From the first policy for an infinite horizon, which the search is likely to beat unless it is nearly right.
     "before_search": _closing((150, 64, 0.3), (300, 64, 0.2)),
     # Gently, as a gradient can wear down the switching borders that cloning set.
     "after_cloning": _closing((300, 256, 0.02), (800, 256, 0.08), (1200, 512, 0.05)),
@@ -85,6 +85,7 @@ class Recipe:
     near: float = 0.1  # policies this close may change places in training
     convex_gain: float = 0.005  # a convex problem whose plan gains less in fine-tuning has no other minimum
     beyond_the_plan: float = 0.1  # where noise or the starts add more to its cost, another strategy may pay
+    plan_saves: float = 0.03  # a plan that beats a policy without a clock by more than this takes another way
     noise_saving: float = 1e-3  # noise only ever adds to a convex value, so a larger saving is a sign of other minima
 
     # Initialisers
@@ -192,6 +193,8 @@ class SearchRecipe:
     critic_rate: float = 0.01
     warm_up: int = 30  # iterations in which the critic learns alone
     discount: float = 8.0  # over the whole horizon at first, where all cost is running cost. It falls to 0.
+    enough_discount: float = 3.0  # over a training path. A problem that has this much of its own gets none added.
+    endless_effort: float = 2.0  # times the iterations, where an infinite horizon has several starts or no other policy
     residual_weight: float = 0.1  # of the BSDE's residual, which trains z
     adjoint_clip: float = 1e3  # loose, since steep paths are what sharpens a border
     saturation_margin: float = 1.0  # of a control's size, beyond its limit…
@@ -205,6 +208,7 @@ class SearchRecipe:
     widening: float = 1.4  # of the explored states' spread
     # The next two are for one start and for several. The actor's own paths from one start show one strategy alone.
     wide_share: tuple[tuple[float, float], ...] = ((0.9, 0.6), (0.6, 0.15))  # of the starts, first and last
+    endless_wide_share: float = 0.4  # at least, as the actor's own paths then mostly stand at the goal
     near_jitter: tuple[float, float] = (0.6, 0.2)  # at most, about the actor's own states, so that borders can move
     wide_jitter: float = 0.6  # at most. A normal cloud would reach states from which the steps diverge.
     # The share of windows that begin where the costs to go differ most. A terminal cost needs the last steps instead.

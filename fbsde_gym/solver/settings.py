@@ -46,8 +46,8 @@ class Settings:
     warm_start: bool = True
     """Whether to plan first, and start from the plan. The paper's objective never does."""
     init: str | Callable[..., Any] = "auto"
-    """The initialiser: "auto", "random", "ilqr", "dp_cloning", "multistart", "actor_critic", or a function
-    (problem, engine, rng)."""
+    """The initialiser: "auto", "random", "ilqr", "plan_cloning", "dp_cloning", "multistart", "actor_critic", or a
+    function (problem, engine, rng)."""
     risk_aversion: float = 0.0
     """θ in (1/θ) ln E exp(θJ), in units of 1/cost. Below zero it seeks risk."""
     cvar: float | None = None

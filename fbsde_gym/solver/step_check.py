@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbsde_gym.evaluation.episodes import run_episodes
+from fbsde_gym.evaluation.episodes import on_finer_steps, run_episodes
 from fbsde_gym.evaluation.results import Evaluation, figure
 from fbsde_gym.problems.integrators import MOST_SUBSTEPS
 from fbsde_gym.problems.problem import Problem
@@ -22,19 +22,15 @@ def compare_with_finer_steps(
     problem: Problem, predict: Callable[..., Any], seeds: list[int], offset: float, own: np.ndarray | None = None
 ) -> FinerSteps:
     """`own` holds the costs of those episodes on the problem's steps. `offset` is the part that no control changes."""
-    if problem.is_discrete or problem.fit is not None:
-        return FinerSteps()
 
     def finite_actions(observations: np.ndarray, state: Any, **_: Any) -> tuple[np.ndarray, Any]:
         actions, state = predict(observations, state)
         return np.nan_to_num(actions), state
 
     agent = SimpleNamespace(predict=finite_actions)
-    own = run_episodes(agent, problem, seeds).costs if own is None else own
-    try:
-        episodes = run_episodes(agent, problem.on_finer_steps(), seeds)
-    except Exception:  # a model that has no value between the steps, such as a table, is a discrete one
+    if (episodes := on_finer_steps(agent, problem, seeds)) is None:
         return FinerSteps()
+    own = run_episodes(agent, problem, seeds).costs if own is None else own
     finer = np.nan_to_num(episodes.costs, nan=1e100).clip(-1e100, 1e100)
     size = np.abs(own - offset).mean()
     if not _differ(finer, own, RECIPE.finer_steps * size):

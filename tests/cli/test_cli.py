@@ -14,7 +14,8 @@ from fbsde_gym import FBSDEAgent
 
 
 def test_envs_lists_them_all(cli):
-    assert re.findall(r"FBSDE\S+", cli("envs")[1]) == [*IDS, "FBSDEPendulumGusts-v0", "FBSDEQuadcopterGusts-v0"]
+    others = "PendulumGusts", "QuadcopterGusts", "CartPoleRig", "PendulumEndless"
+    assert re.findall(r"FBSDE\S+", cli("envs")[1]) == [*IDS, *(f"FBSDE{name}-v0" for name in others)]
 
 
 def test_train_takes_jumps_and_settings_and_prints_the_diagnosis(cli):

@@ -133,7 +133,7 @@ def test_evaluate_discounts_and_says_what_its_cut_off_leaves_out():
     wrapped = gym.wrappers.TransformReward(SDEEnv(problem), lambda reward: reward)
     for result in (evaluate(idle, problem, 2), evaluate(idle, wrapped, 2)):
         assert (result.mean_cost, result.left_out) == pytest.approx((whole * (1 - 1 / math.e), whole / math.e))
-        assert "the cut-off leaves out about 3 more" in repr(result)
+        assert "the cut-off leaves out about 3" in repr(result)
 
 
 @pytest.mark.parametrize("algorithm", ["ppo", "sac"])

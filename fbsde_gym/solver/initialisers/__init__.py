@@ -12,7 +12,7 @@ from fbsde_gym.checks import InputError, check_choice
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.cloning import Law
 from fbsde_gym.solver.engines import Engine
-from fbsde_gym.solver.initialisers import dp_cloning, ilqr, multistart
+from fbsde_gym.solver.initialisers import dp_cloning, ilqr, multistart, plan_cloning
 from fbsde_gym.solver.initialisers.actor_critic import actor_critic
 from fbsde_gym.solver.policy.networks import Policy
 
@@ -22,6 +22,7 @@ INITIALISERS: dict[str, Callable[..., Iterable[Policy | Law]]] = {
     "random": multistart.random,
     "ilqr": ilqr.ilqr,
     "dp_cloning": dp_cloning.dp_cloning,
+    "plan_cloning": plan_cloning.plan_cloning,
     "multistart": multistart.multistart,
     "actor_critic": actor_critic,
 }

@@ -74,17 +74,18 @@ def _laws_of(problem: Problem, plan: Plan) -> list[Plan]:
 
 
 def as_policy(problem: Problem, head: str, shape: Architecture, plan: Plan) -> Policy:
-    """The plan's law, to first order, under a network of zero weights."""
+    """The plan's law, to first order, under a network of zero weights. Without a clock, it is its last step's."""
     n, angles, span = problem.state_dim, problem.angles, _ranges(plan)
-    extra, steps = shape.inputs - n - len(angles), 1 if shape.stationary else problem.steps
+    extra = shape.inputs - n - len(angles)
+    steps = [problem.steps - 1] if shape.stationary else list(range(problem.steps))
     offsets = np.vstack([np.diag(_NUDGE * span), np.zeros(n)])
     with np.errstate(all="ignore"):
-        outputs = np.nan_to_num([_outputs(problem, head, plan, k, offsets) for k in range(steps)], posinf=0, neginf=0)
-    outputs = outputs.repeat(problem.steps // steps, axis=0)
+        outputs = np.nan_to_num([_outputs(problem, head, plan, k, offsets) for k in steps], posinf=0, neginf=0)
+    outputs, x = (table.repeat(problem.steps // len(steps), axis=0) for table in (outputs, plan.x[steps]))
     # An angle's deviation becomes the sine of that deviation.
     slopes = by_feature(((outputs[:, :-1] - outputs[:, -1:]) / _NUDGE).mT, angles).mT
-    slopes = np.pad(slopes * tangents(plan.x[:-1], angles)[..., None], [(0, 0), (0, extra), (0, 0)])
-    center = np.pad(features(plan.x[:-1], angles), [(0, 0), (0, extra)])
+    slopes = np.pad(slopes * tangents(x, angles)[..., None], [(0, 0), (0, extra), (0, 0)])
+    center = np.pad(features(x, angles), [(0, 0), (0, extra)])
     spread = np.tile(np.append(by_feature(span, angles), [1.0] * extra), (problem.steps, 1))
     base = np.concatenate([slopes, outputs[:, -1:]], axis=1)
     size = np.abs(base).max(axis=(0, 1))

@@ -51,6 +51,7 @@ def actor_critic(
     control_size: np.ndarray | None = None,
     plan: np.ndarray | None = None,
     on_iteration: OnIteration | None = None,
+    effort: float = 1.0,
 ) -> Generator[Policy, None, None]:
     """The actor, at several points of its training.
 
@@ -66,7 +67,7 @@ def actor_critic(
         search = _Search(shared, actor, region, control_size, rng)
         steps = SEARCH.batch * (search.window + search.long_window / 2) / (2 if search.long_window else 1)
         affordable = SEARCH.budget / (1e-10 * steps * (shape.layer_offsets[-1] + shared.model_size))
-        iterations = math.ceil(min(SEARCH.iterations, affordable))
+        iterations = math.ceil(effort * min(SEARCH.iterations, affordable))
         for done in range(iterations):
             simulated = search.iterate(done, done / iterations)
             if on_iteration:
@@ -107,7 +108,8 @@ class _Search:
         totals = engine.forward(self.actor, x.T, noise, self._in_windows, first_steps=first_steps)
 
         # Without a discount, staying a little longer at a goal gains nothing until the actor can stay for good.
-        fading = SEARCH.discount * self._region.running_share * (1 - phase)
+        lacking = max(0.0, 1 - self._problem.discount * self._problem.duration / SEARCH.enough_discount)
+        fading = SEARCH.discount * lacking * self._region.running_share * (1 - phase)
         discount, factor = math.exp(-fading * window / self._steps), self._problem.step_discount
         ahead = factor**window * (self._problem.is_endless | (steps + window < self._steps))  # what the end counts for
         heights, slopes = critic.values(engine.carry(window)[:n].T, steps + window)
@@ -167,5 +169,6 @@ class _Search:
         first_steps = choices[np.searchsorted(chances, chances[-1] * (np.arange(count) + rng.random(count)) / count)]
         own = self._visited[first_steps.repeat(GROUP), *rng.integers(self._visited.shape[1:3], size=(batch, 2)).T]
         own += self._region.jitter(rng, SEARCH.near_jitter[several] * rng.random(batch) ** 2)
-        wide = rng.random(batch) < np.interp(phase, (0, 1), SEARCH.wide_share[several])
+        share = np.interp(phase, (0, 1), SEARCH.wide_share[several])
+        wide = rng.random(batch) < max(share, SEARCH.endless_wide_share * self._problem.is_endless)
         return first_steps, np.where(wide[:, None], self._region.draw(rng, batch), own)
