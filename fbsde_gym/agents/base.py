@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from fbsde_gym.envs.sources import as_problem
+from fbsde_gym.envs.sources import Task, as_problem
 from fbsde_gym.estimation import memory
 from fbsde_gym.estimation.estimator import Act, Estimator
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.evaluation.episodes import Agent as Agent
+from fbsde_gym.hints import Flags, Numbers, State
 from fbsde_gym.problems.observation import read as read_observations  # noqa: F401 (a released name)
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.tracing.arrays import at_times
@@ -30,7 +31,7 @@ def predict_with(
 class ModelBasedAgent:
     """Given another `problem`, it forgets what it found for the last one."""
 
-    def __init__(self, env: Any) -> None:
+    def __init__(self, env: Task) -> None:
         self._problem = as_problem(env)
         self._estimator = Estimator(self._problem)
         self.history: list[CurvePoint] = []
@@ -40,7 +41,7 @@ class ModelBasedAgent:
         return self._problem
 
     @problem.setter
-    def problem(self, env: Any) -> None:
+    def problem(self, env: Task) -> None:
         self._problem, self.history = as_problem(env), []
         self._estimator = Estimator(self._problem)
         self._forget()
@@ -56,8 +57,30 @@ class FeedbackAgent(ModelBasedAgent):
         raise NotImplementedError
 
     def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[np.ndarray, Any]:
+        self,
+        observation: Numbers,
+        state: State | None = None,
+        episode_start: Flags | None = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, State | None]:
+        """Stable-Baselines3's protocol, for one observation or a batch.
+
+        Args:
+            observation: one, shape (p + 1,), or a batch (batch, p + 1): the state or the readings, and then t/T. Under
+                an infinite horizon there is no t/T.
+            state: what the last call of `predict` returned. By default None, as at the start of an episode.
+            episode_start: flags (batch,) for the rows that begin an episode. By default those at t = 0, or all if there
+                is no state.
+            deterministic: is not used, as this controller has no randomness. Stable-Baselines3 passes it. By default
+                True.
+
+        Returns:
+            The action (m,) or actions (batch, m) in float32, and the state to pass back, which is None without a
+                memory.
+
+        Raises:
+            ValueError: if the observation has another shape or is not finite, or if a state is needed and is missing.
+        """
         return predict_with(self._act, self._estimator, observation, state, episode_start)
 
     def _act(self, x: np.ndarray, steps: np.ndarray, *_: Any) -> tuple[np.ndarray, None]:

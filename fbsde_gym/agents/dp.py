@@ -11,8 +11,10 @@ import numpy as np
 
 from fbsde_gym.agents.base import FeedbackAgent
 from fbsde_gym.checks import MAX_GRID_POINTS, InputError, as_count, as_floats, check_memory, warn
+from fbsde_gym.envs.sources import Task
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.evaluation.episodes import run_feedback
+from fbsde_gym.hints import Numbers
 from fbsde_gym.planning.grid import OFF_THE_GRID, Grid, obstacle, solve
 from fbsde_gym.planning.plans import Planner
 from fbsde_gym.problems.functions import as_batch
@@ -25,12 +27,16 @@ class DPAgent(FeedbackAgent):
     """The optimal controller of a problem with one or two states.
 
     Args:
+        env: the task: an ID, an environment, a `Problem`, a TOML file or "file.py:name".
         points: grid points along each state. By default 121, or 801 for a single state.
-        bounds: [low, high] for each state. By default twice the range that iLQR's episodes visit, and wider if the
-            grid's own episodes leave that.
+        bounds: [low, high] for each state, shape (n, 2). By default twice the range that iLQR's episodes visit, and
+            wider if the grid's own episodes leave that.
+
+    Raises:
+        ValueError: if the problem has over two states, a constraint or an estimator.
     """
 
-    def __init__(self, env: Any, *, points: int | None = None, bounds: Any = None) -> None:
+    def __init__(self, env: Task, *, points: int | None = None, bounds: Numbers | None = None) -> None:
         super().__init__(env)
         self._given = points, bounds
         self._forget()
@@ -54,6 +60,11 @@ class DPAgent(FeedbackAgent):
         self._grid: Grid | None = None
 
     def learn(self) -> DPAgent:
+        """Solve the grid. It warns if episodes leave the grid, or cost otherwise than its value.
+
+        Returns:
+            This agent.
+        """
         problem, began = self.problem, time.perf_counter()
         law = partial(Planner(problem.fully_observed, seed=0).plan().control, problem)
         first = run_feedback(law, problem, max(512, _EPISODE_STEPS // problem.steps))
@@ -78,12 +89,34 @@ class DPAgent(FeedbackAgent):
         offsets = np.array(list(product((np.arange(200) + 0.5) / 100 - 1, repeat=problem.state_dim)))
         return float(self.value_at(problem.x0 + problem.start_spread * offsets).mean())
 
-    def value_at(self, x: Any) -> np.ndarray:
-        """V(x, 0) for states (..., n)."""
+    def value_at(self, x: Numbers) -> np.ndarray:
+        """The grid's value at t = 0.
+
+        Args:
+            x: states, shape (..., n), in the model's units.
+
+        Returns:
+            Shape (...).
+
+        Raises:
+            ValueError: before `learn`.
+        """
         x = as_batch("x", x, self.problem.state_dim)
         return self._solution.start_value(x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
 
     def feedback(self, x: np.ndarray, step: int) -> np.ndarray:
+        """The grid's control.
+
+        Args:
+            x: states, shape (batch, n).
+            step: the number of the step, from 0.
+
+        Returns:
+            Shape (batch, m).
+
+        Raises:
+            ValueError: before `learn`.
+        """
         return self._solution.control(x, step)
 
     @property

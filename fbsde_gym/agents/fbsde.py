@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
@@ -14,13 +14,15 @@ from fbsde_gym.agents.controller import Controller
 from fbsde_gym.agents.recipes import read_recipe
 from fbsde_gym.checks import MAX_BATCH, FrozenError, InputError, as_count, as_floats, as_seed, check_choice, warn
 from fbsde_gym.envs.registration import ALL_TASKS
-from fbsde_gym.envs.sources import as_problem
+from fbsde_gym.envs.sources import Task, as_problem
 from fbsde_gym.estimation.estimator import Estimator
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, run_episodes
 from fbsde_gym.files import PathLike, data_path
+from fbsde_gym.hints import Flags, Numbers, State
 from fbsde_gym.problems.functions import as_batch
 from fbsde_gym.problems.observation import step_at
+from fbsde_gym.problems.problem import Problem
 from fbsde_gym.progress import notify, progress_bar
 from fbsde_gym.solver.diagnosis import Diagnosis, diagnose, diagnosis_seeds
 from fbsde_gym.solver.engines.selection import ENGINES, open_engine
@@ -29,13 +31,16 @@ from fbsde_gym.solver.policy.heads import choose_head
 from fbsde_gym.solver.policy.networks import Memory
 from fbsde_gym.solver.policy.scales import initial_policy
 from fbsde_gym.solver.sampling import Sampler, totals_from
-from fbsde_gym.solver.settings import Settings
+from fbsde_gym.solver.settings import Settings, SettingsKeywords
 from fbsde_gym.solver.solve import solve
 from fbsde_gym.solver.state import TrainState
 from fbsde_gym.solver.step_check import compare_with_finer_steps
 from fbsde_gym.threads import one_blas_thread
 from fbsde_gym.tracing.arrays import Array, at_times, is_tensor, namespace
 from fbsde_gym.untrusted import reading
+
+if TYPE_CHECKING:
+    import torch
 
 _UNTRAINED = Diagnosis(["The agent is untrained. Call learn()."])
 
@@ -44,28 +49,40 @@ class FBSDEAgent:
     """A network predicts z = Σᵀ∇V from the state and the time, and the control follows in closed form.
 
     Args:
-        env: an ID, an environment or a `Problem`.
-        seed: on the same engine and processor, a seed reproduces a run.
-        engine: "compiled", "torch", or "auto" for the compiled one wherever it applies.
-        device: where the torch engine trains.
+        env: the task: an ID, an environment, a `Problem`, a TOML file or "file.py:name".
+        seed: on the same engine and processor, a seed reproduces a run. By default 0.
+        engine: "compiled", "torch", or "auto" for the compiled one wherever it applies. By default "auto".
+        device: where the torch engine trains. By default "cpu".
         threads: by default every core, or the limit set by OMP_NUM_THREADS or `torch.set_num_threads`.
-        **settings: `network`, `objective`, `init`, `warm_start`, `risk_aversion`, `cvar`, `violation_rate`,
-            `hidden`, `batch_size`, `guesses`, `learning_rate`, `variance_weight`, `weight_decay` and `tolerance`.
+        **settings: any field of `Settings`: `network`, `objective`, `init`, `warm_start`, `risk_aversion`, `cvar`,
+            `violation_rate`, `hidden`, `batch_size`, `guesses`, `learning_rate`, `variance_weight`, `weight_decay` and
+            `tolerance`.
 
     Attributes:
         diagnosis: what the last `learn` showed. It prints, and has `ok`, `warnings` and `route`.
         interrupted: whether Ctrl-C cut the last `learn` short.
+
+    Raises:
+        ValueError: if a setting is out of range, or does not combine with another or with the problem.
+
+    Examples:
+        >>> agent = FBSDEAgent("FBSDEPendulum-v0").learn()
+        >>> round(agent.value, 1), agent.diagnosis.ok
+        (10.7, True)
+        >>> action, state = agent.predict([0.0, 0.0, 0.0])
+        >>> action.shape
+        (1,)
     """
 
     def __init__(
         self,
-        env: Any,
+        env: Task,
         *,
         seed: int = 0,
         engine: str = "auto",
-        device: Any = "cpu",
+        device: str | torch.device = "cpu",
         threads: int | None = None,
-        **settings: Any,
+        **settings: Unpack[SettingsKeywords],
     ) -> None:
         check_choice("engine", engine, ENGINES)
         self._problem = as_problem(env)
@@ -73,7 +90,7 @@ class FBSDEAgent:
         self.seed, self.engine, self.device = as_seed(seed), engine, str(device)
         self.threads = None if threads is None else as_count("threads", threads, 1024)
         self.settings = Settings(
-            **read_recipe("fbsde", self._problem, settings, also=["cvar", "seed", "engine", "device", "threads"])
+            **read_recipe("fbsde", self._problem, dict(settings), also=["cvar", "seed", "engine", "device", "threads"])
         )
         self.settings.check(problem)
         self.interrupted, self.diagnosis = False, _UNTRAINED
@@ -87,6 +104,16 @@ class FBSDEAgent:
 
         Ctrl-C returns the best agent so far, with `interrupted` set. Another call resumes from it. A run of set length
         makes no search for other local minima, and a later `learn()` makes up for that.
+
+        Args:
+            iterations: the steps of gradient descent. By default as many as it takes.
+            progress: whether to show a progress bar. By default False.
+
+        Returns:
+            This agent.
+
+        Raises:
+            ValueError: if the cost is not finite before training, or `risk_aversion` is past breakdown.
         """
         iterations = None if iterations is None else as_count("iterations", iterations, 10**9)
         state, before, self.interrupted = self._state, self.iterations, False
@@ -111,7 +138,7 @@ class FBSDEAgent:
         return self
 
     @property
-    def problem(self) -> Any:
+    def problem(self) -> Problem:
         return self._problem
 
     @problem.setter
@@ -139,8 +166,19 @@ class FBSDEAgent:
     def parameter_count(self) -> int:
         return self._state.policy.architecture.parameter_count
 
-    def value_at(self, x: Any, paths: int = 256) -> np.ndarray:
-        """The criterion from each start x (..., n), over `paths` rollouts of the model."""
+    def value_at(self, x: Numbers, paths: int = 256) -> np.ndarray:
+        """Estimate the criterion from other starts, by rollouts of the model.
+
+        Args:
+            x: the starts, shape (..., n).
+            paths: rollouts from each. By default 256.
+
+        Returns:
+            Shape (...).
+
+        Raises:
+            ValueError: if an array has another shape.
+        """
         x, paths = as_batch("x", as_floats("x", x), self.problem.state_dim), as_count("paths", paths, MAX_BATCH)
         problem, policy, starts = self.problem, self._state.policy, x.reshape(-1, x.shape[-1])
         if problem.needs_estimator:
@@ -154,34 +192,85 @@ class FBSDEAgent:
         criterion = self.settings.criterion
         return np.reshape([criterion(Totals(*one))[0] for one in zip(*totals, strict=True)], x.shape[:-1])
 
-    def z(self, x: Array, t: Any = 0.0, state: Memory | None = None) -> Array:
-        """Σᵀ∇V at states (..., n) and t seconds, shape (..., v). A tensor x keeps its gradient.
+    def z(self, x: Numbers, t: Numbers = 0.0, state: State | None = None) -> Array:
+        """The network's z = Σᵀ∇V.
 
-        After t = 0, an LSTM or a CVaR agent needs `predict`'s state. Behind an estimator, x is the estimate for the
-        time t at which the action arrives, and hidden constants stand at the middles of their ranges.
+        Behind an estimator, x is the estimate for the time t at which the action arrives, and hidden constants stand
+        at the middles of their ranges.
+
+        Args:
+            x: states, shape (..., n). A torch tensor keeps its gradient.
+            t: the time in seconds, one or shape (...). By default 0.
+            state: that of `predict`, which an LSTM or a CVaR agent needs after t = 0. By default none.
+
+        Returns:
+            Shape (..., v).
+
+        Raises:
+            ValueError: if x has another shape, or t lies outside the horizon.
         """
         _, _, outputs, batch = self._outputs(x, t, state)
         return outputs[:, : self.problem.noise_dim].reshape(*batch, -1)
 
-    def control(self, x: Array, t: Any = 0.0, state: Memory | None = None) -> Array:
-        """The control at states (..., n) and t seconds, shape (..., m). Otherwise as `z`."""
+    def control(self, x: Numbers, t: Numbers = 0.0, state: State | None = None) -> Array:
+        """The control that follows from `z`.
+
+        Args:
+            x: states, shape (..., n). A torch tensor keeps its gradient.
+            t: the time in seconds, one or shape (...). By default 0.
+            state: that of `predict`, which an LSTM or a CVaR agent needs after t = 0. By default none.
+
+        Returns:
+            Shape (..., m).
+
+        Raises:
+            ValueError: if x has another shape, or t lies outside the horizon.
+        """
         rows, times, outputs, batch = self._outputs(x, t, state)
         return at_times(self._controller.law, times, rows, outputs).reshape(*batch, -1)
 
-    def disturbance(self, x: Array, t: Any = 0.0, state: Memory | None = None) -> Array:
-        """θz, shape (..., v): the min-max adversary's push, which adds Σ θz to the drift."""
+    def disturbance(self, x: Numbers, t: Numbers = 0.0, state: State | None = None) -> Array:
+        """θz: the min-max adversary's push, which adds Σ θz to the drift.
+
+        Args:
+            x: states, shape (..., n). A torch tensor keeps its gradient.
+            t: the time in seconds, one or shape (...). By default 0.
+            state: that of `predict`, which an LSTM or a CVaR agent needs after t = 0. By default none.
+
+        Returns:
+            Shape (..., v).
+
+        Raises:
+            ValueError: if x has another shape, or t lies outside the horizon.
+        """
         return self.settings.risk_aversion * self.z(x, t, state)
 
     def predict(
         self,
-        observation: Any,
-        state: Memory | None = None,
-        episode_start: Any = None,
+        observation: Numbers,
+        state: State | None = None,
+        episode_start: Flags | None = None,
         deterministic: bool = True,
-    ) -> tuple[np.ndarray, Memory | None]:
+    ) -> tuple[np.ndarray, State | None]:
         """SB3's protocol, for one observation or a batch. The policy is always deterministic.
 
         Pass back the state that it returns. That holds any estimate and pending actions, so apply each action as given.
+
+        Args:
+            observation: one, shape (p + 1,), or a batch (batch, p + 1): the state or the readings, and then t/T. Under
+                an infinite horizon there is no t/T.
+            state: what the last call of `predict` returned. By default None, as at the start of an episode.
+            episode_start: flags (batch,) for the rows that begin an episode. By default those at t = 0, or all if there
+                is no state.
+            deterministic: is not used, as this controller has no randomness. Stable-Baselines3 passes it. By default
+                True.
+
+        Returns:
+            The action (m,) or actions (batch, m) in float32, and the state to pass back, which is None without a
+                memory.
+
+        Raises:
+            ValueError: if the observation has another shape or is not finite, or if a state is needed and is missing.
         """
         controller = self._controller
         if not self._problem.needs_estimator and (action := controller.act_on_one(observation)) is not None:
@@ -189,7 +278,14 @@ class FBSDEAgent:
         return predict_with(controller.act, self._estimator, observation, state, episode_start)
 
     def save(self, path: PathLike) -> None:
-        """Write a checkpoint. It holds no code."""
+        """Write a checkpoint. It holds no code.
+
+        Args:
+            path: the file to write, usually named .safetensors. One that exists is replaced.
+
+        Raises:
+            ValueError: if the file cannot be written.
+        """
         saved = checkpoint.Saved(self.settings, self.seed, self._state, self.diagnosis)
         storage.save(path, "fbsde", self.problem, *checkpoint.describe(saved))
 
@@ -197,15 +293,30 @@ class FBSDEAgent:
     def load(
         cls,
         path: PathLike,
-        env: Any = None,
+        env: Task | None = None,
         *,
         engine: str = "auto",
-        device: Any = "cpu",
+        device: str | torch.device = "cpu",
         threads: int | None = None,
     ) -> FBSDEAgent:
         """Open a checkpoint. Your own problem must be passed in again, unless it was fitted to data.
 
         Any `env` must be the same task.
+
+        Args:
+            path: the checkpoint file.
+            env: its task. By default the built-in or fitted task that the file describes.
+            engine: "compiled", "torch", or "auto" for the compiled one wherever it applies. By default "auto".
+            device: where the torch engine trains. By default "cpu".
+            threads: how many train. By default every core, or the limit set by OMP_NUM_THREADS or
+                `torch.set_num_threads`.
+
+        Returns:
+            The agent as it was saved.
+
+        Raises:
+            ValueError: if the file is damaged, or is from another task, or if its task is your own and `env` is
+                missing.
         """
         contents = storage.load(path, "fbsde", env)
         with reading(path):
@@ -216,7 +327,17 @@ class FBSDEAgent:
 
     @classmethod
     def pretrained(cls, env_id: str) -> FBSDEAgent:
-        """The shipped agent for a built-in ID."""
+        """The shipped agent for a built-in ID.
+
+        Args:
+            env_id: a built-in ID, such as "FBSDEPendulum-v0".
+
+        Returns:
+            The trained agent.
+
+        Raises:
+            ValueError: if none is shipped for that ID.
+        """
         env_id = str(env_id).removeprefix("fbsde_gym:")
         check_choice("pretrained agent", env_id, ALL_TASKS)
         return cls.load(data_path("agents", f"{env_id}.safetensors"), env_id)
@@ -225,6 +346,12 @@ class FBSDEAgent:
         """Write the whole map from observation to action as ONNX. Needs the `onnx` extra.
 
         It warns if the policy does otherwise on finer steps than on its own, whichever integrator was chosen.
+
+        Args:
+            path: the file to write.
+
+        Raises:
+            ValueError: if the control law or the estimator cannot be traced, or if the file cannot be written.
         """
         from fbsde_gym.agents.export.onnx_policy import export_onnx
 
@@ -235,6 +362,12 @@ class FBSDEAgent:
         """Write the whole controller as one C99 file. For "pilot.c", its function is `pilot_act`.
 
         The comment at its top says how to call it. It warns as `export_onnx` does.
+
+        Args:
+            path: the file to write. Its name gives the prefix of the function and the macros.
+
+        Raises:
+            ValueError: if the control law or the estimator cannot be traced, or if the file cannot be written.
         """
         from fbsde_gym.agents.export.c_source import export_c
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import time
-from typing import Any
 
 import numpy as np
 
 from fbsde_gym.agents.base import FeedbackAgent
 from fbsde_gym.checks import InputError, as_count, as_seed, warn
+from fbsde_gym.envs.sources import Task
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.planning.plans import Plan, Planner
 
@@ -19,9 +19,17 @@ class ILQRAgent(FeedbackAgent):
     Jumps count by their mean, and a constraint holds for the plan alone. Under sensors, a delay or hidden constants, it
     acts on the same estimator as `FBSDEAgent`, which `predict` keeps in its state. Under an infinite horizon it is LQR
     about the goal, which is the steady state that the plan settles at.
+
+    Args:
+        env: the task: an ID, an environment, a `Problem`, a TOML file or "file.py:name".
+        seed: for the first guesses. By default 0.
+        guesses: how many of them compete at a time. By default 8.
+
+    Raises:
+        ValueError: if an argument is out of range. The message names it.
     """
 
-    def __init__(self, env: Any, *, seed: int = 0, guesses: int = 8) -> None:
+    def __init__(self, env: Task, *, seed: int = 0, guesses: int = 8) -> None:
         super().__init__(env)
         self.seed, self.guesses = as_seed(seed), as_count("guesses", guesses, 1000)
         self._forget()
@@ -31,6 +39,17 @@ class ILQRAgent(FeedbackAgent):
         self._plan: Plan | None = None
 
     def learn(self, iterations: int = 300) -> ILQRAgent:
+        """Plan. It warns if no plan stays finite or meets the constraint.
+
+        Args:
+            iterations: the most for each guess. By default 300.
+
+        Returns:
+            This agent.
+
+        Raises:
+            ValueError: if an argument is out of range. The message names it.
+        """
         began = time.perf_counter()
         planner = Planner(
             self.problem.fully_observed, self.seed, self.guesses, as_count("iterations", iterations, 10**6)
@@ -43,6 +62,18 @@ class ILQRAgent(FeedbackAgent):
         return self
 
     def feedback(self, x: np.ndarray, step: int) -> np.ndarray:
+        """The plan's control.
+
+        Args:
+            x: states, shape (batch, n).
+            step: the number of the step, from 0.
+
+        Returns:
+            Shape (batch, m).
+
+        Raises:
+            ValueError: before `learn`.
+        """
         if self._plan is None:
             raise InputError("This agent has no plan yet. Call learn() first.")
         return self._plan.control(self.problem, x, -1 if self.problem.is_endless else step)

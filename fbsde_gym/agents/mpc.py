@@ -9,8 +9,10 @@ import numpy as np
 
 from fbsde_gym.agents.base import ModelBasedAgent, predict_with
 from fbsde_gym.checks import InputError, as_count, as_seed, warn
+from fbsde_gym.envs.sources import Task
 from fbsde_gym.estimation.memory import beginning
 from fbsde_gym.evaluation.curves import CurvePoint
+from fbsde_gym.hints import Flags, Numbers, State
 from fbsde_gym.planning.plans import Planner
 from fbsde_gym.planning.receding import Memory, Replanner
 from fbsde_gym.problems import horizon
@@ -24,16 +26,20 @@ class MPCAgent(ModelBasedAgent):
     estimator as `FBSDEAgent`.
 
     Args:
-        env: an ID, an environment or a `Problem`.
-        seed: for the first guesses of the plan for x0.
-        guesses: how many of those compete.
-        iterations: the most iLQR iterations at each step. The first step of an episode may take ten times as many.
+        env: the task: an ID, an environment, a `Problem`, a TOML file or "file.py:name".
+        seed: for the first guesses of the plan for x0. By default 0.
+        guesses: how many of those compete. By default 8.
+        iterations: the most iLQR iterations at each step. The first step of an episode may take ten times as many. By
+            default 10.
         lookahead: under an infinite horizon, the steps that each plan covers. By default as many as the plan for x0
             takes to reach its goal, and then the feedback there to settle.
+
+    Raises:
+        ValueError: if an argument is out of range. The message names it.
     """
 
     def __init__(
-        self, env: Any, *, seed: int = 0, guesses: int = 8, iterations: int = 10, lookahead: int | None = None
+        self, env: Task, *, seed: int = 0, guesses: int = 8, iterations: int = 10, lookahead: int | None = None
     ) -> None:
         super().__init__(env)
         self.seed, self.guesses = as_seed(seed), as_count("guesses", guesses, 1000)
@@ -53,7 +59,11 @@ class MPCAgent(ModelBasedAgent):
         return horizon.tail(self.problem.step_discount, self.problem.fully_observed.steps)[0]
 
     def learn(self) -> MPCAgent:
-        """Make the plan for x0. `predict` does so itself if need be."""
+        """Make the plan for x0. `predict` does so itself if need be.
+
+        Returns:
+            This agent.
+        """
         began = time.perf_counter()
         planner = Planner(self.problem.fully_observed, self.seed, self.guesses)
         ahead = None
@@ -66,8 +76,30 @@ class MPCAgent(ModelBasedAgent):
         return self
 
     def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[np.ndarray, Any]:
+        self,
+        observation: Numbers,
+        state: State | None = None,
+        episode_start: Flags | None = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, State | None]:
+        """Plan again, for one observation or a batch.
+
+        Args:
+            observation: one, shape (p + 1,), or a batch (batch, p + 1): the state or the readings, and then t/T. Under
+                an infinite horizon there is no t/T.
+            state: what the last call of `predict` returned. By default None, as at the start of an episode.
+            episode_start: flags (batch,) for the rows that begin an episode. By default those at t = 0, or all if there
+                is no state.
+            deterministic: is not used, as this controller has no randomness. Stable-Baselines3 passes it. By default
+                True.
+
+        Returns:
+            The action (m,) or actions (batch, m) in float32, and the state to pass back, which is None without a
+                memory.
+
+        Raises:
+            ValueError: if the observation has another shape or is not finite, or if a state is needed and is missing.
+        """
         return predict_with(self._act, self._estimator, observation, state, episode_start)
 
     def _act(self, x: np.ndarray, steps: np.ndarray, state: Any, episode_start: Any) -> tuple[np.ndarray, Memory]:

@@ -20,12 +20,13 @@ from fbsde_gym.agents.sb3_aids import Aids
 from fbsde_gym.agents.sb3_env import ScaledVecEnv, make_sb3_env
 from fbsde_gym.checks import FrozenError, as_count, as_number, as_seed, check_choice, plain
 from fbsde_gym.envs.registration import ALL_TASKS
-from fbsde_gym.envs.sources import open_source, problem_of
+from fbsde_gym.envs.sources import Task, open_source, problem_of
 from fbsde_gym.envs.wrappers import changing_layers
 from fbsde_gym.estimation import memory
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, score
 from fbsde_gym.files import PathLike, data_path
+from fbsde_gym.hints import Flags, Numbers, Setting, State
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.progress import progress_bar
 from fbsde_gym.threads import thread_limit, torch_threads
@@ -49,10 +50,17 @@ class _Header(Record):
 class SB3Agent:
     """PPO or SAC. Neither sees the model. `model` is the SB3 object, and `env` its `make_sb3_env`.
 
-    Keywords override the recipe in `agents/ppo.toml` or `agents/sac.toml`.
+    Args:
+        env: the task: an ID, an environment, a `Problem`, a TOML file or "file.py:name".
+        algorithm: "ppo" or "sac". By default "ppo".
+        seed: a whole number from 0 that fixes the random numbers. By default 0.
+        **recipe: values in place of those in `agents/ppo.toml` or `agents/sac.toml`.
+
+    Raises:
+        ValueError: if an argument is out of range. The message names it.
     """
 
-    def __init__(self, env: Any, algorithm: str = "ppo", *, seed: int = 0, **recipe: Any) -> None:
+    def __init__(self, env: Task, algorithm: str = "ppo", *, seed: int = 0, **recipe: Setting) -> None:
         check_choice("algorithm", algorithm, _ALGORITHMS)
         source, self.algorithm, self.seed = open_source(env), algorithm, as_seed(seed)
         self._problem = source if isinstance(source, Problem) else problem_of(source)
@@ -89,7 +97,18 @@ class SB3Agent:
         raise FrozenError("An agent's problem cannot change. Make a new agent, or evaluate this one on the other task.")
 
     def learn(self, total_steps: int | None = None, *, progress: bool = False) -> SB3Agent:
-        """Train, and keep the policy that did best on noise reserved for that choice."""
+        """Train, and keep the policy that did best on noise reserved for that choice.
+
+        Args:
+            total_steps: of the environment. By default the recipe's.
+            progress: whether to show a progress bar. By default False.
+
+        Returns:
+            This agent.
+
+        Raises:
+            ValueError: if an argument is out of range. The message names it.
+        """
         total = as_count("total_steps", self.recipe["total_steps"] if total_steps is None else total_steps, 10**10)
         for ramp, share in self._shares.items():
             setattr(self._inner.aids, ramp, 0 if self.history else share * total)
@@ -107,11 +126,31 @@ class SB3Agent:
         return self
 
     def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[np.ndarray, Any]:
-        """Under stacked observations, pass back the state that it returns."""
+        self,
+        observation: Numbers,
+        state: State | None = None,
+        episode_start: Flags | None = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, State | None]:
+        """Under stacked observations, pass back the state that it returns.
+
+        Args:
+            observation: one, shape (p + 1,), or a batch (batch, p + 1): the state or the readings, and then t/T. Under
+                an infinite horizon there is no t/T.
+            state: what the last call of `predict` returned. By default None, as at the start of an episode.
+            episode_start: flags (batch,) for the rows that begin an episode. By default those at t = 0, or all if there
+                is no state.
+            deterministic: whether to take the policy's mean, and not a sample. By default True.
+
+        Returns:
+            The action (m,) or actions (batch, m) in float32, and the state to pass back, which is None without a
+                memory.
+
+        Raises:
+            ValueError: if the observation has another shape or is not finite, or if a state is needed and is missing.
+        """
         (_, steps, single), inner = memory.read(self.problem, observation, state, episode_start), self._inner
-        rows, past = np.atleast_2d(observation), inner.stack.blank(len(steps))
+        rows, past = np.atleast_2d(np.asarray(observation)), inner.stack.blank(len(steps))
         if inner.stack.width:
             past = memory.recalled(past, state, steps, episode_start, "stacks its observations")
         actions, _ = self.model.predict(self.env.normalize_obs(inner.features(past, rows)), deterministic=deterministic)
@@ -122,7 +161,14 @@ class SB3Agent:
         return controls[0] if single else controls, kept
 
     def save(self, path: PathLike) -> None:
-        """Write the policy and the normalisation statistics."""
+        """Write the policy and the normalisation statistics.
+
+        Args:
+            path: the file to write, usually named .safetensors. One that exists is replaced.
+
+        Raises:
+            ValueError: if the file cannot be written.
+        """
         header = {
             "algorithm": self.algorithm,
             "seed": self.seed,
@@ -132,8 +178,20 @@ class SB3Agent:
         storage.save(path, "sb3", self.problem, header, self._snapshot() | {_ACTION_SIZE: self._inner.size})
 
     @classmethod
-    def load(cls, path: PathLike, env: Any = None) -> SB3Agent:
-        """Open a checkpoint. Your own problem must be passed in again; any `env` must be the same task."""
+    def load(cls, path: PathLike, env: Task | None = None) -> SB3Agent:
+        """Open a checkpoint. Your own problem must be passed in again; any `env` must be the same task.
+
+        Args:
+            path: the checkpoint file.
+            env: its task. By default the built-in or fitted task that the file describes.
+
+        Returns:
+            The agent as it was saved.
+
+        Raises:
+            ValueError: if the file is damaged, or is from another task, or if its task is your own and `env` is
+                missing.
+        """
         problem, version, stored, arrays = storage.load(path, "sb3", env)
         with reading(path):
             header = _Header.checked(stored)
@@ -155,7 +213,18 @@ class SB3Agent:
 
     @classmethod
     def pretrained(cls, env_id: str, algorithm: str = "ppo") -> SB3Agent:
-        """The shipped agent for a built-in ID."""
+        """The shipped agent for a built-in ID.
+
+        Args:
+            env_id: a built-in ID, such as "FBSDEPendulum-v0".
+            algorithm: "ppo" or "sac". By default "ppo".
+
+        Returns:
+            The trained agent.
+
+        Raises:
+            ValueError: if none is shipped for that ID.
+        """
         env_id = str(env_id).removeprefix("fbsde_gym:")
         check_choice("algorithm", algorithm, _ALGORITHMS)
         shipped = [task for task in ALL_TASKS if data_path("agents", algorithm, f"{task}.safetensors").is_file()]

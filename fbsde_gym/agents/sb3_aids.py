@@ -65,7 +65,7 @@ class Aids:
         if not problem.is_endless:  # gains change fastest just before the end
             ending = 4 / (problem.steps * (1 - observation.clock(observations)[..., None]) + 4)
         close_up = []
-        if self.zoom:
+        if self.zoom and problem.target is not None:
             distance = angles.wrapped(readings - problem.readings(problem.target), periods)
             close_up = [np.tanh(distance / self.zoom) * ending**0.5]
         if turning := tuple(

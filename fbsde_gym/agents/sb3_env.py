@@ -18,10 +18,11 @@ from fbsde_gym.agents.sb3_aids import Aids
 from fbsde_gym.agents.sb3_stack import Stack
 from fbsde_gym.checks import MAX_BATCH, FrozenError, InputError, as_count, as_number, as_seed, check_keywords
 from fbsde_gym.envs.episode import info_keys
-from fbsde_gym.envs.sources import as_problem, open_source, problem_of, refuse_other_units
+from fbsde_gym.envs.sources import Task, as_problem, open_source, problem_of, refuse_other_units
 from fbsde_gym.envs.vector import SDEVectorEnv
 from fbsde_gym.envs.wrappers import changing_layers, core_of
 from fbsde_gym.evaluation.episodes import TRAINING_STREAM, episode_seeds
+from fbsde_gym.hints import Setting
 from fbsde_gym.problems import observation
 from fbsde_gym.problems.problem import Problem
 
@@ -223,18 +224,11 @@ class _Forgetful(VecNormalize):
         return super().step_wait()
 
 
-def make_sb3_env(env: Any, n_envs: int = 16, seed: int = 0, *, gamma: float = 1.0, **aids: Any) -> VecNormalize:
+def make_sb3_env(env: Task, n_envs: int = 16, seed: int = 0, *, gamma: float = 1.0, **aids: Setting) -> VecNormalize:
     """The environment that the PPO and SAC baselines train on, for your own RL code.
 
     It is batched, and its observations and rewards are normalised. Actions of ±1 are the control's bounds, or
     without any ±`problem.u_scale`. `info["episode"]["r"]` is the raw return, −J. Wrappers are kept.
-
-    Args:
-        env: an ID, an environment or a `Problem`.
-        n_envs: the number of copies.
-        seed: for their first episodes.
-        gamma: your algorithm's discount, for the reward normalisation.
-        **aids: any of these. None is on by default, and `evaluate` scores without those that change rewards.
 
     | aid | effect |
     |---|---|
@@ -249,9 +243,22 @@ def make_sb3_env(env: Any, n_envs: int = 16, seed: int = 0, *, gamma: float = 1.
     | `clock`, `zoom` | add inputs: the nearness of the end, and the distance to the target in units of `zoom` |
     | `forget` | the samples that the normalisation remembers |
     | `stack` | adds inputs: that many readings in all, and the actions since, pending ones too. "auto" is up to 4. |
+
+    Args:
+        env: the task: an ID, an environment, a `Problem`, a TOML file or "file.py:name".
+        n_envs: the number of copies. By default 16.
+        seed: for their first episodes. By default 0.
+        gamma: your algorithm's discount, for the reward normalisation. By default 1.
+        **aids: any of these. None is on by default, and `evaluate` scores without those that change rewards.
+
+    Returns:
+        A `VecNormalize` over the copies.
+
+    Raises:
+        ValueError: if an aid is out of range, or a wrapper changes the observations or actions.
     """
     check_keywords(aids, vars(Aids()), "training aid")
-    source, n_envs, chosen = open_source(env), as_count("n_envs", n_envs, MAX_BATCH), Aids(**aids)
+    source, n_envs, chosen = open_source(env), as_count("n_envs", n_envs, MAX_BATCH), Aids(**dict[str, Any](aids))
     gamma = as_number("gamma", gamma, "non-negative")
     changing = [] if isinstance(source, Problem) else changing_layers(source)
     refuse_other_units(source)

@@ -1,6 +1,6 @@
 """The agents that a benchmark can run: how each is trained, and the settings and code that identify it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from importlib import import_module
@@ -14,6 +14,7 @@ from fbsde_gym.planning.grid import obstacle
 from fbsde_gym.problems.problem import Problem
 
 Train = Callable[[Problem, int], Agent]
+Entry = str | Mapping[str, Train]  # a built-in agent's name, or your own agents by theirs
 LABELS = {
     "fbsde-fc": "FBSDE (FC)",
     "fbsde-lstm": "FBSDE (LSTM)",

@@ -30,7 +30,7 @@ _MODEL: tuple[str, ...] = (
     "integrators",
     "observation",
 )
-_MODEL += ("hidden", "sensors", "derived", "horizon", "angles")
+_MODEL += ("hidden", "sensors", "derived", "horizon", "angles", "equations")
 _TASKS = ("systems/*.py", *(f"problems/{name}.py" for name in _MODEL), "envs/episode.py", "envs/vector.py")
 
 

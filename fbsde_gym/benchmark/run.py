@@ -19,9 +19,10 @@ from fbsde_gym.benchmark.report import write_csv, write_report
 from fbsde_gym.benchmark.summary import COLUMNS, Summary, summarise
 from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_number, as_seed, plain
 from fbsde_gym.envs.registration import ALL_TASKS, BUILT_IN_TASKS
-from fbsde_gym.envs.sources import as_problem, open_source
+from fbsde_gym.envs.sources import Task, as_problem, open_source
 from fbsde_gym.envs.wrappers import changing_layers
 from fbsde_gym.files import PathLike
+from fbsde_gym.hints import Setting
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.progress import notify, progress_bar
 from fbsde_gym.systems.catalog import stored_system
@@ -42,6 +43,7 @@ class BenchmarkResult:
     failures: dict[str, str]  # the reason for each failed job
 
     def print(self) -> None:
+        """Print a table for each task."""
         console = Console(highlight=False)
         console.width = max(console.width, 170)
         for task, summaries in self.tables.items():
@@ -55,8 +57,8 @@ class BenchmarkResult:
 
 
 def run_benchmark(
-    envs: Any = None,
-    agents: Any = None,
+    envs: Task | Sequence[Task] | None = None,
+    agents: entrants.Entry | Sequence[entrants.Entry] | None = None,
     seeds: int | Sequence[int] | None = None,
     *,
     out: PathLike = "out/benchmark",
@@ -66,7 +68,7 @@ def run_benchmark(
     scheduler: str | None = None,
     scheduler_wait: float = 30.0,
     progress: bool = True,
-    fbsde_settings: Mapping[str, Any] | None = None,
+    fbsde_settings: Mapping[str, Setting] | None = None,
 ) -> BenchmarkResult:
     """Run environments × agents × seeds. Calling it again with the same `out` carries on where it stopped.
 
@@ -74,14 +76,22 @@ def run_benchmark(
         envs: IDs, problems or files. By default the built-in tasks, and both constrained swing-ups at noise_scale=4.
         agents: built-in names (by default all), and dicts from your own name to `train(problem, seed) -> agent`.
         seeds: how many, or which. By default 3, but 1 beyond the paper's six tasks if no task or agent is named.
-        out: the folder for the results and the report.
-        episodes: test episodes for each run. MPC, which is slow to run, takes only the first of them.
-        quick: one seed of FBSDE, iLQR, PPO and SAC on the pendulum, with 80% of the steps for the last two.
+        out: the folder for the results and the report. By default "out/benchmark".
+        episodes: test episodes for each run. MPC, which is slow to run, takes only the first of them. By default 4096.
+        quick: one seed of FBSDE, iLQR, PPO and SAC on the pendulum, with 80% of the steps for the last two. By default
+            False.
         workers: local processes, by default one for each core.
-        scheduler: the address of a Dask scheduler to run on instead.
+        scheduler: the address of a Dask scheduler to run on. By default the jobs run here.
         scheduler_wait: the seconds for which that cluster may be without workers, before the run stops with an error.
-        progress: whether to show a progress bar.
-        fbsde_settings: keywords for the built-in FBSDE agents, such as `cvar`.
+            By default 30.
+        progress: whether to show a progress bar. By default True.
+        fbsde_settings: keywords for the built-in FBSDE agents, such as `cvar`. By default none.
+
+    Returns:
+        The rows of results.csv, each task's table, and the jobs that failed.
+
+    Raises:
+        ValueError: if `out` holds results from other settings, or another benchmark is running in it.
     """
     folder, problems = Path(out), _problems(envs, quick)
     by_default, seeds_given = not (_as_list(envs) or _as_list(agents)), seeds is not None

@@ -4,7 +4,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from fbsde_gym.envs.sources import Registered, as_problem
+from fbsde_gym.envs.sources import Registered, Task, as_problem
 from fbsde_gym.systems.catalog import SYSTEMS, named_variations, task_id
 
 BUILT_IN_TASKS = {
@@ -16,8 +16,16 @@ ALL_TASKS = BUILT_IN_TASKS | named_variations()
 GUSTY_TASKS = {env_id: settings for env_id, settings in ALL_TASKS.items() if "jumps" in settings}
 
 
-def register(env_id: str, problem: Any) -> None:
-    """Make `problem` available to `gym.make` and `gym.make_vec` as `env_id`."""
+def register(env_id: str, problem: Task) -> None:
+    """Make a problem available to `gym.make` and `gym.make_vec`.
+
+    Args:
+        env_id: its new ID, such as "Crane-v0".
+        problem: the task: an ID, an environment, a `Problem`, a TOML file or "file.py:name".
+
+    Raises:
+        ValueError: if `problem` names no task.
+    """
     reference = Registered(Registered.PREFIX + env_id)
     reference.problem = as_problem(problem)
     _register(env_id, reference)

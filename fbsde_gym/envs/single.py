@@ -12,8 +12,10 @@ from gymnasium.error import ResetNeeded
 from fbsde_gym.checks import InputError, as_vector, check_keywords, plain
 from fbsde_gym.envs import episode
 from fbsde_gym.envs.settings import HoldsProblem
-from fbsde_gym.envs.sources import as_problem
+from fbsde_gym.envs.sources import Task, as_problem
+from fbsde_gym.hints import Numbers
 from fbsde_gym.problems import hidden, observation
+from fbsde_gym.problems.options import Change
 
 
 class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
@@ -31,16 +33,27 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
     observation has no clock, rewards are not discounted, and an episode is `truncated` at the problem's `cutoff`.
 
     Args:
-        problem: a `Problem`, an ID, a TOML file or "file.py:name".
-        render_mode: None, "human" or "rgb_array".
-        changes: `noise_scale`, `horizon`, `dt`, `integrator`, `substeps`, `u_max`, `start_spread`, `jumps`,
-            `constraint`, `observe`, `sensor_noise`, `delay`, `vary`, `discount`, `cutoff`, `angles`, and a
-            built-in system's constants.
+        problem: the task: an ID, an environment, a `Problem`, a TOML file or "file.py:name".
+        render_mode: "rgb_array" or "human". By default nothing is drawn.
+        **changes: `noise_scale`, which multiplies Σ; the arguments `horizon`, `dt`, `integrator`, `substeps`, `u_max`,
+            `start_spread`, `jumps`, `constraint`, `observe`, `sensor_noise`, `delay`, `vary`, `discount`, `cutoff` and
+            `angles` of `Problem`; and a built-in system's constants, in SI units.
+
+    Raises:
+        ValueError: if an argument is out of range. The message names it.
+
+    Examples:
+        >>> env = SDEEnv("FBSDEPendulum-v0", mass=1.5)
+        >>> observation, info = env.reset(seed=0)
+        >>> observation
+        array([0., 0., 0.], dtype=float32)
+        >>> round(env.step([1.0])[1], 3)
+        -0.396
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 50}  # noqa: RUF012
 
-    def __init__(self, problem: Any, render_mode: str | None = None, **changes: Any) -> None:
+    def __init__(self, problem: Task, render_mode: str | None = None, **changes: Change) -> None:
         episode.check_render_mode(render_mode, self.metadata["render_modes"])
         self._begin_with(problem := as_problem(problem, **changes))
         self.render_mode = render_mode
@@ -70,7 +83,7 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         return state
 
     @state.setter
-    def state(self, value: Any) -> None:
+    def state(self, value: Numbers) -> None:
         self._require_reset()
         self._states[-1][: self._problem.state_dim] = episode.as_states(self.problem, value).tolist()
 
@@ -81,14 +94,32 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         return plain(hidden.values_of(self._problem.vary, np.array(self._states[-1][self._problem.state_dim :])))
 
     def trajectory(self) -> episode.Trajectory:
-        """The episode so far. Straight after a reset, which a wrapper may have made, the episode before."""
+        """The episode so far. Straight after a reset, which a wrapper may have made, the episode before.
+
+        Returns:
+            After k steps: the states (k + 1, n), the controls (k, m), and flags (k,) of the steps with a jump.
+
+        Raises:
+            ResetNeeded: before the first `reset`.
+        """
         self._require_reset()
         return self._trajectory(*(self._record if self._controls or not self._previous else self._previous))
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Start an episode, from `options["state"]` if it is given."""
+        """Start an episode.
+
+        Args:
+            seed: fixes the start and all of the noise, whatever the actions. By default the generator carries on.
+            options: `{"state": x}` starts from x, shape (n,). By default the problem draws the start.
+
+        Returns:
+            The observation and the info.
+
+        Raises:
+            ValueError: if the state has another shape, or lies beyond `state_limit`.
+        """
         check_keywords(options or {}, ["state"], "reset option")
         chosen = episode.as_states(self.problem, options["state"]) if options else None
         super().reset(seed=plain(seed))
@@ -101,7 +132,19 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         self._noise, self._running = noise.tolist(), True
         return self._observe(), self._info(self._states[0], 0)
 
-    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Numbers) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        """Hold a control for one time step.
+
+        Args:
+            action: shape (m,), in the model's units.
+
+        Returns:
+            The observation, the reward, `terminated`, `truncated` and the info.
+
+        Raises:
+            ValueError: if the action has another shape or is not finite.
+            ResetNeeded: if the episode has ended or has not begun.
+        """
         if not self._running:
             self._require_reset()
             raise ResetNeeded("The episode has ended. Call reset() before the next step().")
@@ -125,6 +168,14 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         return self._observe(), -cost, terminated, not (self._running or terminated), self._info(x, k + 1) | ending
 
     def render(self) -> Any:
+        """Draw the present state.
+
+        Returns:
+            Under "rgb_array" a picture of shape (480, 640, 3), and under "human" None.
+
+        Raises:
+            ValueError: without a `render_mode`.
+        """
         if self.render_mode is None:
             raise InputError('There is nothing to render to. Make the environment with render_mode="rgb_array".')
         self._require_reset()
@@ -139,6 +190,7 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         return None
 
     def close(self) -> None:
+        """Close the window, if there is one."""
         if self._window is not None:
             self._window.close()
             self._window = None

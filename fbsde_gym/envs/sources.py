@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
@@ -19,6 +19,14 @@ _OTHER_UNITS = (
     gym.vector.VectorObservationWrapper,
     gym.vector.VectorActionWrapper,
 )
+
+
+class SB3Environment(Protocol):
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]: ...
+
+
+# An ID, a TOML file, "file.py:name", a built-in system's settings, a problem, or any environment of one.
+Task: TypeAlias = str | os.PathLike[str] | dict[str, Any] | Problem | gym.Env | gym.vector.VectorEnv | SB3Environment
 
 
 class Registered(str):

@@ -12,25 +12,36 @@ from gymnasium.vector.utils import batch_space
 from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_floats, check_keywords, check_memory
 from fbsde_gym.envs import episode
 from fbsde_gym.envs.settings import HoldsProblem
-from fbsde_gym.envs.sources import as_problem
+from fbsde_gym.envs.sources import Task, as_problem
+from fbsde_gym.hints import Numbers
 from fbsde_gym.problems import hidden, observation
+from fbsde_gym.problems.options import Change
 from fbsde_gym.tracing.arrays import at_times
 
 
 class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
-    """`num_envs` copies of `SDEEnv`. After `reset(seed=s)`, copy i repeats the single one seeded s + i.
+    """Copies of `SDEEnv` in one batch. After `reset(seed=s)`, copy i repeats the single one seeded s + i.
 
-    It takes `SDEEnv`'s arguments, any of Gymnasium's three autoreset modes, and `max_episode_steps`.
+    Args:
+        problem: the task: an ID, an environment, a `Problem`, a TOML file or "file.py:name".
+        num_envs: the number of copies. By default 1.
+        render_mode: "rgb_array". By default nothing is drawn.
+        autoreset_mode: any of Gymnasium's three. By default a copy that has ended resets at the next step.
+        max_episode_steps: truncates episodes. By default they run their length.
+        **changes: those of `SDEEnv`.
+
+    Raises:
+        ValueError: if an argument is out of range. The message names it.
     """
 
     def __init__(
         self,
-        problem: Any,
+        problem: Task,
         num_envs: int = 1,
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
-        **changes: Any,
+        **changes: Change,
     ) -> None:
         episode.check_render_mode(render_mode, ["rgb_array"])
         self._begin_with(p := as_problem(problem, **changes))
@@ -68,7 +79,7 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         return state
 
     @state.setter
-    def state(self, value: Any) -> None:
+    def state(self, value: Numbers) -> None:
         self._true_states[:] = episode.as_states(self.problem, value, self._true_states.shape)
         if self._trail is not None:
             self._trail[np.arange(self.num_envs), self._k, : len(self._x)] = self._x.T
@@ -99,13 +110,32 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             self._trail = np.zeros((self.num_envs, p.steps + 1, len(self._x) + p.control_dim + 1))
 
     def trajectory(self, copy: int) -> episode.Trajectory:
-        """As `SDEEnv.trajectory`, after `keep_trajectories`."""
+        """As `SDEEnv.trajectory`, after `keep_trajectories`.
+
+        Args:
+            copy: the index of the copy.
+
+        Returns:
+            Its states, controls and jumps.
+        """
         return self._previous[copy] if not self._k[copy] and copy in self._previous else self._so_far(copy)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Start episodes. The options are `state` (one, or one for each copy) and `reset_mask`."""
+        """Start episodes.
+
+        Args:
+            seed: one number, or one for each copy. By default the generators carry on.
+            options: `state`, shape (n,) or (num_envs, n), and `reset_mask`, shape (num_envs,). By default every copy
+                restarts where the problem says.
+
+        Returns:
+            The observations, a row for each copy, and the info.
+
+        Raises:
+            ValueError: if an array has another shape.
+        """
         options = options or {}
         check_keywords(options, ["state", "reset_mask"], "reset option")
         mask = np.asarray(options.get("reset_mask", np.ones(self.num_envs, dtype=bool)))
@@ -125,7 +155,19 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         self._started = True
         return self._observe(), self._info({}, mask)
 
-    def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+    def step(self, actions: Numbers) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        """Hold each copy's control for one time step.
+
+        Args:
+            actions: shape (num_envs, m), in the model's units.
+
+        Returns:
+            The observations, the rewards, `terminated`, `truncated` and the info, each with a row for each copy.
+
+        Raises:
+            ValueError: if the actions have another shape or are not finite.
+            ResetNeeded: before the first `reset`, or after an end without autoreset.
+        """
         restarting = self._ended
         if not self._started or (self._mode is AutoresetMode.DISABLED and restarting.any()):
             raise ResetNeeded("An episode has ended or has not begun. Call reset() before step().")
@@ -162,9 +204,28 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         return self._observe(), -cost, ended, cut_short, info
 
     def render(self) -> Any:
+        """Draw every copy.
+
+        Returns:
+            A tuple of pictures.
+
+        Raises:
+            ValueError: without a `render_mode`.
+        """
         return tuple(map(self.render_copy, range(self.num_envs)))
 
     def render_copy(self, copy: int) -> np.ndarray:
+        """Draw one copy.
+
+        Args:
+            copy: the index of the copy.
+
+        Returns:
+            A picture of shape (480, 640, 3).
+
+        Raises:
+            ValueError: without a `render_mode`.
+        """
         if self.render_mode is None:
             raise InputError('There is nothing to render to. Make the environment with render_mode="rgb_array".')
         from fbsde_gym.envs.drawing.frame import draw_frame

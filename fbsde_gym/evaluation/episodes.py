@@ -8,7 +8,7 @@ import numpy as np
 
 from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_seed, check_memory, warn
 from fbsde_gym.envs.episode import Trajectory, noise_size
-from fbsde_gym.envs.sources import open_source, problem_of
+from fbsde_gym.envs.sources import Task, open_source, problem_of
 from fbsde_gym.envs.vector import SDEVectorEnv
 from fbsde_gym.envs.wrappers import is_bare, layers
 from fbsde_gym.evaluation.drivers import driving
@@ -28,11 +28,30 @@ class Agent(Protocol):
     ) -> tuple[np.ndarray, Any]: ...
 
 
-def evaluate(agent: Agent, env: Any, episodes: int = 128, seed: int = 0) -> Evaluation:
+def evaluate(agent: Agent, env: Task, episodes: int = 128, seed: int = 0) -> Evaluation:
     """Score anything with SB3's `predict`. The same seed gives every agent the same noise.
 
     A cost is minus the sum of the rewards that `env` gives, through all its wrappers. A bare environment runs
     as one batch, which is far quicker and gives the same numbers. Under an infinite horizon the sum is discounted.
+
+    Args:
+        agent: anything whose `predict(observation, state, episode_start, deterministic)` gives (actions, state).
+        env: the task: an ID, an environment, a `Problem`, a TOML file or "file.py:name".
+        episodes: how many to run. By default 128.
+        seed: fixes their starts and their noise. By default 0.
+
+    Returns:
+        Their costs, paths and statistics.
+
+    Raises:
+        ValueError: if the agent has no `predict`, or its actions have another shape or are not finite.
+
+    Examples:
+        >>> from fbsde_gym import FBSDEAgent
+        >>> task = "FBSDEQuadcopter-v0"
+        >>> result = evaluate(FBSDEAgent.pretrained(task), task)
+        >>> round(result.mean_cost, 1), result.states.shape
+        (3.1, (128, 101, 12))
     """
     if not callable(getattr(agent, "predict", None)):
         raise InputError(f"The agent needs a predict method, and {type(agent).__name__} has none.")

@@ -49,7 +49,19 @@ def plot_trajectories(
 ) -> Figure:
     """States and controls against time: the mean, and the band that holds 95% of episodes.
 
-    `results` is one evaluation, or several of the same system by name. At most 12 states and 4 controls are drawn.
+    At most 12 states and 4 controls are drawn.
+
+    Args:
+        results: one evaluation, or several of the same system by name.
+        path: a .png, .svg, .pdf or .jpg file to write. By default none is.
+        colors: a matplotlib colour for each name. By default matplotlib's own.
+        title: by default the problem's name.
+
+    Returns:
+        matplotlib's figure.
+
+    Raises:
+        ValueError: if the file is of another type, or cannot be written.
     """
     results = {"agent": results} if isinstance(results, Evaluation) else results
     problem = next(iter(results.values())).problem

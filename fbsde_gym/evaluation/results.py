@@ -98,7 +98,17 @@ class Evaluation:
         return float(self.violations.any(axis=1).mean())
 
     def entropic_risk(self, theta: float) -> float:
-        """(1/θ) ln E exp(θJ) over these episodes. For a large θ a sample falls short of the true figure."""
+        """(1/θ) ln E exp(θJ) over these episodes. For a large θ a sample falls short of the true figure.
+
+        Args:
+            theta: θ, in units of 1/cost. At 0 it gives the mean.
+
+        Returns:
+            That risk, in units of cost.
+
+        Raises:
+            ValueError: if θ is no finite number.
+        """
         return entropic_risk(self.costs, as_number("θ", theta))
 
     def __repr__(self) -> str:

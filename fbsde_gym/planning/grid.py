@@ -146,7 +146,7 @@ class Grid:
         expected = jumps.rate * self.problem.dt
         for count in range(int(expected + 10 * expected**0.5) + 6):
             if (chance := exp(-expected) * expected**count / factorial(count)) > _RARE:
-                spread = _gaussian(count**0.5 * np.diag(jumps.std))
+                spread = _gaussian(count**0.5 * np.diag(jumps.moments[1]))
                 rule += [(chance * weight, count * np.array(jumps.mean) + offset) for weight, offset in spread]
         return [(weight / sum(weight for weight, _ in rule), offset) for weight, offset in rule]
 

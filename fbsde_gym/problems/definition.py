@@ -22,6 +22,12 @@ class Definition:
     """The part of `Problem` that its constructors share."""
 
     model: Any  # Affine, General or Discrete
+    name: str
+    control_dim: int
+    noise_dim: int
+    idle_control: np.ndarray
+    u_max: np.ndarray | None
+    u_bounds: np.ndarray | None
 
     def _set_up(self, given: dict[str, Any]) -> None:
         self.name = given["name"]
@@ -150,7 +156,18 @@ class Definition:
             ) from error
 
     def draw_starts(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Start states, shape (count, n)."""
+        """Draw start states.
+
+        Args:
+            rng: a NumPy generator.
+            count: how many.
+
+        Returns:
+            Shape (count, n).
+
+        Raises:
+            ValueError: if `start` fails or gives another shape.
+        """
         shape = count, self.state_dim
         if self.start is None:
             return self.x0 + self.start_spread * (rng.uniform(-1, 1, shape) if self.several_starts else np.zeros(shape))

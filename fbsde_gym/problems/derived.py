@@ -43,7 +43,7 @@ def with_constants_as_states(problem: Problem) -> Problem:
             [problem.draw_starts(rng, count), rng.uniform(-1, 1, (count, k))]
         )
     if jumps := problem.jumps:
-        changes["jumps"] = Jumps(jumps.rate, np.pad(jumps.mean, (0, k)), np.pad(jumps.std, (0, k)))
+        changes["jumps"] = Jumps(jumps.rate, *np.pad(jumps.moments, [(0, 0), (0, k)]))
     return problem.rebuilt(
         **changes,
         vary=None,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fbsde_gym.checks import InputError, as_floats, as_number, as_vector, check_keywords
+from fbsde_gym.hints import Numbers
 
 
 @dataclass(frozen=True)
@@ -17,13 +18,16 @@ class Jumps:
 
     Args:
         rate: kicks a second, on average.
-        mean: the mean of a kick, one number for each state.
-        std: the standard deviation of each of its components, which are Gaussian and independent.
+        mean: the mean of a kick, one number or (n,), in the states' units. By default 0.
+        std: the standard deviation of each of its components, which are Gaussian and independent. By default 0.
+
+    Raises:
+        ValueError: if an argument is out of range. The message names it.
     """
 
     rate: float
-    mean: Any = 0.0
-    std: Any = 0.0
+    mean: Numbers = 0.0
+    std: Numbers = 0.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rate", as_number("The jumps' rate", self.rate, "non-negative"))
@@ -31,20 +35,58 @@ class Jumps:
         for name, value in (("mean", mean), ("std", std)):
             object.__setattr__(self, name, tuple(value.tolist()) if value.ndim else value.item())
 
+    @property
+    def moments(self) -> np.ndarray:
+        """The rows mean and std."""
+        return np.array(np.broadcast_arrays(np.array(self.mean), np.array(self.std)))
+
     def mean_kick(self, dt: float) -> np.ndarray:
-        """Of a step's total, shape (n,)."""
+        """The mean of a step's total kick.
+
+        Args:
+            dt: the time step in seconds.
+
+        Returns:
+            Shape (n,).
+        """
         return np.asarray(self.rate * dt * np.array(self.mean))
 
     def kick_covariance(self, dt: float) -> np.ndarray:
-        """Of a step's total, shape (n, n)."""
-        return np.asarray(self.rate * dt * (np.outer(self.mean, self.mean) + np.diag(np.square(self.std))))
+        """The covariance of a step's total kick.
+
+        Args:
+            dt: the time step in seconds.
+
+        Returns:
+            Shape (n, n).
+        """
+        mean, std = self.moments
+        return np.asarray(self.rate * dt * (np.outer(mean, mean) + np.diag(std**2)))
 
     def draw(self, rng: np.random.Generator, dt: float, shape: tuple[int, ...]) -> np.ndarray:
-        """The total kick in each of `shape` steps, shape (*shape, n)."""
+        """Draw the total kick in each of some steps.
+
+        Args:
+            rng: a NumPy generator.
+            dt: the time step in seconds.
+            shape: of the array of steps.
+
+        Returns:
+            Shape (*shape, n).
+        """
         return self.sum_of(rng.poisson(self.rate * dt, shape), rng)
 
     def sum_of(self, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        kicks, struck = np.zeros((*counts.shape, len(self.mean))), counts > 0
+        """Draw sums of given numbers of kicks.
+
+        Args:
+            counts: whole numbers, shape (...).
+            rng: a NumPy generator.
+
+        Returns:
+            Shape (..., n).
+        """
+        kicks, struck = np.zeros((*counts.shape, len(self.moments[0]))), counts > 0
         number = counts[struck][:, None]
         kicks[struck] = number * self.mean + np.sqrt(number) * self.std * rng.standard_normal(kicks[struck].shape)
         return kicks

@@ -10,31 +10,32 @@ from __future__ import annotations
 
 import inspect
 import pickle
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, Never, Unpack
 
 import cloudpickle
 import numpy as np
 
 from fbsde_gym.checks import FrozenError, InputError, check_keywords
+from fbsde_gym.hints import Function, Numbers, Term
 from fbsde_gym.problems import derived, horizon
-from fbsde_gym.problems.control import QuadraticCost
-from fbsde_gym.problems.definition import Definition, as_labels, read_only
+from fbsde_gym.problems.definition import as_labels, read_only
+from fbsde_gym.problems.equations import Equations
 from fbsde_gym.problems.fingerprint import fingerprint
-from fbsde_gym.problems.functions import as_batch, spread
-from fbsde_gym.problems.integrators import Integrator, RunningCost
-from fbsde_gym.problems.jumps import Jumps
+from fbsde_gym.problems.fitting.model import Fit
+from fbsde_gym.problems.integrators import Integrator
 from fbsde_gym.problems.limits import STATE_LIMIT as STATE_LIMIT
 from fbsde_gym.problems.limits import UNCONSTRAINED_REACH, control_size, typical_control
-from fbsde_gym.tracing.arrays import Array, choose, constant, matvec, namespace
+from fbsde_gym.problems.options import Bounds, Change, FitOptions, Kicks, Options, Rule, Start
+from fbsde_gym.tracing.arrays import Array, constant, namespace
 
 _AFFINE_ONLY = ("f", "G", "Sigma", "q", "R", "u_max")
 _SCHEME = ("integrator", "substeps")
 _LABELS = ("name", "state_names", "control_names")
 
 
-class Problem(Definition):
+class Problem(Equations):
     """Dynamics, costs and horizon. Its functions take NumPy arrays or torch tensors and return the same kind.
 
     A problem never changes: `replace` gives one that differs.
@@ -44,78 +45,98 @@ class Problem(Definition):
         G: control gain `G(x, t)`, shape (..., n, m).
         Sigma: diffusion `Sigma(x, t)`, shape (..., n, v). It may be zero.
         q: running state cost `q(x)` or `q(x, t)`, shape (...).
-        g: terminal cost `g(x)`, shape (...). Any of these five may be a constant instead.
+        g: terminal cost `g(x)`, shape (...). Any of these five may be a constant instead. By default 0.
         R: control weight: a number, a diagonal, or a positive definite (m, m) matrix.
-        x0: the start state.
+        x0: the start state, shape (n,). States may be in any units.
         horizon: the length of an episode in seconds, a multiple of `dt`. Or `math.inf`, with a `discount`.
-        discount: under an infinite horizon, the rate in 1/s at which later costs count for less.
-        cutoff: under an infinite horizon, the seconds after which an episode is truncated. By default 7 / discount.
-        angles: the indices of the states in which the model and the costs have period 2π.
         dt: the time step in seconds, for which each control is held.
-        integrator: "rk4" or "euler", for the state and the running cost. By default it is Euler's, and `learn` warns
-            if that is too coarse.
-        substeps: the integrator's steps within each `dt`, from 1 to 64.
-        u_max: the paper's limit, for all controls or for each. It changes the control cost to a saturating one.
-        u_bounds: a hard box `(low, high)`, either side of which may be infinite. The cost stays ½uᵀRu.
-        u_scale: the size of a typical control. Without limits, actions are then clipped to ±5 u_scale.
-        start_spread: half-widths of a uniform box of starts around x0.
-        start: `start(rng, count)` draws starts (count, n) from a NumPy Generator. x0 stays the nominal one.
-        state_limit: an episode has diverged once a state is larger than this. By default 1e15.
-        jumps: sudden kicks, as `Jumps(rate, mean, std)`.
+        discount: under an infinite horizon, the rate in 1/s at which later costs count for less. There is no default.
+        cutoff: under an infinite horizon, the seconds after which an episode is truncated. By default 7 / discount.
+        angles: the indices of the states, in radians, in which the model and the costs have period 2π. By default none.
+        integrator: "rk4" or "euler", for the state and the running cost. By default it is Euler's, and `learn` warns if
+            that is too coarse.
+        substeps: the integrator's steps within each `dt`, from 1 to 64. By default 1.
+        u_max: the paper's limit, one number or (m,). It changes the control cost to a saturating one. By default none.
+        u_bounds: a hard box `(low, high)`, each a number, (m,) or None. The cost stays ½uᵀRu. By default none.
+        u_scale: the size of a typical control, one number or (m,). Without limits, actions are then clipped to ±5
+            u_scale. By default it is measured, and nothing is clipped.
+        start_spread: half-widths of a uniform box of starts around x0, one number or (n,). By default 0.
+        start: `start(rng, count)` draws starts (count, n) from a NumPy Generator. x0 stays the nominal one. By default
+            none.
+        state_limit: an episode has diverged once a state is larger than this, one number or (n,). By default 1e15.
+        jumps: sudden kicks, as `Jumps(rate, mean, std)`. By default none.
         constraint: `constraint(x, t)` or `constraint(x, u, t)`, shape (...) or (..., c), to be kept ≤ 0 at every step.
-            The final state has no control, so there only the entries that do not depend on one count.
+            The final state has no control, so there only the entries that do not depend on one count. By default none.
         observe: `observe(x, t)`, shape (..., p): what the controller sees. Or the indices of the states that it sees.
             By default it sees them all.
-        sensor_noise: the standard deviation of the noise on each reading, one number or (p,), drawn at every step.
-        delay: an action is applied this many steps later, from 0 to 100. Until then the control is 0.
-        vary: `{name: (low, high)}`: constants drawn uniformly for each episode, and hidden from the controller.
-            Each function with a parameter of that name is given it, shape (...). The problem's own methods use the
-            middle of the range.
-        success: `success(x)`, whether final states (..., n) count as a success.
-        target: a state to mark in plots.
-        name: a label for reports and plots.
-        state_names: a label for each state.
-        control_names: a label for each control.
+        sensor_noise: the standard deviation of the noise on each reading, one number or (p,), drawn at every step. By
+            default 0.
+        delay: an action is applied this many steps later, from 0 to 100. Until then the control is 0. By default 0.
+        vary: `{name: (low, high)}`: constants drawn uniformly for each episode, and hidden from the controller. Each
+            function with a parameter of that name is given it, shape (...). The problem's own methods use the middle of
+            the range. By default none.
+        success: `success(x)`, whether final states (..., n) count as a success. By default none.
+        target: a state (n,) to mark in plots. By default none.
+        name: a label for reports and plots. By default "problem".
+        state_names: n labels, with their units. By default "x[0]" and so on.
+        control_names: m labels. By default "u[0]" and so on.
+        **unknown: any other keyword is refused, with the nearest known one.
+
+    Raises:
+        ValueError: if a function fails, gives the wrong shape or is not finite at x0, or if arguments do not combine.
+
+    Examples:
+        >>> from fbsde_gym import Problem
+        >>> slider = Problem(
+        ...     f=0, G=1, Sigma=0.1, R=0.2,
+        ...     q=lambda x: (x[..., 0] - 2) ** 2,
+        ...     x0=[0], horizon=1, dt=0.1,
+        ... )
+        >>> slider.steps
+        10
+        >>> slider.cost([0.0], [1.0]).item()
+        4.1
     """
 
     settings: dict[str, Any] | None = None  # what rebuilds a built-in task
     origin: Any = None  # the built-in system that this one was made from, perhaps by `replace`
+    fit: Fit | None  # how well a model from `from_data` predicts transitions that it never saw
 
     def __init__(
         self,
         *,
-        f: Any,
-        G: Any,
-        Sigma: Any,
-        q: Any,
-        g: Any = 0,
-        R: Any,
-        x0: Any,
+        f: Term,
+        G: Term,
+        Sigma: Term,
+        q: Term,
+        g: Term = 0,
+        R: Numbers,
+        x0: Numbers,
         horizon: float,
         dt: float,
         discount: float | None = None,
         cutoff: float | None = None,
         angles: Sequence[int] | None = None,
-        integrator: str | None = None,
+        integrator: Rule | None = None,
         substeps: int = 1,
-        u_max: Any = None,
-        u_bounds: Any = None,
-        u_scale: Any = None,
-        start_spread: Any = 0.0,
-        start: Callable[[np.random.Generator, int], Any] | None = None,
-        state_limit: Any = None,
-        jumps: Jumps | None = None,
-        constraint: Any = None,
-        observe: Any = None,
-        sensor_noise: Any = 0.0,
+        u_max: Numbers | None = None,
+        u_bounds: Bounds | None = None,
+        u_scale: Numbers | None = None,
+        start_spread: Numbers = 0.0,
+        start: Start | None = None,
+        state_limit: Numbers | None = None,
+        jumps: Kicks | None = None,
+        constraint: Function | None = None,
+        observe: Function | Sequence[int] | None = None,
+        sensor_noise: Numbers = 0.0,
         delay: int = 0,
         vary: Mapping[str, tuple[float, float]] | None = None,
-        success: Callable[[np.ndarray], Any] | None = None,
-        target: Any = None,
+        success: Function | None = None,
+        target: Numbers | None = None,
         name: str = "problem",
         state_names: Sequence[str] | None = None,
         control_names: Sequence[str] | None = None,
-        **unknown: Any,
+        **unknown: Never,
     ) -> None:
         given = {key: value for key, value in locals().items() if key not in ("self", "unknown")}
         check_keywords(unknown, given)
@@ -125,19 +146,35 @@ class Problem(Definition):
     def general(
         cls,
         *,
-        drift: Any,
-        diffusion: Any,
-        cost: Any,
-        g: Any = 0,
+        drift: Term,
+        diffusion: Term,
+        cost: Term,
+        g: Term = 0,
         control_dim: int,
-        x0: Any,
+        x0: Numbers,
         horizon: float,
         dt: float,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> Problem:
-        """A problem whose drift (..., n), diffusion (..., n, v) and running cost (...) are any functions of (x, u, t).
+        """A problem whose drift, diffusion and running cost are any functions of (x, u, t), or constants.
 
-        It takes all of the constructor's options but `u_max`.
+        Args:
+            drift: `drift(x, u, t)`, shape (..., n), for each second.
+            diffusion: `diffusion(x, u, t)`, shape (..., n, v).
+            cost: the running cost `cost(x, u, t)`, shape (...), for each second.
+            g: the terminal cost `g(x)`, shape (...), or a constant. By default 0.
+            control_dim: the number of controls, m.
+            x0: the start state, shape (n,).
+            horizon: the length of an episode in seconds, or `math.inf` with a `discount`.
+            dt: the time step in seconds.
+            **options: any of the constructor's other arguments, from `discount` on, but `u_max`.
+
+        Returns:
+            The problem.
+
+        Raises:
+            ValueError: if a function fails, gives the wrong shape or is not finite at x0, or if arguments do not
+                combine.
         """
         return cls._from(locals())
 
@@ -145,20 +182,46 @@ class Problem(Definition):
     def discrete(
         cls,
         *,
-        step: Any,
-        cost: Any,
+        step: Term,
+        cost: Term,
         control_dim: int,
-        x0: Any,
+        x0: Numbers,
         horizon: float,
-        diffusion: Any = 0,
-        g: Any = 0,
+        diffusion: Term = 0,
+        g: Term = 0,
         dt: float = 1,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> Problem:
         """A problem in discrete time: x[k+1] = step(x, u, t) + diffusion(x, u, t) ε, with ε standard normal.
 
-        `cost(x, u, t)` is that of one step, and t is k · dt. It takes `general`'s options, but no integrator.
         The problem's `drift`, `diffusion` and `cost` methods give rates, under which one Euler step is this one.
+
+        Args:
+            step: `step(x, u, t)`, shape (..., n): the mean of the next state.
+            cost: `cost(x, u, t)`, shape (...), of one step.
+            control_dim: the number of controls, m.
+            x0: the start state, shape (n,).
+            horizon: the length of an episode in seconds, or `math.inf` with a `discount`.
+            diffusion: `diffusion(x, u, t)`, shape (..., n, v), or a constant. By default 0.
+            g: the terminal cost `g(x)`, shape (...), or a constant. By default 0.
+            dt: the seconds in a step. It only sets the clock, t = k · dt. By default 1.
+            **options: those of `general`, but `integrator` and `substeps`.
+
+        Returns:
+            The problem.
+
+        Raises:
+            ValueError: if a function fails, gives the wrong shape or is not finite at x0, or if arguments do not
+                combine.
+
+        Examples:
+            >>> tank = Problem.discrete(
+            ...     step=lambda x, u, t: 0.5 * x + u,
+            ...     cost=lambda x, u, t: (x**2 + u**2).sum(-1),
+            ...     control_dim=1, x0=[4], horizon=20,
+            ... )
+            >>> tank.drift([4.0], [1.0])
+            array([-1.])
         """
         return cls._from(locals())
 
@@ -171,7 +234,7 @@ class Problem(Definition):
         return problem
 
     @staticmethod
-    def from_data(x: Any, u: Any, x_next: Any = None, **arguments: Any) -> Problem:
+    def from_data(x: Numbers, u: Numbers, x_next: Numbers | None = None, **arguments: Unpack[FitOptions]) -> Problem:
         """A general problem whose drift and diffusion are fitted to logged data.
 
         It takes `general`'s other arguments. `problem.fit` reports the error on held-out data. A warning names each
@@ -180,14 +243,20 @@ class Problem(Definition):
         Args:
             x: states (count, n). Without `x_next`, one trajectory or a list of them, of any lengths.
             u: the controls (count, m) applied in those states. A trajectory's last may be left out.
-            x_next: the states (count, n) a step of `dt` later.
+            x_next: the states (count, n) a step of `dt` later. By default x holds trajectories.
             **arguments: also `seed`, and `outliers="keep"` to fit every transition as it stands.
+
+        Returns:
+            The problem.
+
+        Raises:
+            ValueError: if the tables do not match, are too short, or cannot tell the controls' effects apart.
         """
         from fbsde_gym.problems.fitting.from_data import fitted_dynamics
 
-        return Problem.general(**fitted_dynamics(x, u, x_next, arguments))
+        return Problem.general(**fitted_dynamics(x, u, x_next, dict(arguments)))
 
-    def __getattr__(self, name: str) -> Any:
+    def _part_of_the_model(self, name: str) -> Any:
         if name == "fit" and "model" in vars(self):
             return getattr(self._arguments.get("drift"), "fit", None)
         if name not in _AFFINE_ONLY or "model" not in vars(self):
@@ -195,6 +264,9 @@ class Problem(Definition):
         if not self.is_affine:
             raise FrozenError(f"A general problem has no {name}. Its model is drift, diffusion and cost, of (x, u, t).")
         return getattr(self.model, name)
+
+    if not TYPE_CHECKING:  # or a type checker would let any misspelt attribute pass
+        __getattr__ = _part_of_the_model
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "_arguments" in vars(self):
@@ -206,66 +278,12 @@ class Problem(Definition):
                 raise FrozenError(f"A Problem cannot change. Make another with problem.replace({name}=…).")
         super().__setattr__(name, value)
 
-    def drift(self, x: Array, u: Array, t: Any = 0.0) -> Array:
-        """b(x, u, t), shape (..., n)."""
-        return self._spread_out(self.model.drift, x, u, t, self.state_dim)
-
-    def diffusion(self, x: Array, u: Array, t: Any = 0.0) -> Array:
-        """Σ(x, u, t), shape (..., n, v)."""
-        return self._spread_out(self.model.diffusion, x, u, t, self.state_dim, self.noise_dim)
-
-    def cost(self, x: Array, u: Array, t: Any = 0.0) -> Array:
-        """The running cost c(x, u, t), shape (...)."""
-        return self._spread_out(self.model.cost, x, u, t)
-
-    def _spread_out(self, function: Callable[..., Array], x: Array, u: Array, t: Any, *shape: int) -> Array:
-        x, u = as_batch("x", x, self.state_dim), as_batch("u", u, self.control_dim)
-        batch = np.broadcast_shapes(x.shape[:-1], u.shape[:-1])
-        return spread(function(*(spread(a, (*batch, a.shape[-1])) for a in (x, u)), t), (*batch, *shape))
-
-    def Gamma(self, x: Array, t: Any = 0.0) -> Array:
-        """The least-norm Γ with G = Σ Γ, shape (..., v, m)."""
-        x = as_batch("x", x, self.G.shape[0])
-        return spread(self.model.gamma(x, t), (*x.shape[:-1], self.noise_dim, self.control_dim))
-
-    def control_cost(self, u: Array) -> Array:
-        """ℓ(u), shape (...). A control under u_max must lie within it."""
-        u = as_batch("u", u, len(self.R))
-        return self.model.control_cost(u)
-
-    def optimal_control(self, x: Array, z: Array, t: Any = 0.0) -> Array:
-        """The control that minimises the Hamiltonian, given z = Σᵀ∇V."""
-        x, z = as_batch("x", x, self.G.shape[0]), as_batch("z", z, self.noise_dim)
-        return self.control_for_price(matvec(self.model.gamma(x, t).mT, z))
-
-    def control_for_price(self, p: Array) -> Array:
-        """The u that minimises ℓ(u) + pᵀu, within any u_bounds. It is optimal for p = Γᵀz = Gᵀ∇V."""
-        p = as_batch("p", p, len(self.R))
-        cost: QuadraticCost = self.model.control_cost
-        return cost.minimiser(p) if self.u_bounds is None else cost.minimiser_within(p, *self.u_bounds)
-
-    def step(
-        self, x: Array, u: Array, dw: Array | None, t: Any, cost: RunningCost | None = None
-    ) -> tuple[Array, Array]:
-        """One step of the integrator: the next state, before any jump, and the running cost over the step.
-
-        `dw` (..., v) is drawn from N(0, Δt I). Under substeps it may also hold each one's own increment, side by side.
-        With `dw=None` there is no noise. `cost(x, u, t)` takes the place of the problem's own running cost.
-        """
-        running = cost or (self.model.cost if self.is_affine else self.cost)
-        x_next, total = self.scheme.step(self.model, running, x, u, dw, t)
-        if self.scheme.is_one_euler_step:
-            return x_next, total
-        # A step that diverges is charged at its first rate, as its later stages need not be finite.
-        inside = namespace(x_next).all(x_next * x_next <= constant(self.state_limit**2, x_next), axis=-1)
-        return x_next, choose(inside, total, running(x, u, t) * self.dt)
-
-    def step_cost(self, x: Array, u: Array, t: Any) -> Array:
-        """The running cost over a step without noise, shape (...)."""
-        return self.cost(x, u, t) * self.dt if self.scheme.is_one_euler_step else self.step(x, u, None, t)[1]
-
     def on_finer_steps(self) -> Problem:
-        """A stand-in for the plant in continuous time: the same task, under RK4, or with twice its substeps."""
+        """A stand-in for the plant in continuous time: the same task, under RK4, or with twice its substeps.
+
+        Returns:
+            That problem. A seed gives it the same Brownian path.
+        """
         factor = 2 if self.integrator == "rk4" else 1
         finer, scheme = object.__new__(Problem), Integrator("rk4", factor * self.substeps, self.dt)
         changes = {"integrator": scheme.rule, "substeps": scheme.substeps}
@@ -310,44 +328,15 @@ class Problem(Definition):
         """The seconds that count in J."""
         return 1 / self.discount if self.is_endless else self.horizon
 
-    def readings(self, x: Array, t: Any = 0.0) -> Array:
-        """What the sensors read before their noise, shape (..., p)."""
-        if self.observe is None:
-            return as_batch("x", x, self.state_dim)
-        return self.observe(x, t) if self.observe.shape else self.observe(x, t)[..., None]
+    def clip_control(self, u: Numbers) -> Array:
+        """The control as the environment applies it.
 
-    def constraint_values(self, x: Array, t: Any = 0.0, u: Array = None) -> Array:
-        """The entries of `constraint`, shape (..., c). Without `u`, those that depend on the control are −∞."""
-        if self.constraint is None:
-            raise InputError(f"{self.name} has no constraint.")
-        x, mixed = as_batch("x", x, self.state_dim), self.mixed_entries
-        control = constant(self.idle_control, x) if u is None else as_batch("u", u, self.control_dim)
-        values = self.constraint(x, t, None if mixed is None else spread(control, (*x.shape[:-1], self.control_dim)))
-        values = values if self.constraint.shape else values[..., None]
-        if mixed is None or u is not None:
-            return values
-        return namespace(x).where(constant(1.0 * mixed, x) > 0, constant(np.full(len(mixed), -np.inf), x), values)
+        Args:
+            u: controls, shape (..., m), in the model's units.
 
-    def violation(self, x: Array, t: Any = 0.0, u: Array = None) -> Array:
-        """The largest of `constraint_values`, shape (...). Above 0 the constraint is broken."""
-        values = self.constraint_values(x, t, u)
-        return namespace(values).max(values, axis=-1)
-
-    def is_violated(self, x: np.ndarray, step: int) -> np.ndarray:
-        """Whether the states x[step] (..., n) break the constraint. A NaN counts as broken."""
-        with np.errstate(all="ignore"):
-            return np.asarray(~(self.violation(x, self.state_times[step].item()) <= 0))
-
-    def control_violates(self, x: np.ndarray, u: np.ndarray, step: int) -> np.ndarray:
-        """As `is_violated`, for just the entries that depend on the control."""
-        if self.mixed_entries is None:
-            return np.zeros(x.shape[:-1], dtype=bool)
-        with np.errstate(all="ignore"):
-            values = self.constraint_values(x, self.state_times[step].item(), u)
-        return np.asarray(~(values[..., self.mixed_entries] <= 0).all(axis=-1))
-
-    def clip_control(self, u: Array) -> Array:
-        """`u` as the environment applies it."""
+        Returns:
+            The controls within their limits, shape (..., m).
+        """
         return namespace(u).clip(u, *(constant(side, u) for side in self.control_bounds))
 
     @cached_property
@@ -380,14 +369,36 @@ class Problem(Definition):
         """The rows low and high to which actions are clipped. A box that was only guessed clips nothing."""
         return self.action_box if self.has_hidden_box else self.model.bounds
 
-    def replace(self, **changes: Any) -> Problem:
-        """A copy with some of the constructor's arguments changed, or some of a built-in system's constants."""
+    def replace(self, **changes: Change) -> Problem:
+        """A copy with some of the constructor's arguments changed, or some of a built-in system's constants.
+
+        Args:
+            **changes: the new values, by name.
+
+        Returns:
+            The new problem.
+
+        Raises:
+            ValueError: if a function fails, gives the wrong shape or is not finite at x0, or if arguments do not
+                combine.
+        """
         if self.origin is not None:
             return self.origin.replace(self, changes)
         return self.rebuilt(**changes)
 
-    def rebuilt(self, **changes: Any) -> Problem:
-        """As `replace`, for the constructor's arguments alone, and with no tie to a built-in system."""
+    def rebuilt(self, **changes: Change) -> Problem:
+        """As `replace`, for the constructor's arguments alone, and with no tie to a built-in system.
+
+        Args:
+            **changes: the new values, by name.
+
+        Returns:
+            The new problem.
+
+        Raises:
+            ValueError: if a function fails, gives the wrong shape or is not finite at x0, or if arguments do not
+                combine.
+        """
         if self.fit is not None and changes.get("dt", self.dt) != self.dt:
             raise InputError(f"This model was fitted to steps of {self.dt:g} s. Fit another to change dt.")
         if self.fit is not None and any(changes.get(key, getattr(self, key)) != getattr(self, key) for key in _SCHEME):
@@ -395,7 +406,11 @@ class Problem(Definition):
         return _build(self._arguments | changes, self._arguments)
 
     def fingerprint(self) -> dict[str, np.ndarray]:
-        """Numbers that tell this task from another, including its functions' values at fixed states."""
+        """Numbers that tell this task from another, including its functions' values at fixed states.
+
+        Returns:
+            A flat array for each part of the problem, by its name.
+        """
         return fingerprint(self)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -64,7 +64,7 @@ class FBSDE:
     def jumping(self) -> np.ndarray:
         """The states that a kick can move."""
         jumps = self.problem.jumps
-        return np.flatnonzero(np.abs(jumps.mean) + jumps.std if jumps else [])
+        return np.flatnonzero(jumps.moments.any(axis=0) if jumps else [])
 
     @property
     def kick_channels(self) -> slice:

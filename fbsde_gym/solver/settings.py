@@ -1,8 +1,8 @@
 """What a training run can be told. The defaults are in `agents/fbsde.toml`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from fbsde_gym.planning.grid import obstacle
 from fbsde_gym.problems.constraints import AS_A_DIFFERENCE
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.fbsde import FBSDE
-from fbsde_gym.solver.initialisers import name_of
+from fbsde_gym.solver.initialisers import Initialiser, name_of
 from fbsde_gym.solver.objectives import Criterion
 from fbsde_gym.solver.policy.heads import output_count
 from fbsde_gym.solver.policy.networks import NETWORKS, Architecture
@@ -19,6 +19,25 @@ from fbsde_gym.solver.recipe import RECIPE, SEARCH
 
 OBJECTIVES = ("robust", "paper")
 _WIDEST_LAYER = 4096
+
+
+class SettingsKeywords(TypedDict, total=False):
+    """`Settings` as keywords, for editors and type checkers."""
+
+    network: Literal["fc", "lstm", "mlp"]
+    objective: Literal["robust", "paper"]
+    hidden: int | Sequence[int] | Literal["auto"]
+    batch_size: int | Literal["auto"]
+    guesses: int | Literal["auto"]
+    learning_rate: float
+    variance_weight: float
+    weight_decay: float
+    tolerance: float
+    warm_start: bool
+    init: str | Initialiser
+    risk_aversion: float
+    cvar: float | None
+    violation_rate: float
 
 
 @dataclass

@@ -4,10 +4,11 @@ import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from fbsde_gym.hints import Numbers
 from fbsde_gym.tracing import traced
 from fbsde_gym.tracing.composites import COMPOSITES
 from fbsde_gym.tracing.graph import Node
@@ -48,18 +49,31 @@ class _NumpyNamespace:
 _NUMPY = _NumpyNamespace()
 
 
-def namespace(x: Array) -> Any:
+def namespace(x: Numbers) -> Any:
     """The functions to apply to `x`, under NumPy's names and with NumPy's meaning: sin, stack, where, linalg.solve, …
 
     The manual lists the whole set. `stack` also takes plain numbers among its arrays, and `asarray` and `zeros`
     make arrays of x's kind.
+
+    Args:
+        x: the array that a model function was given: a NumPy array, a torch tensor or a traced array.
+
+    Returns:
+        An object that has those functions.
+
+    Examples:
+        >>> import numpy as np
+        >>> x = np.array([[0.0, 2.0]])
+        >>> xp = namespace(x)
+        >>> xp.stack([x[..., 1], xp.cos(x[..., 0]), 3.0], axis=-1)
+        array([[2., 1., 3.]])
     """
     if isinstance(x, Traced | Node):
         return traced.NAMESPACE
     if is_tensor(x):
         from fbsde_gym.tracing.tensors import TorchNamespace
 
-        return TorchNamespace(x)
+        return TorchNamespace(cast(Any, x))
     return _NUMPY
 
 

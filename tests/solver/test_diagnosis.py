@@ -51,7 +51,7 @@ def test_a_policy_worse_than_its_baselines_is_reported():
     problem, plan = linear_quadratic(), ILQRAgent(linear_quadratic()).learn()._plan
     agent = FBSDEAgent(problem)
     state, evidence = replace(agent._state, plan=plan, value=1.0), diagnosis.Evidence()
-    found = diagnosis.diagnose(problem, agent.settings, lambda o, state: (1 + 0 * o[:, :2], None), state, evidence, 1)
+    found = diagnosis.diagnose(problem, agent.settings, lambda o, _: (1 + 0 * o[:, :2], None), None, state, evidence, 1)
     assert ["more than zero control" in found.warnings[0], "more than the iLQR plan" in found.warnings[1]] == [True] * 2
     assert found.costs["plan"] == pytest.approx(1.63, rel=0.05)
 

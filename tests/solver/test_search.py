@@ -73,7 +73,8 @@ def test_folding_the_clock_keeps_the_policy():
 
 def test_the_critic_fits_the_mean_of_skewed_targets_and_gives_its_gradient():
     problem, rng = slider(start_spread=1.0), np.random.default_rng(0)
-    critic = Critic(explore(problem, problem.control_size, None, rng), (32, 32), problem.steps, rng)
+    shape = Architecture("mlp", (32, 32), 1, 1, problem.steps, False)
+    critic = Critic(explore(problem, problem.control_size, None, rng), shape, rng)
     for rate in np.linspace(0.01, 0, 600):
         x = rng.uniform(-1, 2, (512, 1))
         critic.fit(x, np.full(512, 3), np.exp(2 * x[:, 0]) * rng.exponential(size=512), rate)

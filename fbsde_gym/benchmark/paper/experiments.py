@@ -68,7 +68,7 @@ def reproduce_paper(folder: Path, systems: Sequence[str] | None, iterations: int
     return table
 
 
-def _run_case(task: str, network: str, iterations: int, seed: int) -> tuple[Evaluation, dict[str, Any]]:
+def _run_case(task: str, network: Any, iterations: int, seed: int) -> tuple[Evaluation, dict[str, Any]]:
     """Time, size and roughness are those under the robust objective."""
     figures: dict[str, Any] = {}
     agents, results = {}, {}

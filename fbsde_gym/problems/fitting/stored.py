@@ -152,4 +152,4 @@ def known_parts(problem: Problem) -> dict[str, Any]:
 
 
 def with_dynamics(problem: Problem, dynamics: dict[str, Any]) -> Problem:
-    return Problem.general(**dynamics, **known_parts(problem), jumps=problem.fit and problem.jumps)
+    return Problem.general(**dynamics, **known_parts(problem), jumps=problem.jumps if problem.fit else None)

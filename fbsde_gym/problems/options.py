@@ -1,0 +1,50 @@
+"""The keywords that several of `Problem`'s constructors share, for editors and type checkers."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, TypeAlias, TypedDict
+
+import numpy as np
+
+from fbsde_gym.hints import Function, Numbers, Setting, Term
+from fbsde_gym.problems.jumps import Jumps
+
+Rule: TypeAlias = Literal["euler", "rk4"]
+Bounds: TypeAlias = Sequence[Numbers | None] | np.ndarray
+Start: TypeAlias = Callable[[np.random.Generator, int], Numbers]
+Kicks: TypeAlias = Jumps | Mapping[str, Numbers]
+Change: TypeAlias = Setting | Function | Jumps | Bounds | Sequence[str] | Mapping[str, Any]  # of any one argument
+
+
+class Options(TypedDict, total=False):
+    discount: float | None
+    cutoff: float | None
+    angles: Sequence[int] | None
+    integrator: Rule | None
+    substeps: int
+    u_bounds: Bounds | None
+    u_scale: Numbers | None
+    start_spread: Numbers
+    start: Start | None
+    state_limit: Numbers | None
+    jumps: Kicks | None
+    constraint: Function | None
+    observe: Function | Sequence[int] | None
+    sensor_noise: Numbers
+    delay: int
+    vary: Mapping[str, tuple[float, float]] | None
+    success: Function | None
+    target: Numbers | None
+    name: str
+    state_names: Sequence[str] | None
+    control_names: Sequence[str] | None
+
+
+class FitOptions(Options, total=False):
+    cost: Term
+    g: Term
+    x0: Numbers
+    horizon: float
+    dt: float
+    control_dim: int
+    seed: int
+    outliers: Literal["drop", "keep"]
