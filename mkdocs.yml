@@ -4,8 +4,17 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
-extra_css: [tables.css]
-markdown_extensions: [tables, pymdownx.superfences, pymdownx.highlight]
+extra_css: [style.css]
+hooks: [docs/mathml.py]
+exclude_docs: |
+  *.py
+  *.toml
+  __pycache__/
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - pymdownx.highlight
+  - pymdownx.arithmatex: { generic: true }
 plugins:
   - search
   - mkdocstrings:
@@ -16,6 +25,9 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             members_order: source
+            inherited_members: true
+            show_bases: false
+            line_length: 70
             merge_init_into_class: true
             separate_signature: true
             docstring_options: { warn_unknown_params: false }
@@ -23,17 +35,24 @@ validation: { anchors: warn, omitted_files: warn }
 nav:
   - Overview: index.md
   - Tutorial: tutorial.md
+  - From a model to a real plant: plant.md
   - Using it:
-      - environments.md
       - own-problem.md
       - models.md
-      - plant.md
+      - warnings.md
+      - endless.md
       - beyond.md
+      - deployment.md
+      - environments.md
+  - Results:
       - benchmark.md
-  - How it works:
-      - method.md
+      - gallery.md
       - paper.md
       - speed.md
+  - How it works:
+      - theory.md
+      - method.md
+      - extending.md
       - architecture.md
   - Reference:
       - interface.md

@@ -46,6 +46,7 @@ def test_two_link_arm(example):
     assert results["FBSDE"].success_rate > 0.9
 
 
+@pytest.mark.slow
 def test_many_starts(example):
     results = example("many_starts")["main"](None, 81, 8192)
     assert results["FBSDE"].mean_cost < 1.015 * results["grid DP"].mean_cost < 16
@@ -95,6 +96,7 @@ def test_the_gallerys_table_and_its_acrobot(gallery, capsys):
 
 
 @pytest.mark.parametrize(("name", "best"), [("five_wells", 5 * ANSWERS["double_well"]), ("four_gates", 2 * 2.062)])
+@pytest.mark.slow
 def test_the_search_finds_the_strategies_that_a_plan_misses(gallery, monkeypatch, name, best):
     monkeypatch.setitem(vars(SEARCH), "iterations", 1500)
     problem, reference = gallery["GALLERY"][name]()
@@ -111,6 +113,7 @@ def test_the_grid_on_a_circle_agrees_with_ilqr_near_the_top(gallery):
     assert grid == pytest.approx(ILQRAgent(problem).learn().nominal_cost, rel=0.05)
 
 
+@pytest.mark.slow
 def test_any_goal(example):
     assert max(example("any_goal")["main"](600, goals=2)) < 0.1
     assert Image.open("out/any_goal.gif").n_frames > 20
@@ -120,6 +123,7 @@ def test_figure_of_eight(example):
     assert example("figure_of_eight")["main"](20) < 0.1
 
 
+@pytest.mark.slow
 def test_robustness(example):
     # A push the other way makes a few episodes fall, and a sample of this size cannot tell how many.
     neutral, averse = example("robustness")["main"](2000, (0, 0.2), episodes=512, pushes=(0, 3)).values()
@@ -128,6 +132,7 @@ def test_robustness(example):
 
 
 @pytest.mark.filterwarnings("ignore:The constraint looks infeasible")
+@pytest.mark.slow
 def test_state_constraints(example):
     (result,) = example("state_constraints")["main"](["speed_limit"], 2000, episodes=2048).values()
     assert result.violation_rate <= 0.01
@@ -173,7 +178,10 @@ def check_the_interface(page, printed):
 
 def check_own_problem(page, printed):
     assert cost(page["agent"], page["room"]) == pytest.approx(DPAgent(page["room"]).learn().value, rel=0.005)
-    assert float(printed.split()[-1].strip("[]")) == pytest.approx(0.75, abs=0.05)  # Merton's share
+    assert page["share"] == pytest.approx(0.75, abs=0.05)
+    changes = abs(np.diff(page["filling"].controls[..., 0], prepend=0))
+    assert (changes.max(axis=1) > 0.2).mean() == page["filling"].violation_rate < 0.02
+    assert page["filling"].mean_cost < 1.05 * cost(ILQRAgent(page["tank"]).learn(), page["tank"])
 
 
 def check_beyond(page, printed):
@@ -181,9 +189,9 @@ def check_beyond(page, printed):
     assert cost(learnt, page["true"]) == pytest.approx(BEST_KNOWN["FBSDEPendulumConstrained-v0"], rel=0.02)
 
 
-def check_the_method(page, printed):
+def check_the_initialiser(page, printed):
     assert page["agent"].value == pytest.approx(BEST_KNOWN["FBSDEPendulum-v0"], rel=0.01)
-    assert "that you chose, pd_control()" in printed
+    assert "that you chose, computed_torque()" in printed
 
 
 def check_the_tutorial(page, printed):
@@ -201,12 +209,16 @@ def check_the_environments(page, printed):
 
 
 def check_the_plant(page, printed):
-    rk4, euler = map(float, re.findall(r"cost ([\d.]+) ±", printed)[:2])
-    assert rk4 == pytest.approx(25, rel=0.02)
-    assert euler == pytest.approx(540, rel=0.25)
-    changes = abs(np.diff(page["filling"].controls[..., 0], prepend=0))
-    assert (changes.max(axis=1) > 0.2).mean() == page["filling"].violation_rate < 0.02
-    assert page["filling"].mean_cost < 1.05 * cost(ILQRAgent(page["tank"]).learn(), page["tank"])
+    assert cost(page["agent"], page["plant"]) < cost(ILQRAgent(page["rig"]).learn(), page["plant"])
+    assert page["agent"].diagnosis.ok
+    assert page["info"]["state"][0] == pytest.approx(1, abs=0.05)
+    assert "void servo_act(" in Path("servo.c").read_text("utf-8")
+
+
+def check_the_reactor(page, printed):
+    gain = 0.2 + (0.2**2 + 1) ** 0.5  # from the algebraic Riccati equation of continuous time
+    assert page["agent"].predict([0.5])[0] == pytest.approx(-0.5 * gain, rel=0.06)
+    assert page["agent"].diagnosis.ok
 
 
 CHECKS = {
@@ -217,8 +229,16 @@ CHECKS = {
     "interface.md": check_the_interface,
     "own-problem.md": check_own_problem,
     "beyond.md": check_beyond,
-    "method.md": check_the_method,
+    "extending.md": check_the_initialiser,
+    "endless.md": check_the_reactor,
 }
+
+
+def test_the_manuals_code_fits_its_pages():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        text = page.read_text("utf-8")
+        blocks = re.findall(r"```\w+\n(.*?)```", text, re.DOTALL) + re.findall(r"\n\n((?:    .*\n)+)", text)
+        assert [line for block in blocks for line in block.splitlines() if len(line) > 72] == [], page.name
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -170,6 +170,7 @@ def test_a_result_of_other_code_is_never_filed_as_ours(tmp_path, monkeypatch):
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
     (tmp_path / "elsewhere").mkdir()
     with distributed.LocalCluster(n_workers=0, **LOCAL) as cluster:
@@ -284,6 +285,6 @@ def test_the_default_run_covers_every_task_and_agent(monkeypatch, tmp_path, seed
         "fbsde_gym.benchmark.run._run_missing", lambda folder, jobs, *_: planned.extend(jobs) or {"all": "skipped"}
     )
     run_benchmark(seeds=seeds, out=tmp_path)
-    assert (len({job.problem.name for job in planned}), len({job.agent for job in planned})) == (10, 11)
+    assert (len({job.problem.name for job in planned}), len({job.agent for job in planned})) == (12, 11)
     assert {job.seed for job in planned if job.problem.name == "FBSDECartPole-v0"} == {0, 1, 2}
     assert {job.seed for job in planned if "Gusts" in job.problem.name} == on_variations

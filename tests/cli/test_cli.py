@@ -87,6 +87,7 @@ def test_a_python_file_trains_exports_and_joins_a_benchmark(cli, root):
     assert re.search(r"FBSDE \(FC\) +9\.\d+", output)
 
 
+@pytest.mark.slow
 def test_reproduce_writes_the_figure_and_the_table(cli):
     assert cli("reproduce", "--system", "pendulum", "--iterations", 5)[0] == 0
     with open("out/paper/table.csv") as file:

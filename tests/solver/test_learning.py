@@ -72,6 +72,7 @@ def test_each_pretrained_agent_is_near_the_best_known_cost(env_id):
     assert agent.value == pytest.approx(result.mean_cost, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_cold_start_solves_the_hard_task():
     task = "FBSDECartPoleConstrained-v0"
     assert FBSDEAgent(task, seed=11, warm_start=False, tolerance=0.1).learn().value < 1.01 * BEST_KNOWN[task]
@@ -103,6 +104,7 @@ def test_default_training_comes_near_grid_dp_where_a_plan_fails(task, changes, o
     assert agent.diagnosis.ok
 
 
+@pytest.mark.slow
 def test_the_defaults_carry_over_to_another_pendulum():
     problem = as_problem(IDS[1], mass=20, length=1.0, horizon=2.0, u_max=300, R=1e-4, noise_scale=2)
     costs = [
@@ -140,6 +142,7 @@ def test_dynamic_programming_finds_no_false_hollows_beside_a_cliff():
     assert DPAgent(problem, points=61).learn().value == pytest.approx(15.2, rel=0.1)
 
 
+@pytest.mark.slow
 def test_dynamic_programming_commits_to_one_of_two_tied_strategies():
     """Under gusts, swinging back first ties with swinging straight up. A blend of the two costs 24.5."""
     agent = DPAgent("FBSDEPendulumGusts-v0", bounds=[[-2.315, 5.102], [-8.811, 11.684]]).learn()
