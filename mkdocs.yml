@@ -27,6 +27,7 @@ plugins:
             members_order: source
             inherited_members: true
             show_bases: false
+            docstring_section_style: list
             line_length: 70
             merge_init_into_class: true
             separate_signature: true

@@ -17,6 +17,7 @@ from fbsde_gym import FBSDEAgent, MPCAgent, SDEEnv, evaluate
 
 with warnings.catch_warnings(action="ignore"):  # of its optional parts
     import do_mpc
+warnings.filterwarnings("ignore", category=FutureWarning, module="casadi")
 
 
 def pendulum(x, u):

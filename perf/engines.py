@@ -1,4 +1,4 @@
-"""One training iteration (noise, rollout, gradient and Adam) on each engine, in JAX, under RK4, and at 10× the size."""
+"""One training iteration (noise, rollout, gradient and Adam) on each engine, in JAX, and at 10× the size."""
 
 import tracemalloc
 from importlib.util import find_spec
@@ -84,15 +84,6 @@ def compare_engines():
             print_row(system, network, f"{1e3 * ours:.2f} ms", *[*cells, "not installed"][:2], floor_cell)
 
 
-def compare_integrators():
-    print_header("constrained task", "Euler", "RK4")
-    for system in SYSTEMS:
-        problems = (build_system(system, constrained=True, integrator=rule) for rule in ("euler", "rk4"))
-        with one_blas_thread():
-            euler, rk4 = seconds_per_call(*(make_iteration(*set_up(problem)) for problem in problems))
-        print_row(system, f"{1e3 * euler:.2f} ms", f"{1e3 * rk4:.2f} ms ({rk4 / euler:.1f}×)")
-
-
 def measure_growth():
     print_header("constrained cart-pole", "base", "10× horizon", "10× batch")
     for network in ("fc", "lstm"):
@@ -110,5 +101,4 @@ def measure_growth():
 
 if __name__ == "__main__":
     compare_engines()
-    compare_integrators()
     measure_growth()

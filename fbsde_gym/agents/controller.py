@@ -26,7 +26,8 @@ class Controller:
         self.has_memory = bool(self.blank_memory(1))
         sizes = [problem.state_dim, policy.architecture.outputs]
         self.law = partial(heads.control, problem, head)
-        self._traced_law = StraightLine(self.law, sizes, problem.times, pure=problem.settings is not None)
+        trusted = problem.settings is not None or problem.is_endless  # or every call would be checked, as a step 0
+        self._traced_law = StraightLine(self.law, sizes, problem.times, pure=trusted)
 
     def blank_memory(self, batch: int) -> Memory:
         return (*self.network.blank_memory(batch), *[np.zeros((batch, 1))] * self.counts_cost)

@@ -11,7 +11,7 @@ from fbsde_gym.problems.problem import Problem
 def read_recipe(name: str, problem: Problem, overrides: dict[str, Any], also: Sequence[str] = ()) -> dict[str, Any]:
     """The `[default]` table, then the tables of the problem's system if it has any, then `overrides`.
 
-    Under an infinite horizon, a model-free learner takes the `[endless]` table and the problem's own discount.
+    Under an infinite horizon, a model-free learner also takes the `endless` tables, and the problem's own discount.
 
     `also` names the caller's own keywords, which a misspelling may have meant.
     """
@@ -21,5 +21,5 @@ def read_recipe(name: str, problem: Problem, overrides: dict[str, Any], also: Se
     limited = tables.get(f"{system}_constrained", {}) if problem.u_max is not None else {}
     recipe = dict(tables["default"] | tables.get(system, {}) | limited)
     if problem.is_endless and "gamma" in recipe:
-        recipe |= tables["endless"] | {"gamma": problem.step_discount}
+        recipe |= tables["endless"] | tables.get(f"{system}_endless", {}) | {"gamma": problem.step_discount}
     return recipe | overrides

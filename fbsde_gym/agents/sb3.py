@@ -37,6 +37,7 @@ _SELECTIONS, _SELECTION_EPISODES = 20, 64
 _RAMPS = {"ramp": "ramp_share", "effort_ramp": "effort_share"}  # a recipe gives them as shares of its steps
 _AIDS = {name: default for name, default in vars(Aids()).items() if name not in _RAMPS}
 _SMALL_NETWORK = 200_000  # weights, below which more threads only fight for the cores
+_SHORTEST_EPISODE = 50  # steps, in training for an infinite horizon
 _ACTION_SIZE = "action_size"
 
 
@@ -72,6 +73,10 @@ class SB3Agent:
         del options["total_steps"]
         self._shares = {ramp: as_number(key, options.pop(key), "non-negative") for ramp, key in _RAMPS.items()}
         aids = {name: options.pop(name) for name in _AIDS}
+        if self._task is self.problem and self.problem.is_endless:
+            # Longer episodes would spend nearly all of their steps at the goal.
+            steps = min(self.problem.steps, max(_SHORTEST_EPISODE, round(self.problem.time_ahead / self.problem.dt)))
+            source = self.problem.replace(cutoff=steps * self.problem.dt)
         self.env = make_sb3_env(source, options.pop("n_envs"), self.seed, gamma=options["gamma"], **aids)
         self._inner = cast(ScaledVecEnv, self.env.venv)
         self.recipe |= {name: getattr(self._inner.aids, name) for name in _AIDS}  # with "auto" resolved

@@ -18,6 +18,7 @@ from scipy import stats
 from fbsde_gym import ILQRAgent, evaluate, run_benchmark
 from fbsde_gym.agents.base import ZeroAgent
 from fbsde_gym.benchmark import identity
+from fbsde_gym.benchmark.figures import gaps
 from fbsde_gym.benchmark.run import open_benchmark
 from fbsde_gym.benchmark.summary import summarise
 from fbsde_gym.envs.sources import as_problem
@@ -288,3 +289,14 @@ def test_the_default_run_covers_every_task_and_agent(monkeypatch, tmp_path, seed
     assert (len({job.problem.name for job in planned}), len({job.agent for job in planned})) == (12, 11)
     assert {job.seed for job in planned if job.problem.name == "FBSDECartPole-v0"} == {0, 1, 2}
     assert {job.seed for job in planned if "Gusts" in job.problem.name} == on_variations
+
+
+def test_a_tie_looks_like_one_and_a_clear_gap_does_not():
+    costs, noise = np.random.default_rng(0).normal([[10], [0]], 1, (2, 400))
+    blank = dict.fromkeys(["standard_error", "success_rate", "worst_5_percent", "training_seconds", "latency_us"], 1.0)
+    by_agent = {"dp": costs, "ilqr": costs - 1e-6, "mpc": costs + noise - noise.mean() + 0.05, "ppo": costs + 0.05}
+    about = blank | {"task": "task", "seed": 0, "episodes": 400, "simulated_steps": 1}
+    tables = summarise([about | {"agent": name, "costs": J, "mean_cost": J.mean()} for name, J in by_agent.items()])
+    cells = {summary.agent: summary.cells()[2] for summary in tables["task"]}
+    assert (cells["ilqr"], cells["mpc"][:9], cells["ppo"]) == ("tie, +0.00% ± 0.00%", "tie, +0.5", "+0.50% ± 0.00%")
+    assert gaps({"task": tables["task"][:2]}).axes[0].get_xlim() == (-0.1, 10)

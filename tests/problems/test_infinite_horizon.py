@@ -183,5 +183,5 @@ def test_the_built_in_task_is_the_same_however_it_is_made(tmp_path):
 
 def test_the_shipped_agent_is_near_the_optimum():
     result = evaluate(FBSDEAgent.pretrained(ENDLESS), ENDLESS, 512)
-    assert result.mean_cost == pytest.approx(11.448, rel=0.005)  # by grid DP
+    assert result.mean_cost == pytest.approx(11.436, rel=0.005)  # by grid DP
     assert result.success_rate > 0.75

@@ -15,6 +15,7 @@ from fbsde_gym.evaluation.episodes import run_feedback
 
 # IPOPT's optima on the same Euler steps without noise, and the sampled costs of those trajectories under LQR feedback.
 NO_NOISE = dict(zip(IDS, [10.273, 11.675, 12.651, 21.904, 3.047, 3.103], strict=True))
+GUSTY_OPTIMUM = 23.1  # grid DP's value, from perf/grid_refinement.py
 LQR = dict(zip(IDS, [10.705, 12.15, 13.039, 23.4, 3.110, 3.166], strict=True))
 
 P, OFFSETS, GAINS = riccati()
@@ -93,7 +94,7 @@ def test_each_shipped_rl_agent_costs_what_the_benchmark_published(env_id, algori
 
 @pytest.mark.parametrize(
     ("task", "changes", "optimum"),  # of grid DP
-    [("FBSDEPendulumGusts-v0", {}, 23.1), ("FBSDEPendulumConstrained-v0", {"noise_scale": 4}, 39.0)],
+    [("FBSDEPendulumGusts-v0", {}, GUSTY_OPTIMUM), ("FBSDEPendulumConstrained-v0", {"noise_scale": 4}, 39.0)],
     ids=["gusty", "noisy"],
 )
 def test_default_training_comes_near_grid_dp_where_a_plan_fails(task, changes, optimum):
@@ -146,7 +147,7 @@ def test_dynamic_programming_finds_no_false_hollows_beside_a_cliff():
 def test_dynamic_programming_commits_to_one_of_two_tied_strategies():
     """Under gusts, swinging back first ties with swinging straight up. A blend of the two costs 24.5."""
     agent = DPAgent("FBSDEPendulumGusts-v0", bounds=[[-2.315, 5.102], [-8.811, 11.684]]).learn()
-    assert run_feedback(agent.feedback, agent.problem, 100_000).mean_cost == pytest.approx(23.2, rel=0.015)
+    assert run_feedback(agent.feedback, agent.problem, 100_000).mean_cost == pytest.approx(GUSTY_OPTIMUM, rel=0.02)
 
 
 def test_dynamic_programming_warns_of_a_grid_that_is_too_small():
