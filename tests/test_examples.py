@@ -34,12 +34,14 @@ def test_linear_quadratic(example):
     assert script["main"](None, 8192).mean_cost == pytest.approx(script["riccati_value"](100), rel=0.01)
 
 
+@pytest.mark.slow
 def test_hjb_100d(example):
     script = example("hjb_100d")
     assert [script["exact_value"](strength) for strength in (1, 10)] == pytest.approx([4.5902, 4.4929], abs=1e-4)
     assert script["main"](50, 4096).mean_cost == pytest.approx(4.4929, rel=0.005)
 
 
+@pytest.mark.slow
 def test_two_link_arm(example):
     results = example("two_link_arm")["main"]()
     assert results["FBSDE"].mean_cost < 1.02 * results["iLQR"].mean_cost
@@ -53,6 +55,7 @@ def test_many_starts(example):
     assert Image.open("out/many_starts.png").width > 500
 
 
+@pytest.mark.slow
 def test_own_agent(example):
     best, ours = example("own_agent")["main"](seeds=1).tables["FBSDEPendulum-v0"]
     assert (best.agent, ours.agent) == ("ilqr", "PD control")
@@ -119,6 +122,7 @@ def test_any_goal(example):
     assert Image.open("out/any_goal.gif").n_frames > 20
 
 
+@pytest.mark.slow
 def test_figure_of_eight(example):
     assert example("figure_of_eight")["main"](20) < 0.1
 
@@ -145,6 +149,7 @@ def test_mujoco_cartpole(example):
     assert Image.open("out/mujoco.gif").n_frames > 20
 
 
+@pytest.mark.slow
 def test_gymnasium_pendulum(example, monkeypatch):
     monkeypatch.setitem(vars(SEARCH), "iterations", 750)
     assert example("gymnasium_pendulum")["main"](episodes=40) > -160  # grid DP gives about −138

@@ -35,6 +35,7 @@ class Definition:
         self.horizon, self.dt, self.discount, self.steps = timing
         self.is_endless, self.step_discount = self.horizon == math.inf, math.exp(-self.discount * self.dt)
         self.duration = self.steps * self.dt if self.is_endless else self.horizon  # of an episode
+        self.cutoff = self.duration if self.is_endless else None
         self.times = np.arange(self.steps) * self.dt  # the one time of each step, wherever it is used
         self.state_times = np.append(self.times, self.duration)  # of x[0] to x[N]. N · dt may round off the horizon.
         self.probe_times = [step * self.dt for step in (0, self.steps // 3, self.steps - 1)]

@@ -146,6 +146,7 @@ def test_a_stopped_run_carries_on_and_loses_only_the_running_job(tmp_path, stop)
 
 
 @posix_only
+@pytest.mark.slow
 def test_ctrl_c_ends_a_dask_clusters_running_job(tmp_path):
     with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **LOCAL) as cluster:
         _, run, job = start_hanging_run(tmp_path, "--scheduler", cluster.scheduler_address)

@@ -27,6 +27,7 @@ def test_train_takes_jumps_and_settings_and_prints_the_diagnosis(cli):
     assert (agent.settings.cvar, agent.problem.jumps.mean, agent.diagnosis.ok) == (0.1, (0, 1), False)
 
 
+@pytest.mark.slow
 def test_render_shows_a_race_of_shipped_agents(cli):
     assert (
         cli("render", "FBSDEPendulum-v0", "--agent", "fbsde", "--agent", "ppo", "--agent", "sac", "--out", "a.gif")[0]

@@ -32,6 +32,7 @@ def test_a_planner_finds_the_optimum_and_stays_inside(form, kind):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_fbsde_keeps_to_its_rate_near_the_optimum(form):
     problem = slider(Sigma=0.02, constraint=FORMS[form][0])
     agent = FBSDEAgent(problem).learn()
@@ -97,6 +98,7 @@ def test_a_table_without_the_final_time_is_refused():
         slider(constraint=lambda x, t: x - CEILING[:-1][round(t / 0.1)])
 
 
+@pytest.mark.slow
 def test_a_fuel_limit_that_no_noise_blurs_is_kept_in_the_environment_too():
     rocket = Problem(
         f=lambda x, t: x @ np.diag([1.0, 0], k=-1) - [0, 1.62, 0],

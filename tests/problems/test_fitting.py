@@ -192,6 +192,7 @@ def test_a_wrapped_angle_is_unwrapped(turn, low):
 
 
 @pytest.mark.parametrize("feedback", [0.0, 0.3])
+@pytest.mark.slow
 def test_sensor_noise_does_not_bias_the_drift(feedback):
     rows = as_rows(*runs([2000] * 10, noise=0.3, pull=0.4, feedback=feedback, sensor=0.08))
     naive = np.linalg.lstsq(np.column_stack(rows[:2]), (rows[2] - rows[0]) / 0.05)[0]

@@ -94,6 +94,7 @@ def test_a_registered_problem_is_a_single_and_a_batched_environment():
     np.testing.assert_allclose(pickle.loads(pickle.dumps(single)).unwrapped.problem.Sigma(x), 2 * awkward().Sigma(x))
 
 
+@pytest.mark.slow
 def test_an_awkward_problem_trains_without_tuning_and_reloads(tmp_path):
     problem = awkward()
     agent = FBSDEAgent(problem, engine="compiled").learn()
@@ -162,6 +163,7 @@ def test_a_torch_network_is_traced_with_its_products_whole(kind):
 
 @pytest.mark.parametrize(("length", "force", "money"), [(1e8, 1e-3, 1e12), (1e-8, 1e6, 1e-14)])
 @pytest.mark.parametrize("warm_start", [True, False])
+@pytest.mark.slow
 def test_units_do_not_matter(length, force, money, warm_start):
     base, units = awkward(u_max=None, u_bounds=(-1, [2, 0.3])), np.array([length, 1, 1 / length])
     problem = base.replace(

@@ -54,6 +54,7 @@ def test_the_papers_objective_finds_the_value_of_an_easy_problem():
     assert excess_over_riccati(agent) < 0.05
 
 
+@pytest.mark.slow
 def test_the_torch_engine_learns(few_paths):
     assert excess_over_riccati(FBSDEAgent(LQ, network="mlp", engine="torch", warm_start=False).learn(90)) < 0.02
 
@@ -97,6 +98,7 @@ def test_each_shipped_rl_agent_costs_what_the_benchmark_published(env_id, algori
     [("FBSDEPendulumGusts-v0", {}, GUSTY_OPTIMUM), ("FBSDEPendulumConstrained-v0", {"noise_scale": 4}, 39.0)],
     ids=["gusty", "noisy"],
 )
+@pytest.mark.slow
 def test_default_training_comes_near_grid_dp_where_a_plan_fails(task, changes, optimum):
     problem = as_problem(task, **changes)
     agent = FBSDEAgent(problem, seed=5).learn()

@@ -23,6 +23,7 @@ def value_with_jumps(dt=0.04):
     return 0.5 * np.array([1.5, -1, 1]) @ P @ [1.5, -1, 1]
 
 
+@pytest.mark.slow
 def test_every_solver_meets_riccati_under_jumps():
     problem, exact = linear_quadratic(jumps=JUMPS), value_with_jumps()
     assert DPAgent(problem, points=31, bounds=[[-4, 5], [-6, 4]]).learn().value == pytest.approx(exact, rel=5e-3)

@@ -104,6 +104,7 @@ BEST = 0.5 * np.array([1.5, -1]) @ P[0] @ [1.5, -1] + OFFSETS[0]
 
 
 @pytest.mark.parametrize("init", ["random", "ilqr", "dp_cloning", INITIALISERS["multistart"]])
+@pytest.mark.slow
 def test_each_initialiser_leads_to_the_optimum(init):
     agent = FBSDEAgent(linear_quadratic(), init=init).learn(1000)
     assert agent.value == pytest.approx(BEST, rel=0.005)
@@ -111,6 +112,7 @@ def test_each_initialiser_leads_to_the_optimum(init):
     assert "you chose" in agent.diagnosis.route
 
 
+@pytest.mark.slow
 def test_a_users_feedback_law_is_cloned_and_the_agent_reloads(tmp_path):
     def lqr(problem, engine, rng):
         return [lambda x, t: x @ np.ones((2, 2)), lambda x, t: -x @ GAINS[round(t / problem.dt)].T]
@@ -168,6 +170,7 @@ def stopped(agent, monkeypatch, after):
     return agent
 
 
+@pytest.mark.slow
 def test_a_run_that_is_cut_short_twice_still_makes_its_search(monkeypatch, tmp_path):
     stopped(FBSDEAgent(double_well()).learn(10), monkeypatch, after=100).save(tmp_path / "agent")
     agent = FBSDEAgent.load(tmp_path / "agent", double_well()).learn()

@@ -95,6 +95,7 @@ def two_slits(states=3, unit=1.0, constant=0.0):
     return Problem(f=0, G=eye, Sigma=eye, q=0, g=g, R=1, x0=np.zeros(states), horizon=1, dt=0.0125)
 
 
+@pytest.mark.slow
 def test_a_second_search_finds_the_late_choice_and_its_agent_reloads_and_trains_on(monkeypatch, tmp_path):
     monkeypatch.setitem(vars(SEARCH), "iterations", 1800)
     monkeypatch.setitem(vars(RECIPE), "budget", 1.0)
