@@ -1,6 +1,10 @@
-"""Solve Gymnasium's own Pendulum-v1, from its step written as a model with no horizon."""
+"""Solve Gymnasium's own Pendulum-v1, from its step written as a model with no horizon.
+
+python examples/gymnasium_pendulum.py [SEED]
+"""
 
 import math
+import sys
 
 import gymnasium as gym
 import numpy as np
@@ -40,12 +44,12 @@ def episode_return(agent, env, seed):
     return total
 
 
-def main(episodes=500):
-    agent, env = FBSDEAgent(problem).learn(progress=True), gym.make("Pendulum-v1")
-    mean = np.mean([episode_return(agent, env, seed) for seed in range(episodes)])
+def main(seed=0, episodes=500):
+    agent, env = FBSDEAgent(problem, seed=seed).learn(progress=True), gym.make("Pendulum-v1")
+    mean = np.mean([episode_return(agent, env, episode) for episode in range(episodes)])
     print(f"{agent.diagnosis}\nMean return in Pendulum-v1 over {episodes} episodes: {mean:.1f}")
     return mean
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))

@@ -1,31 +1,17 @@
 """What the controllers share: SB3's `predict` protocol."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fbsde_gym.envs.sources import Task, as_problem
-from fbsde_gym.estimation import memory
-from fbsde_gym.estimation.estimator import Act, Estimator
+from fbsde_gym.estimation.estimator import Estimator
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.evaluation.episodes import Agent as Agent
 from fbsde_gym.hints import Flags, Numbers, State
 from fbsde_gym.problems.observation import read as read_observations  # noqa: F401 (a released name)
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.tracing.arrays import at_times
-
-
-def predict_with(
-    act: Act, estimator: Estimator, observation: Any, state: Any, episode_start: Any
-) -> tuple[np.ndarray, Any]:
-    """SB3's `predict` for a policy of the fully observed problem, behind the estimator where one is needed."""
-    readings, steps, single = memory.read(estimator.problem, observation, state, episode_start)
-    whole = partial(estimator.act, act) if estimator.problem.needs_estimator else act
-    actions, kept = whole(readings, steps, state, episode_start)
-    if estimator.problem.is_endless:
-        estimator.watch.note(state, episode_start, kept)
-    return (actions[0] if single else actions).astype(np.float32, order="C"), kept or None
 
 
 class ModelBasedAgent:
@@ -81,7 +67,7 @@ class FeedbackAgent(ModelBasedAgent):
         Raises:
             ValueError: if the observation has another shape or is not finite, or if a state is needed and is missing.
         """
-        return predict_with(self._act, self._estimator, observation, state, episode_start)
+        return self._estimator.predict(self._act, observation, state, episode_start)
 
     def _act(self, x: np.ndarray, steps: np.ndarray, *_: Any) -> tuple[np.ndarray, None]:
         return at_times(self.feedback, steps, x), None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fbsde_gym.checks import InputError
-from fbsde_gym.estimation.memory import beginning
+from fbsde_gym.estimation.memory import beginning, check_at_the_start
 from fbsde_gym.problems.angles import features
 from fbsde_gym.problems.observation import read_one
 from fbsde_gym.problems.problem import Problem
@@ -45,7 +45,11 @@ class Controller:
         return outputs, (*inner, *memory[len(inner) :])
 
     def act(self, x: np.ndarray, steps: np.ndarray, state: Memory | None, starting: Any) -> tuple[np.ndarray, Memory]:
-        problem, (outputs, memory) = self.problem, self.outputs(x, steps, state, starting)
+        return self.act_on(x, steps, *self.outputs(x, steps, state, starting))
+
+    def act_on(self, x: np.ndarray, steps: np.ndarray, outputs: Array, memory: Memory) -> tuple[np.ndarray, Memory]:
+        """The control and the whole next memory, from what `outputs` returned."""
+        problem = self.problem
         u = self._traced_law.on_columns([*x.T, *outputs.T], int(steps[0]) if (steps == steps[0]).all() else steps).T
         if self.counts_cost:
             spent = at_times(problem.step_cost, steps * problem.dt, x, problem.clip_control(u))
@@ -65,11 +69,7 @@ class Controller:
         if not (blank := self.blank_memory(len(steps))):
             return ()
         if state is None:
-            if steps.any():
-                raise InputError(
-                    f"This {'CVaR' if self.counts_cost else 'LSTM'} agent was called mid-episode without its state. "
-                    "Pass back the state that predict returned: action, state = agent.predict(observation, state)."
-                )
+            check_at_the_start(steps, "adds up its cost for CVaR" if self.counts_cost else "has an LSTM")
             return blank
         if [np.shape(part) for part in state] != [part.shape for part in blank]:
             raise InputError(f"state must be what predict returned: arrays of shapes {[part.shape for part in blank]}.")

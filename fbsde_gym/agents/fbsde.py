@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from fbsde_gym.agents import checkpoint, storage
-from fbsde_gym.agents.base import predict_with
 from fbsde_gym.agents.controller import Controller
 from fbsde_gym.agents.recipes import read_recipe
 from fbsde_gym.checks import MAX_BATCH, FrozenError, InputError, as_count, as_floats, as_seed, check_choice, warn
 from fbsde_gym.envs.registration import ALL_TASKS
 from fbsde_gym.envs.sources import Task, as_problem
 from fbsde_gym.estimation.estimator import Estimator
+from fbsde_gym.estimation.memory import counted_steps
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, run_episodes
 from fbsde_gym.files import PathLike, data_path
@@ -275,7 +275,7 @@ class FBSDEAgent:
         controller = self._controller
         if not self._problem.needs_estimator and (action := controller.act_on_one(observation)) is not None:
             return action, None
-        return predict_with(controller.act, self._estimator, observation, state, episode_start)
+        return self._estimator.predict(controller.act, observation, state, episode_start)
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint. It holds no code.
@@ -408,8 +408,8 @@ class FBSDEAgent:
         if t.min() < 0 or t.max() > problem.horizon * (1 + 1e-6):
             raise InputError(f"t must be in seconds from 0 to the horizon, {problem.horizon:g}.")
         steps = np.maximum(step_at(problem, t / problem.horizon) - problem.delay, 0)
-        steps = steps + (problem.is_endless and state is not None)  # as `predict` counts them without a clock
         steps, rows = np.broadcast_to(steps, x.shape[:-1]).ravel(), x.reshape(-1, x.shape[-1])
+        steps = counted_steps(problem, steps, state, None)
         if problem.vary:
             rows = namespace(x).concatenate([rows, namespace(x).zeros((len(rows), len(problem.vary)))], axis=-1)
         state = state[:-1] if state and problem.needs_estimator else state

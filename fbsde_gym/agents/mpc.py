@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fbsde_gym.agents.base import ModelBasedAgent, predict_with
+from fbsde_gym.agents.base import ModelBasedAgent
 from fbsde_gym.checks import InputError, as_count, as_seed, warn
 from fbsde_gym.envs.sources import Task
 from fbsde_gym.estimation.memory import beginning
@@ -100,7 +100,7 @@ class MPCAgent(ModelBasedAgent):
         Raises:
             ValueError: if the observation has another shape or is not finite, or if a state is needed and is missing.
         """
-        return predict_with(self._act, self._estimator, observation, state, episode_start)
+        return self._estimator.predict(self._act, observation, state, episode_start)
 
     def _act(self, x: np.ndarray, steps: np.ndarray, state: Any, episode_start: Any) -> tuple[np.ndarray, Memory]:
         replanner = self._replanner or self.learn()._replanner

@@ -8,12 +8,13 @@ the coming step, and the pending actions less the idle control, the oldest first
 """
 
 from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fbsde_gym.estimation.kalman import FIRST_GATE, LATER_GATE, KalmanFilter
-from fbsde_gym.estimation.memory import StateWatch, recalled
+from fbsde_gym.estimation.memory import StateWatch, read, recalled
 from fbsde_gym.problems.derived import mean_step
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.tracing.arrays import Array, choose, namespace
@@ -39,18 +40,32 @@ class Estimator:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.plant = problem, problem.augmented
-        self.filter = KalmanFilter(self.plant, len(problem.vary))
-        filtered, m = problem.needs_filter, problem.control_dim
-        self.sizes = Belief(1, filtered * self.filter.n, filtered * self.filter.covariance_size, problem.delay * m)
+        n, m = problem.needs_filter * self.plant.state_dim, problem.control_dim
+        self.sizes = Belief(1, n, n * (n + 1) // 2, problem.delay * m)
         self.size, self.watch = sum(self.sizes), StateWatch()
-        obstacle = f"its filter has over {MOST_TRACED} states" * (filtered and self.filter.n > MOST_TRACED)
+        obstacle = f"its filter has over {MOST_TRACED} states" * (n > MOST_TRACED)
         self.estimate = Batched(self._estimate, [self.size, problem.observed_dim], problem.times, obstacle)
         self.record = Batched(self._record, [self.size, m], problem.times, obstacle)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Estimator, (self.problem,)
 
-    def act(self, policy: Act, readings: np.ndarray, steps: np.ndarray, state: Any, starting: Any) -> tuple[Any, Any]:
+    @cached_property
+    def filter(self) -> KalmanFilter:
+        return KalmanFilter(self.plant, len(self.problem.vary))
+
+    def predict(
+        self, policy: Act, observation: Any, state: Any = None, episode_start: Any = None, **_: Any
+    ) -> tuple[np.ndarray, Any]:
+        """SB3's `predict` for a policy of the fully observed problem, behind this estimator where one is needed."""
+        readings, steps, single = read(self.problem, observation, state, episode_start)
+        whole = partial(self._act, policy) if self.problem.needs_estimator else policy
+        actions, kept = whole(readings, steps, state, episode_start)
+        if self.problem.is_endless:
+            self.watch.note(state, episode_start, kept)
+        return (actions[0] if single else actions).astype(np.float32, order="C"), kept or None
+
+    def _act(self, policy: Act, readings: np.ndarray, steps: np.ndarray, state: Any, starting: Any) -> tuple[Any, Any]:
         """`policy` behind this estimator, whose memory is the last part of the state."""
         memory = recalled(np.zeros((len(steps), self.size)), state, steps, starting, "keeps an estimate")
         inner = tuple(state[:-1]) or None if state else None

@@ -12,11 +12,14 @@ _SUSPECT_CALLS = 3
 
 
 def read(problem: Problem, observations: Any, state: Any, episode_start: Any) -> tuple[np.ndarray, np.ndarray, bool]:
-    """As `observation.read`. Without a clock, the rows that carry an episode on count as step 1."""
+    """As `observation.read`, with `counted_steps`."""
     readings, steps, single = observation.read(problem, observations)
-    if problem.is_endless and state is not None:
-        steps = 1 * ~beginning(steps + 1, episode_start)
-    return readings, steps, single
+    return readings, counted_steps(problem, steps, state, episode_start), single
+
+
+def counted_steps(problem: Problem, steps: np.ndarray, state: Any, episode_start: Any) -> np.ndarray:
+    """Step 0 wipes a memory. So without a clock, the rows that carry an episode on count as step 1."""
+    return 1 * ~beginning(steps + 1, episode_start) if problem.is_endless and state is not None else steps
 
 
 class StateWatch:
@@ -44,14 +47,19 @@ def beginning(steps: np.ndarray, episode_start: Any) -> np.ndarray:
     return np.asarray((steps == 0) | np.asarray(episode_start, dtype=bool).ravel())
 
 
+def check_at_the_start(steps: np.ndarray, reason: str) -> None:
+    """For a call without the state. `reason` says why the agent has one."""
+    if steps.any():
+        raise InputError(
+            f"This agent {reason}, and was called mid-episode without its state. "
+            "Pass back the state that predict returned: action, state = agent.predict(observation, state)."
+        )
+
+
 def recalled(blank: np.ndarray, state: Any, steps: np.ndarray, episode_start: Any, reason: str) -> np.ndarray:
     """The last part of `state`, made blank in the rows that start an episode. `reason` says why there is one."""
     if state is None:
-        if steps.any():
-            raise InputError(
-                f"This agent {reason}, and was called mid-episode without its state. "
-                "Pass back the state that predict returned: action, state = agent.predict(observation, state)."
-            )
+        check_at_the_start(steps, reason)
         return blank
     if not isinstance(state, tuple | list) or not state or np.shape(state[-1]) != blank.shape:
         raise InputError(f"state must be what predict returned for the same {len(steps)} episodes, or None.")

@@ -109,12 +109,18 @@ def on_finer_steps(agent: Agent, problem: Problem, seeds: list[int]) -> Evaluati
                 finer.step(x, problem.idle_control[None], np.zeros(problem.noise_dim), t)
     except Exception:  # it has no value between the steps, as a table may not
         return None
+    return run_episodes(with_finite_actions(agent.predict), finer, seeds)
 
-    def finite_actions(observations: np.ndarray, state: Any, episode_start: Any, **_: Any) -> tuple[np.ndarray, Any]:
+
+def with_finite_actions(predict: Callable[..., Any]) -> Agent:
+    """For a check that must charge a policy for breaking down, where the environment would refuse its actions."""
+    agent = SimpleNamespace(predict=predict)
+
+    def finite(observations: np.ndarray, state: Any, episode_start: Any, **_: Any) -> tuple[np.ndarray, Any]:
         actions, state = _act(agent, observations, state, episode_start)
         return np.nan_to_num(actions), state
 
-    return run_episodes(SimpleNamespace(predict=finite_actions), finer, seeds)
+    return SimpleNamespace(predict=finite)
 
 
 def run_feedback(
@@ -141,7 +147,8 @@ def _run_through(agent: Agent, env: Any, problem: Problem, seeds: list[int]) -> 
                 actions, memory = _act(agent, observations, memory, ended)
                 observations, rewards, ended, succeeded = driver.step(actions)
                 costs[rows[running]] -= rewards[running]
-                paid.append(-np.array(rewards, dtype=float))
+                if problem.is_endless:
+                    paid.append(-np.array(rewards, dtype=float))
                 for copy in np.flatnonzero(running & ended).tolist():
                     row, path = first + copy, driver.trajectory(copy)
                     k = lengths[row] = len(path.controls)

@@ -62,7 +62,7 @@ class Grid:
         return value, tables[::-1]
 
     def _policy_iteration(self, u: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        """It ends when MacQueen's bounds on the value are close, and gives their middle."""
+        """It ends when MacQueen's bounds on the value are close, and shifts the value by the median of their terms."""
         value, factor = np.zeros(len(u)), self.problem.step_discount
         ahead = factor / (1 - factor)
         for number in range(ceil(-log(_CONVERGED) * max(ahead, _EVALUATIONS) / _EVALUATIONS) + _EVALUATIONS):

@@ -95,7 +95,7 @@ class Definition:
 
     def _set_angles(self, given: Any) -> None:
         """`periods` (n,) and `reading_periods` (p,) are 0 for what is no angle."""
-        self.angles = () if given is None else tuple(sorted({*sensors.as_indices("angles", given, self.state_dim)}))
+        self.angles = sensors.as_index_set("angles", given, self.state_dim)
         self.periods = angles.periods(self.angles, self.state_dim)
         self.reading_periods = angles.reading_periods(self.observe, self.angles) if self.observe else self.periods
         angles.check_periodic(self.functions, self.angles, self.state_names, self.probe_times)

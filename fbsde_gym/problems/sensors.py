@@ -33,6 +33,11 @@ def as_indices(name: str, given: Any, n: int) -> tuple[int, ...]:
     return tuple(index % n for index in indices)
 
 
+def as_index_set(name: str, given: Any, n: int) -> tuple[int, ...]:
+    """In order and without repeats. None is the empty set."""
+    return () if given is None else tuple(sorted({*as_indices(name, given, n)}))
+
+
 def as_sensors(given: Any, probes: np.ndarray, times: Sequence[float]) -> ModelFunction | None:
     """From a function, or from the indices of the states that are read."""
     if given is None:

@@ -51,7 +51,7 @@ class ClosedLoop(FBSDE):
         return float(self.problem.step_discount**self.estimator.problem.delay)
 
     def estimate(self, carry: Array) -> tuple[Array, Array]:
-        return self._forecasts(carry)[-1], carry[..., self.problem.state_dim + 4]
+        return self._forecasts(carry)[-1], self.parts(carry).more[..., 0]
 
     def step(self, carry: Array, outputs: Array, noise: Array, parameters: RolloutParameters, t: Any) -> Array:
         xp, problem, forecasts = namespace(carry), self.problem, self._forecasts(carry)
@@ -90,6 +90,6 @@ class ClosedLoop(FBSDE):
 
     def _forecasts(self, carry: Array) -> list[Array]:
         """The newest first. Without a filter that is the state itself."""
-        n, problem = self.problem.state_dim, self.estimator.problem
-        own = [carry[..., n + 5 + i * n : 2 * n + 5 + i * n] for i in range(problem.delay + problem.needs_filter)]
-        return own if problem.needs_filter else [carry[..., :n], *own]
+        n, problem, parts = self.problem.state_dim, self.estimator.problem, self.parts(carry)
+        own = [parts.more[..., 1 + i * n : 1 + (i + 1) * n] for i in range(problem.delay + problem.needs_filter)]
+        return own if problem.needs_filter else [parts.x, *own]

@@ -14,7 +14,7 @@ from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, run_e
 from fbsde_gym.evaluation.results import figure
 from fbsde_gym.problems import observation
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.solver.estimator_check import check_estimator, predict_through
+from fbsde_gym.solver.estimator_check import check_estimator
 from fbsde_gym.solver.fbsde import Totals
 from fbsde_gym.solver.long_run import check_the_long_run
 from fbsde_gym.solver.recipe import RECIPE
@@ -119,8 +119,7 @@ def diagnose(
         (step, memory, belief), actions = state or (0, None, None), np.zeros((len(observations), problem.control_dim))
         actions[:count], memory = predict(observations[:count], memory)
         if plan is not None and problem.needs_estimator:
-            law = partial(follow_plan, step)
-            actions[-count:], belief = predict_through(estimator, law, observations[-count:], belief)
+            actions[-count:], belief = estimator.predict(partial(follow_plan, step), observations[-count:], belief)
         elif plan is not None:
             actions[-count:] = plan.control(problem, observation.readings(problem, observations[-count:]), step)
         return np.nan_to_num(actions), (step + 1, memory, belief)

@@ -1,15 +1,13 @@
 """What the sensors cost a policy, and whether its estimator can be trusted."""
 
 from functools import partial
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fbsde_gym.envs.vector import SDEVectorEnv
-from fbsde_gym.estimation import memory
 from fbsde_gym.estimation.estimator import Act, Estimator
-from fbsde_gym.evaluation.episodes import run_episodes
+from fbsde_gym.evaluation.episodes import run_episodes, with_finite_actions
 from fbsde_gym.evaluation.results import figure
 from fbsde_gym.problems.angles import wrapped
 from fbsde_gym.problems.problem import Problem
@@ -33,12 +31,6 @@ class _Run(NamedTuple):
     covariances: np.ndarray  # of the first few episodes
     variances: np.ndarray
     controls: np.ndarray
-
-
-def predict_through(estimator: Estimator, act: Act, observations: Any, state: Any = None, **options: Any) -> Any:
-    readings, steps, _ = memory.read(estimator.problem, observations, state, options.get("episode_start"))
-    u, state = estimator.act(act, readings, steps, state, options.get("episode_start"))
-    return np.nan_to_num(u), state
 
 
 def check_estimator(problem: Problem, act: Act, seeds: list[int], offset: float) -> EstimatorCheck:
@@ -79,8 +71,7 @@ def _is_dearer(costs: np.ndarray, others: np.ndarray, size: float, significant: 
 
 
 def _costs(plant: Problem, act: Act, seeds: list[int]) -> np.ndarray:
-    agent = SimpleNamespace(predict=partial(predict_through, Estimator(plant), act))
-    return run_episodes(agent, plant, seeds).costs
+    return run_episodes(with_finite_actions(partial(Estimator(plant).predict, act)), plant, seeds).costs
 
 
 def _also_reading(plant: Problem, states: np.ndarray) -> Problem:
@@ -97,8 +88,8 @@ def _follow(estimator: Estimator, act: Act, seeds: list[int]) -> _Run:
     observations, state, x = env.reset(seed=seeds)[0], None, env.state
     mean, covariance = (np.tile(part, (len(seeds), 1)) for part in kalman.prior)
     for weight in plant.weights:
-        u, state = predict_through(estimator, act, observations, state)
-        observations, rewards, ended, _, _ = env.step(u)
+        u, state = estimator.predict(act, observations, state)
+        observations, rewards, ended, _, _ = env.step(np.nan_to_num(u))
         variances = covariance[:, kalman.diagonal]
         rows.append((x, np.where(running[:, None], mean, x), covariance[:_PATHS], variances, env.applied))
         costs, running = costs - running * rewards * weight, running & ~ended

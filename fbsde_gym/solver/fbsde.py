@@ -53,6 +53,17 @@ class Totals(NamedTuple):
         return np.asarray(self.J - self.M)
 
 
+class Carry(NamedTuple):
+    """The parts of what a path carries, or of a derivative in it."""
+
+    x: Array  # (..., n)
+    J: Array  # (...), as are the next three
+    M: Array
+    alive: Array
+    peak: Array
+    more: Array  # (..., any): a subclass's
+
+
 @dataclass(frozen=True)
 class FBSDE:
     problem: Problem
@@ -76,7 +87,7 @@ class FBSDE:
 
     @property
     def carried(self) -> int:
-        return int(self.problem.state_dim + 4)
+        return int(self.problem.state_dim + len(self.first_totals))
 
     @property
     def first_totals(self) -> list[float]:
@@ -103,9 +114,14 @@ class FBSDE:
         """Whole carries (carried, count), for a rollout that needs more than the problem's own starts."""
         return None
 
+    def parts(self, carry: Array) -> Carry:
+        n = self.problem.state_dim
+        end = n + len(self.first_totals)
+        return Carry._make([carry[..., :n], *(carry[..., i] for i in range(n, end)), carry[..., end:]])
+
     def estimate(self, carry: Array) -> tuple[Array, Array]:
         """The state and the cost so far, as the policy knows them."""
-        return carry[..., : self.problem.state_dim], carry[..., self.problem.state_dim]
+        return self.parts(carry)[:2]
 
     def inputs(self, carry: Array) -> Array:
         """The network's. Only under CVaR does it take the last, which is the cost so far."""
@@ -124,7 +140,7 @@ class FBSDE:
         As in the environment, a path that diverges stays where it is, and is charged for it.
         """
         xp, problem, n, v = namespace(carry), self.problem, self.problem.state_dim, self.problem.noise_dim
-        x, (J, M, alive, peak), z = carry[..., :n], (carry[..., n + i] for i in range(4)), outputs[..., :v]
+        (x, J, M, alive, peak, _), z = self.parts(carry), outputs[..., :v]
         u, live = (
             heads.unclipped_control(problem, self.head, self.estimate(carry)[0], outputs, t),
             (alive > 0)[..., None],
@@ -164,8 +180,7 @@ class FBSDE:
 
     def finish(self, carry: Array, parameters: RolloutParameters) -> Array:
         """The totals J, M and peak, shape (..., 3)."""
-        problem, n = self.problem, self.problem.state_dim
-        x, (J, M, alive, peak) = carry[..., :n], (carry[..., n + i] for i in range(4))
+        problem, (x, J, M, alive, peak, _) = self.problem, self.parts(carry)
         peak = self._peak(x, None, peak, parameters, problem.duration)
         weight = parameters.terminal_weight + 0 * alive  # 0 before the horizon, where g need not be finite
         return namespace(carry).stack([J + choose(weight > 0, weight * problem.g(x), 0.0), M, peak], axis=-1)
@@ -175,11 +190,11 @@ class FBSDE:
 
         A path that runs along the border between two strategies has a derivative that drowns those of all the others.
         """
-        xp, n = namespace(d_carry), self.problem.state_dim
-        d_x, weight = d_carry[..., :n], xp.abs(d_carry[..., n]) + xp.abs(d_carry[..., n + 3]) / parameters.cost_size
-        steepness = xp.sqrt(xp.sum((d_x * parameters.adjoint_scale / weight[..., None]) ** 2, axis=-1))
+        xp, d = namespace(d_carry), self.parts(d_carry)
+        weight = xp.abs(d.J) + xp.abs(d.peak) / parameters.cost_size
+        steepness = xp.sqrt(xp.sum((d.x * parameters.adjoint_scale / weight[..., None]) ** 2, axis=-1))
         factor = choose(steepness > 1, 1 / steepness, 1.0)[..., None]
-        return xp.concatenate([d_x * factor, d_carry[..., n : n + 4], d_carry[..., n + 4 :] * factor], axis=-1)
+        return xp.concatenate([d.x * factor, xp.stack([d.J, d.M, d.alive, d.peak], axis=-1), d.more * factor], axis=-1)
 
     @property
     def first_weight(self) -> float:

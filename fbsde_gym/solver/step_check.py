@@ -1,12 +1,11 @@
 """Whether a policy that is optimal for the integrator's steps also works on the plant in continuous time."""
 
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbsde_gym.evaluation.episodes import on_finer_steps, run_episodes
+from fbsde_gym.evaluation.episodes import on_finer_steps, run_episodes, with_finite_actions
 from fbsde_gym.evaluation.results import Evaluation, figure
 from fbsde_gym.problems.integrators import MOST_SUBSTEPS
 from fbsde_gym.problems.problem import Problem
@@ -22,12 +21,7 @@ def compare_with_finer_steps(
     problem: Problem, predict: Callable[..., Any], seeds: list[int], offset: float, own: np.ndarray | None = None
 ) -> FinerSteps:
     """`own` holds the costs of those episodes on the problem's steps. `offset` is the part that no control changes."""
-
-    def finite_actions(observations: np.ndarray, state: Any, **_: Any) -> tuple[np.ndarray, Any]:
-        actions, state = predict(observations, state)
-        return np.nan_to_num(actions), state
-
-    agent = SimpleNamespace(predict=finite_actions)
+    agent = with_finite_actions(predict)
     if (episodes := on_finer_steps(agent, problem, seeds)) is None:
         return FinerSteps()
     own = run_episodes(agent, problem, seeds).costs if own is None else own

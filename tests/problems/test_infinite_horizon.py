@@ -10,7 +10,18 @@ from gymnasium.utils.env_checker import check_env
 from models import Law, slider, swing
 from scipy.linalg import solve_discrete_are
 
-from fbsde_gym import DPAgent, FBSDEAgent, ILQRAgent, MPCAgent, Problem, SB3Agent, SDEEnv, evaluate, make_sb3_env
+from fbsde_gym import (
+    DPAgent,
+    FBSDEAgent,
+    ILQRAgent,
+    MPCAgent,
+    Problem,
+    SB3Agent,
+    SDEEnv,
+    evaluate,
+    make_sb3_env,
+    namespace,
+)
 from fbsde_gym.checks import InputError
 from fbsde_gym.solver.engines.compiled.engine import CompiledEngine
 from fbsde_gym.solver.engines.torch_engine import TorchEngine
@@ -75,6 +86,23 @@ def test_the_search_finds_it_from_random_weights(monkeypatch):
     monkeypatch.setitem(vars(SEARCH), "iterations", 400)
     agent = FBSDEAgent(linear("unstable"), init="actor_critic").learn(1)
     assert agent.value == pytest.approx(algebraic_riccati("unstable")[0], rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_boat_turns_the_way_that_lqr_about_its_goal_would_not():
+    def drift(x, u, t):  # x = (heading, its rate, metres off the track)
+        xp = namespace(x)
+        return xp.stack([x[..., 1], (0.2 * u[..., 0] - x[..., 1]) / 4, 3 * xp.sin(x[..., 0])], axis=-1)
+
+    def cost(x, u, t):
+        return 1e-3 * x[..., 2] ** 2 + 2 * (1 - namespace(x).cos(x[..., 0])) + u[..., 0] ** 2
+
+    model = {"drift": drift, "diffusion": [[0], [0.005], [0]], "cost": cost, "control_dim": 1, "u_bounds": (-0.6, 0.6)}
+    boat = Problem.general(**model, x0=[2.5, 0, 20], angles=[0], horizon=math.inf, discount=0.02, dt=1)
+    best = evaluate(MPCAgent(boat), boat, 4).mean_cost
+    assert evaluate(FBSDEAgent(boat).learn(), boat, 4).mean_cost == pytest.approx(best, rel=0.02)
+    with pytest.warns(UserWarning, match="more than the iLQR plan"):
+        assert evaluate(FBSDEAgent(boat, init="ilqr").learn(), boat, 4).mean_cost > 1.3 * best
 
 
 def test_behind_sensors_a_delay_and_a_hidden_constant_the_value_is_the_measured_cost(tmp_path):

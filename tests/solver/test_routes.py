@@ -22,6 +22,7 @@ def scored(cost, residual=0.03):
 IDLE, PLAN, ROUGH = scored(100), scored(10), scored(10, residual=0.5)
 TUNED, STILL_ROUGH = Scores(IDLE, PLAN, {"ilqr": PLAN}), Scores(IDLE, ROUGH, {"ilqr": ROUGH})
 LQ = {"convex": True, "unconstrained_lq": True}
+ENDLESS = {"endless": True, "windows": True}
 
 
 @pytest.mark.parametrize(
@@ -71,6 +72,10 @@ LQ = {"convex": True, "unconstrained_lq": True}
             ("multistart", "full", None),
             "did worse",
         ),
+        (ENDLESS, Scores(IDLE, PLAN), ("ilqr", "before_search", 1), "LQR about the goal"),
+        (ENDLESS, TUNED, ("ilqr", "before_search", None), "Fine-tuned LQR"),
+        (ENDLESS, TUNED._replace(plan_saves=0.5), ("plan_cloning", "before_search", None), "better way to the goal"),
+        (ENDLESS, Scores(IDLE, IDLE), ("actor_critic", "after_search", None), "no LQR law came near"),
     ],
 )
 def test_each_route_is_taken_for_its_reason(facts, scores, expected, reason):

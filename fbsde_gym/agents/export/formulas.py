@@ -2,17 +2,16 @@
 
 from dataclasses import replace
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from fbsde_gym.agents.base import predict_with
 from fbsde_gym.agents.controller import Controller
 from fbsde_gym.checks import warn
 from fbsde_gym.estimation.estimator import Estimator
-from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, run_episodes
+from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, run_episodes, with_finite_actions
 from fbsde_gym.problems import observation
+from fbsde_gym.solver.policy.networks import Memory
 from fbsde_gym.tracing.arrays import Array, at_times
 from fbsde_gym.tracing.graph import UntraceableError
 from fbsde_gym.tracing.program import ON_NUMPY, Program
@@ -39,13 +38,13 @@ def check_rounding(controller: Controller, estimator: Estimator) -> None:
     problem, single, gaps = estimator.problem, _InFloat32(controller, estimator), list[np.ndarray]()
 
     def predict(observations: np.ndarray, state: Any, episode_start: np.ndarray, **_: Any) -> tuple[np.ndarray, Any]:
-        actions, state = predict_with(controller.act, estimator, observations, state, episode_start)
+        actions, state = estimator.predict(controller.act, observations, state, episode_start)
         if len(gaps) < _MOST_STEPS:
             gaps.append(np.abs(single.act(observations, len(gaps)) - actions))
-        return np.nan_to_num(actions), state
+        return actions, state
 
     with np.errstate(all="ignore"):
-        result = run_episodes(SimpleNamespace(predict=predict), problem, episode_seeds(0, SELECTION_STREAM, _EPISODES))
+        result = run_episodes(with_finite_actions(predict), problem, episode_seeds(0, SELECTION_STREAM, _EPISODES))
     assert result.lengths is not None
     running = np.arange(len(gaps))[:, None] < result.lengths
     size = np.maximum(np.abs(result.controls).max(axis=(0, 1)), 0.01 * problem.control_size)
@@ -60,7 +59,8 @@ class _InFloat32:
     """The network itself stays in float64, since an export takes a large centre off its inputs exactly."""
 
     def __init__(self, controller: Controller, estimator: Estimator) -> None:
-        self._controller, self._estimator, self._inner = controller, estimator, None
+        self._controller, self._estimator = controller, estimator
+        self._inner: Memory | None = None
         self._memory = np.zeros((_EPISODES, estimator.size), np.float32)
         try:
             self._law: Program | None = traced_law(controller)
@@ -73,8 +73,8 @@ class _InFloat32:
         if problem.needs_estimator:
             self._memory, x = np.split(_run(estimator.estimate.program, k, self._memory, x), [estimator.size], axis=1)
         steps = np.full(len(x), step)
-        outputs = controller.outputs(x.astype(float), steps, self._inner)[0].astype(np.float32)
-        self._inner = controller.act(x.astype(float), steps, self._inner, None)[1]  # type: ignore[assignment]
+        exact, memory = controller.outputs(x.astype(float), steps, self._inner)
+        outputs, self._inner = exact.astype(np.float32), controller.act_on(x.astype(float), steps, exact, memory)[1]
         if self._law is None:
             u = at_times(controller.law, controller.problem.times[steps], x, outputs)
         else:

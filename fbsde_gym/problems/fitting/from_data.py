@@ -11,7 +11,7 @@ from fbsde_gym.problems.fitting.conversion import for_integrator
 from fbsde_gym.problems.fitting.model import FittedModel
 from fbsde_gym.problems.fitting.regression import fit_model
 from fbsde_gym.problems.integrators import Integrator, implied_drift
-from fbsde_gym.problems.sensors import as_indices
+from fbsde_gym.problems.sensors import as_index_set
 
 _PERSISTENT = 0.3  # the serial correlation of errors, and their share of a step's change, that show a missing state
 
@@ -26,8 +26,8 @@ def fitted_dynamics(x: Any, u: Any, x_next: Any, arguments: dict[str, Any]) -> d
     data = logs.read(x, u, x_next, np.size(arguments["x0"]))
     if arguments.pop("control_dim", data.u.shape[1]) != data.u.shape[1]:
         raise InputError(f"u has {data.u.shape[1]} columns, which is not control_dim.")
-    if arguments.get("angles") is not None:
-        data = data.with_angles(tuple(sorted({*as_indices("angles", arguments["angles"], data.x.shape[1])})))
+    if angles := as_index_set("angles", arguments.get("angles"), data.x.shape[1]):
+        data = data.with_angles(angles)
     if outliers == "drop":
         data = screening.without_outliers(screening.unwrapped(data))
     screening.check_excitation(data)

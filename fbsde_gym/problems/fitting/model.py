@@ -70,10 +70,13 @@ class FittedModel:
         return np.asarray(KDTree(self.fit.landmarks).query(np.nan_to_num(self.standardised(x, u)))[0] > self.fit.radius)
 
     @property
+    def control_dim(self) -> int:
+        return len(self.center) - len(self.root) - len(self.angles)
+
+    @property
     def arguments(self) -> dict[str, Any]:
         diffusion = self.diffusion if self.level else self.root
-        m = len(self.center) - len(self.root) - len(self.angles)
-        return {"drift": self, "diffusion": diffusion, "control_dim": m}
+        return {"drift": self, "diffusion": diffusion, "control_dim": self.control_dim}
 
 
 def through(layers: list[Array], signal: Array) -> Array:

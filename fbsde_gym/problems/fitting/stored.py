@@ -121,7 +121,7 @@ class StoredFit(Record):
         if not isinstance(stored, Formula):
             return stored
         require(stored.dt == self.arguments["dt"], "a formula is for another dt")
-        n, m = len(self.model.root), len(self.model.center) - len(self.model.root) - len(self.model.angles)
+        n, m = len(self.model.root), self.model.model().control_dim
         steps = as_timing(*(self.arguments.get(key) for key in ("horizon", "dt", "discount", "cutoff"))).steps
         return stored.function(n + m * (name in ("cost", "diffusion")), steps, name not in ("g", "success"))
 
