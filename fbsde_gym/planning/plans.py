@@ -165,7 +165,8 @@ class Planner:
         model, problem = self.model, self.problem
         held, self.is_convex = self._holding_the_start()
         count, rng = 0 if self.is_convex else self._affordable(guesses), np.random.default_rng(seed)
-        paths = improve(model, _joined(held, self._waves(rng, count, held, problem.control_size)), *self._budget)[0]
+        first = held, self._waves(rng, count, held, problem.control_size), *self._holding_with_an_offset(held, count)
+        paths = improve(model, _joined(*first), *self._budget)[0]
         if offset := self._cost_offset(paths.take([paths.cost.argmin()])):  # it has loosened the tolerances
             model.cost_offset = offset
             paths = improve(model, paths, *self._budget)[0]
@@ -194,11 +195,7 @@ class Planner:
         Also whether the model is the same along it, which makes the problem convex.
         """
         model, problem = self.model, self.problem
-        x, raw = np.tile(problem.x0, (1, problem.steps + 1, 1)), np.tile(problem.idle_control, (1, problem.steps, 1))
-        penalties = np.zeros((1, problem.steps + 1, model.penalty_count))
-        still = Trajectories(x, raw, penalties, np.full(1, np.inf), np.zeros(1))
-        if model.control_makes_noise:
-            still = self._with_cost_of_noise(still)
+        still = self._standing_still(problem.idle_control[None])
         before = approximate(model, still.x, still.raw, still.penalties)
         held = simulate(model, still, newton_gains(model, still, before), sizes=STEP_SIZES)
         after, n = approximate(model, held.x, held.raw, held.penalties), model.n
@@ -213,6 +210,28 @@ class Planner:
             elif not has_a_minimum(whole):
                 is_convex, model.clips_curvature = False, True
         return held._replace(damping=np.full(1, 0.0 if is_convex else 1.0)), bool(is_convex)
+
+    def _holding_with_an_offset(self, held: Trajectories, count: int) -> list[Trajectories]:
+        """The best of the same guess about other constant controls, if it beats `held`.
+
+        A plant may have to be held up by a control that has no effect at idle, as a magnet's current has none.
+        """
+        model, problem = self.model, self.problem
+        if not count:
+            return []
+        shares = np.random.default_rng(0).permuted(np.linspace([-1] * model.m, 1, max(count, 2)), axis=0)
+        still = self._standing_still(problem.clip_control(problem.idle_control + shares * problem.control_size))
+        others = simulate(model, still, newton_gains(model, still), sizes=STEP_SIZES)
+        best = others.take([others.cost.argmin()])
+        return [best._replace(damping=np.ones(1))] if best.cost[0] < held.cost[0] else []
+
+    def _standing_still(self, controls: np.ndarray) -> Trajectories:
+        """At x0, under each of those constant controls (count, m). They need not obey the dynamics."""
+        model, steps, count = self.model, self.problem.steps, len(controls)
+        x, raw = np.tile(self.problem.x0, (count, steps + 1, 1)), controls[:, None].repeat(steps, axis=1)
+        penalties = np.zeros((count, steps + 1, model.penalty_count))
+        still = Trajectories(x, raw, penalties, np.full(count, np.inf), np.zeros(count))
+        return self._with_cost_of_noise(still) if model.control_makes_noise else still
 
     def _running_costs(self, path: Trajectories) -> np.ndarray:
         """(N, 1), before any discount."""
@@ -256,9 +275,11 @@ class Planner:
     def _with_cost_of_noise(self, path: Trajectories) -> Trajectories:
         """Noise costs ½ tr(ΣᵀVₓₓΣ), as in iLQG. Without that, a control that only adds risk would look free."""
         model, n, penalties = self.model, self.model.n, path.penalties.copy()
-        unchanging = damping_matrices(model, path._replace(damping=np.full(1, 1e6)))  # V of these very controls
+        unchanging = damping_matrices(
+            model, path._replace(damping=np.full(len(path.cost), 1e6))
+        )  # V of these very controls
         for stage in sweep(approximate(model, path.x, path.raw, path.penalties), unchanging):
-            penalties[:, stage.step, 2 * model.constraints :] = stage.following[:, :n, :n].reshape(1, -1)
+            penalties[:, stage.step, 2 * model.constraints :] = stage.following[:, :n, :n].reshape(-1, n * n)
         return path._replace(penalties=penalties)
 
     def _within_constraints(self, paths: Trajectories, rng: np.random.Generator, count: int) -> Trajectories:
