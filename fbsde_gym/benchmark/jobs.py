@@ -6,6 +6,7 @@ import math
 import platform
 import tempfile
 import time
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module, metadata
@@ -17,7 +18,7 @@ import numpy as np
 from fbsde_gym.agents.base import Agent
 from fbsde_gym.benchmark import identity
 from fbsde_gym.benchmark.entrants import LABELS, Entrant
-from fbsde_gym.checks import InputError
+from fbsde_gym.checks import FBSDEWarning, InputError
 from fbsde_gym.evaluation.episodes import Evaluation, evaluate, on_finer_steps
 from fbsde_gym.problems import observation
 from fbsde_gym.problems.fingerprint import STARTS
@@ -87,10 +88,12 @@ class Job:
         if reason := self.mismatch(code := identity.of_package(*self.entrant.code)):
             raise InputError(reason)
         import_module(self.entrant.module)
-        began = time.perf_counter()
-        agent = self.entrant.train(self.problem, self.seed)
-        seconds = time.perf_counter() - began
-        result = evaluate(agent, self.problem, min(self.episodes, self.entrant.most_episodes), self.seed)
+        with warnings.catch_warnings(record=True, action="always", category=FBSDEWarning) as caught:
+            began = time.perf_counter()
+            agent = self.entrant.train(self.problem, self.seed)
+            seconds = time.perf_counter() - began
+            result = evaluate(agent, self.problem, min(self.episodes, self.entrant.most_episodes), self.seed)
+        ours = dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, FBSDEWarning))
         finer = on_finer_steps(agent, self.problem, result.seeds)
         history = getattr(agent, "history", [])  # a user's agent may mean something else by that name
         curve = np.array(
@@ -111,6 +114,7 @@ class Job:
             "violation_rate": result.violation_rate,
             "divergence_rate": result.divergence_rate,
             "finer_steps_cost": math.nan if finer is None else finer.mean_cost,
+            "warnings": " ".join(ours),
         }
         kept = (values[:KEPT_EPISODES].astype(np.float32) for values in (result.states, result.controls))
         states, controls = kept

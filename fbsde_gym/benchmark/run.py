@@ -43,7 +43,7 @@ class BenchmarkResult:
     failures: dict[str, str]  # the reason for each failed job
 
     def print(self) -> None:
-        """Print a table for each task."""
+        """Print a table for each task, and the warnings that its agents gave."""
         console = Console(highlight=False)
         console.width = max(console.width, 170)
         for task, summaries in self.tables.items():
@@ -52,7 +52,10 @@ class BenchmarkResult:
                 table.add_column(column, justify="left" if column == "agent" else "right", no_wrap=True)
             for summary in summaries:
                 table.add_row(*map(Text, summary.cells()))
-            console.print(table, "")
+            console.print(table)
+            for warning in (warning for summary in summaries for warning in summary.warnings):
+                console.print(Text(f"Warning from {warning}"), soft_wrap=True)
+            console.print()
         print("A gap's interval is from paired episodes. PPO, SAC and the learnt model are not given the dynamics.")
 
 

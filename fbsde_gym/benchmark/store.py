@@ -53,6 +53,7 @@ class _Row(Record):
     violation_rate: float = 0.0
     divergence_rate: float = 0.0
     finer_steps_cost: float = np.nan
+    warnings: str = ""
 
 
 class _Header(Record):

@@ -51,6 +51,7 @@ class Summary:
     divergence_rate: float = 0.0
     episodes: int = 0  # for each seed
     finer_steps_cost: float = np.nan
+    warnings: tuple[str, ...] = ()  # of each run that gave any, led by its agent and its seed
 
     @property
     def ties(self) -> bool:
@@ -64,7 +65,8 @@ class Summary:
         faults = {"broke the constraint": self.violation_rate, "diverged": self.divergence_rate}
         return [
             LABELS.get(self.agent, self.agent)
-            + "".join(f", {rate:.1%} {fault}" for fault, rate in faults.items() if rate),
+            + "".join(f", {rate:.1%} {fault}" for fault, rate in faults.items() if rate)
+            + ", warned" * bool(self.warnings),
             _digits(self.mean_cost),
             "reference" if is_reference else "tie, " * self.ties + gap,
             "–" if is_reference or self.seeds == 1 else f"{_percent(low, self.gap)} to {_percent(high, self.gap)}",
@@ -74,7 +76,7 @@ class Summary:
             _unless_nan(self.success_rate, f"{self.success_rate:.1%}"),
             _digits(self.worst_5_percent),
             f"{self.training_seconds:.1f} s",
-            _unless_nan(self.simulated_steps, f"{self.simulated_steps / 1e6:.3g} M"),
+            _count(self.simulated_steps),
             f"{self.latency_us:,.0f} µs",
         ]
 
@@ -83,11 +85,17 @@ def _unless_nan(value: float, text: str) -> str:
     return "–" if np.isnan(value) else text
 
 
+def _count(value: float) -> str:
+    if value < 1e6:
+        return f"{value:,.0f}"
+    return _unless_nan(value, f"{value / 1e6:,.{int(value < 1e8)}f} M")
+
+
 def _digits(value: float) -> str:
     size = abs(value)
-    return _unless_nan(
-        value, f"{value:,.{3 if size < 100 else 1 if size < 1000 else 0}f}" if 0.05 <= size < 1e7 else f"{value:.4g}"
-    )
+    if size and not 0.05 <= size < 1e10:
+        return _unless_nan(value, f"{value:#.4g}")
+    return f"{value:,.{3 if size < 100 else 1 if size < 1000 else 0}f}"
 
 
 def _percent(gap: float, like: float | None = None) -> str:
@@ -168,6 +176,11 @@ def _summary(rows: list[Row], reference: list[Row]) -> Summary:
         gap_interval=float(1.96 * gaps.std(ddof=1) / len(gaps) ** 0.5) if len(gaps) > count else np.nan,
         episodes=min(row.get("episodes", 0) for row in rows),
         finer_steps_cost=float(np.mean([row.get("finer_steps_cost", np.nan) for row in rows])),
+        warnings=tuple(
+            f"{LABELS.get(row['agent'], row['agent'])}, seed {row['seed']}: {row['warnings']}"
+            for row in rows
+            if row.get("warnings")
+        ),
         gap_range=(float(min(by_seed)), float(max(by_seed))),
         cost_at_equal_time=float(np.mean([*map(_at_equal_time, rows)])),
         **dict[str, Any]({column: _mean(rows, column) for column in means}),

@@ -2,11 +2,13 @@ import csv
 import importlib
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
 import time
+import warnings
 
 import distributed
 import numpy as np
@@ -15,7 +17,7 @@ import pytest
 from models import RELEASED
 from scipy import stats
 
-from fbsde_gym import ILQRAgent, evaluate, run_benchmark
+from fbsde_gym import DPAgent, ILQRAgent, evaluate, run_benchmark
 from fbsde_gym.agents.base import ZeroAgent
 from fbsde_gym.benchmark import identity
 from fbsde_gym.benchmark.figures import gaps
@@ -107,6 +109,24 @@ def test_a_run_reports_failures_escapes_names_and_goes_on(tmp_path):
     assert not any(text in page for text in ("<script>", "<i>", "<b>short", "http:", "https:"))  # base64 has no colon
     assert page.count('src="data:image/') == 5
     assert "torch" in json.loads((tmp_path / "settings.json").read_text())["versions"]
+
+
+def test_an_agents_warnings_reach_every_output_and_are_stored(tmp_path, capsys):
+    def hasty(problem, seed):
+        warnings.warn("a library's own chatter", stacklevel=1)
+        return DPAgent(problem, points=11, bounds=[(-0.01, 0.01)] * 2).learn()
+
+    run_benchmark(SHORT, [{"<hasty>": hasty}, "zero"], 1, out=tmp_path, episodes=8)
+    stored = {row["agent"]: row["warnings"] for row in read_rows(tmp_path)}
+    assert "leave its grid, so its value is not the optimum" in stored["<hasty>"]
+    assert "chatter" not in stored["<hasty>"]
+    assert stored["zero"] == ""
+    open_benchmark(tmp_path).print()
+    printed, page = capsys.readouterr().out, (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert f"Warning from <hasty>, seed 0: {stored['<hasty>']}" in printed
+    assert "<hasty>, warned" in printed
+    assert "zero control, warned" not in printed
+    assert re.search("Warning from &lt;hasty&gt;, seed 0: .* not the optimum", page)
 
 
 def test_other_settings_are_refused_and_a_wider_run_reuses_the_jobs(tmp_path):
