@@ -11,6 +11,7 @@ from fbsde_gym.problems.problem import Problem
 def read_recipe(name: str, problem: Problem, overrides: dict[str, Any], also: Sequence[str] = ()) -> dict[str, Any]:
     """The `[default]` table, then the tables of the problem's system if it has any, then `overrides`.
 
+    A system has tables of its own for limited control, and for sensors, a delay or hidden constants.
     Under an infinite horizon, a model-free learner also takes the `endless` tables, and the problem's own discount.
 
     `also` names the caller's own keywords, which a misspelling may have meant.
@@ -19,7 +20,8 @@ def read_recipe(name: str, problem: Problem, overrides: dict[str, Any], also: Se
     check_keywords(overrides, [*tables["default"], *also])
     system = problem.origin.settings["system"] if problem.origin else "default"
     limited = tables.get(f"{system}_constrained", {}) if problem.u_max is not None else {}
-    recipe = dict(tables["default"] | tables.get(system, {}) | limited)
+    rig = tables.get(f"{system}_rig", {}) if problem.needs_estimator else {}
+    recipe = dict(tables["default"] | tables.get(system, {}) | limited | rig)
     if problem.is_endless and "gamma" in recipe:
         recipe |= tables["endless"] | tables.get(f"{system}_endless", {}) | {"gamma": problem.step_discount}
     return recipe | overrides
