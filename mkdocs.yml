@@ -42,7 +42,10 @@ nav:
       - models.md
       - warnings.md
       - endless.md
-      - beyond.md
+      - jumps.md
+      - risk.md
+      - constraints.md
+      - learnt-dynamics.md
       - deployment.md
       - environments.md
   - Results:

@@ -189,7 +189,24 @@ def check_own_problem(page, printed):
     assert page["filling"].mean_cost < 1.05 * cost(ILQRAgent(page["tank"]).learn(), page["tank"])
 
 
-def check_beyond(page, printed):
+def check_the_jumps(page, printed):
+    assert page["env"].unwrapped.problem.jumps == page["agent"].problem.jumps
+    assert cost(page["agent"], page["env"], 4096) == pytest.approx(23.12, rel=0.06)  # by grid DP
+
+
+def check_the_risk(page, printed):
+    robust, neutral = page["robust"], BEST_KNOWN["FBSDECartPole-v0"]
+    assert neutral < robust.value < 1.1 * neutral
+    calm = FBSDEAgent.pretrained("FBSDEPendulumConstrained-v0")
+    assert evaluate(page["careful"], page["env"], 2048).tail_cost < evaluate(calm, page["env"], 2048).tail_cost
+
+
+def check_the_constraint(page, printed):
+    free = FBSDEAgent.pretrained("FBSDEPendulumConstrained-v0")
+    assert float(printed) < 0.2 < 0.9 < evaluate(free, page["env"]).violation_rate
+
+
+def check_the_learnt_model(page, printed):
     learnt = FBSDEAgent.load("learnt.safetensors")
     assert cost(learnt, page["true"]) == pytest.approx(BEST_KNOWN["FBSDEPendulumConstrained-v0"], rel=0.02)
 
@@ -233,7 +250,10 @@ CHECKS = {
     "README.md": check_the_readme,
     "interface.md": check_the_interface,
     "own-problem.md": check_own_problem,
-    "beyond.md": check_beyond,
+    "jumps.md": check_the_jumps,
+    "risk.md": check_the_risk,
+    "constraints.md": check_the_constraint,
+    "learnt-dynamics.md": check_the_learnt_model,
     "extending.md": check_the_initialiser,
     "endless.md": check_the_reactor,
 }
@@ -250,7 +270,7 @@ def test_the_manuals_code_fits_its_pages():
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_the_manuals_code_gives_what_it_says(page, monkeypatch, tmp_path, capsys):
     monkeypatch.chdir(tmp_path)
-    if page.name == "beyond.md":  # the other tests train these in full
+    if page.name in ("risk.md", "constraints.md", "learnt-dynamics.md"):  # the other tests train these in full
         learn = FBSDEAgent.learn
         monkeypatch.setattr(FBSDEAgent, "learn", lambda agent: learn(agent, 200))
     variables = {"__name__": "page"}
