@@ -275,10 +275,8 @@ class Planner:
     def _with_cost_of_noise(self, path: Trajectories) -> Trajectories:
         """Noise costs ½ tr(ΣᵀVₓₓΣ), as in iLQG. Without that, a control that only adds risk would look free."""
         model, n, penalties = self.model, self.model.n, path.penalties.copy()
-        unchanging = damping_matrices(
-            model, path._replace(damping=np.full(len(path.cost), 1e6))
-        )  # V of these very controls
-        for stage in sweep(approximate(model, path.x, path.raw, path.penalties), unchanging):
+        stiff = path._replace(damping=np.full(len(path.cost), 1e6))  # which gives V of these very controls
+        for stage in sweep(approximate(model, path.x, path.raw, path.penalties), damping_matrices(model, stiff)):
             penalties[:, stage.step, 2 * model.constraints :] = stage.following[:, :n, :n].reshape(-1, n * n)
         return path._replace(penalties=penalties)
 
