@@ -69,7 +69,7 @@ class Controller:
         if not (blank := self.blank_memory(len(steps))):
             return ()
         if state is None:
-            check_at_the_start(steps, "adds up its cost for CVaR" if self.counts_cost else "has an LSTM")
+            check_at_the_start(steps, f"This {'CVaR' if self.counts_cost else 'LSTM'} agent")
             return blank
         if [np.shape(part) for part in state] != [part.shape for part in blank]:
             raise InputError(f"state must be what predict returned: arrays of shapes {[part.shape for part in blank]}.")

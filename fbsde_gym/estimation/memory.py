@@ -47,11 +47,11 @@ def beginning(steps: np.ndarray, episode_start: Any) -> np.ndarray:
     return np.asarray((steps == 0) | np.asarray(episode_start, dtype=bool).ravel())
 
 
-def check_at_the_start(steps: np.ndarray, reason: str) -> None:
-    """For a call without the state. `reason` says why the agent has one."""
+def check_at_the_start(steps: np.ndarray, subject: str) -> None:
+    """For a call without the state. `subject` names the agent, and says why it has one."""
     if steps.any():
         raise InputError(
-            f"This agent {reason}, and was called mid-episode without its state. "
+            f"{subject} was called mid-episode without its state. "
             "Pass back the state that predict returned: action, state = agent.predict(observation, state)."
         )
 
@@ -59,7 +59,7 @@ def check_at_the_start(steps: np.ndarray, reason: str) -> None:
 def recalled(blank: np.ndarray, state: Any, steps: np.ndarray, episode_start: Any, reason: str) -> np.ndarray:
     """The last part of `state`, made blank in the rows that start an episode. `reason` says why there is one."""
     if state is None:
-        check_at_the_start(steps, reason)
+        check_at_the_start(steps, f"This agent {reason}, and")
         return blank
     if not isinstance(state, tuple | list) or not state or np.shape(state[-1]) != blank.shape:
         raise InputError(f"state must be what predict returned for the same {len(steps)} episodes, or None.")

@@ -21,6 +21,7 @@ _MOST_INSTRUCTIONS = 1_000  # beyond this, NumPy on whole arrays wins
 _MOST_COMPONENTS = 100
 _ALWAYS_CHECKED, _CHECKED_ROWS = 16, 16
 _TOLERANCE = 1e-5  # a torch model computes in float32
+_ROUNDING = 1e-14  # what a different order of float64 operations can change
 _INFIX = {"add": "{} + {}", "sub": "{} - {}", "mul": "{} * {}", "div": "{} / {}", "neg": "-{}", "detach": "{}"}
 _INFIX["floor_divide"] = "{} // {}"
 _ON_FLOATS = vars(math) | {
@@ -120,13 +121,19 @@ class StraightLine:
                 sizes = np.abs(np.nan_to_num(expected, posinf=0, neginf=0)).max(axis=1, keepdims=True)
                 self._largest = np.maximum(self._largest, sizes)
                 same = np.isclose(results, expected, _TOLERANCE, _TOLERANCE * self._largest + 1e-300, equal_nan=True)
-            if not same.all():
+            if not same.all() and not (same.all(axis=0) | self._ruled_by_rounding(expected, inputs, step)).all():
                 self._for_floats = self._for_columns = None
                 warn(
                     "The model's functions no longer give what they gave when they were traced, so they now run as "
                     "written, which is slower. Keep them pure: to change a parameter, build a new Problem."
                 )
         return self._for_floats is not None
+
+    def _ruled_by_rounding(self, expected: np.ndarray, inputs: Any, step: Any) -> np.ndarray:
+        """The columns in which a pure function is too ill-conditioned to compare, as where a state has blown up."""
+        again, nudged = (self._as_written(np.asarray(inputs) * factor, step) for factor in (1, 1 + _ROUNDING))
+        steady = np.isclose(nudged, expected, _TOLERANCE, _TOLERANCE * self._largest, equal_nan=True).all(axis=0)
+        return np.asarray(~steady & np.array_equal(again, expected, equal_nan=True))
 
     def _as_written(self, inputs: Any, step: Any) -> np.ndarray:
         table, ends = np.asarray(inputs).T, np.cumsum(self._sizes).tolist()

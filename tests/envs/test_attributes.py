@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -12,6 +13,7 @@ from models import PD, awkward, cost_of, linear_quadratic
 import fbsde_gym
 from fbsde_gym import FBSDEAgent, SDEEnv, SDEVectorEnv, evaluate
 from fbsde_gym.agents.base import ZeroAgent
+from fbsde_gym.tracing.straightline import StraightLine
 
 TASK = "FBSDEPendulumConstrained-v0"
 
@@ -97,6 +99,20 @@ def test_an_impure_model_is_noticed_and_runs_as_written():
     wind[0] = 2.0
     with pytest.warns(UserWarning, match="no longer give what they gave"):
         assert cost_of(idle, env) == pytest.approx(cost_of(idle, SDEEnv(linear_quadratic(f=lambda x, t: 2.0 - x))))
+
+
+@pytest.mark.parametrize("pure", [True, False])
+def test_rounding_is_not_taken_for_impurity_and_randomness_is(pure):
+    rng = np.random.default_rng(0)
+
+    def function(x, t):  # the trace solves in another order than LAPACK, and at 1e16 the sine makes that count
+        xp, mass = fbsde_gym.namespace(x), np.array([[3.0, 1.1], [1.1, 0.7]]) + 0 * x[..., None]
+        return xp.sin(xp.linalg.solve(mass, x[..., None])[..., 0]) + (0 if pure else rng.normal())
+
+    line, x = StraightLine(function, [2], np.zeros(1)), rng.normal(size=(2, 8)) * np.geomspace(1, 1e16, 8)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        line.on_columns(x, 0)
+    assert bool(caught) is not pure
 
 
 def test_numpy_scalars_work_wherever_numbers_do(tmp_path):

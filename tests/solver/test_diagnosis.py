@@ -7,7 +7,7 @@ from dataclasses import replace
 import gymnasium as gym
 import numpy as np
 import pytest
-from models import BEST_KNOWN, IDS, linear_quadratic
+from models import BEST_KNOWN, IDS, Law, linear_quadratic
 
 from fbsde_gym import FBSDEAgent, ILQRAgent, Problem, evaluate, namespace
 from fbsde_gym.solver import descent, diagnosis
@@ -51,7 +51,8 @@ def test_a_policy_worse_than_its_baselines_is_reported():
     problem, plan = linear_quadratic(), ILQRAgent(linear_quadratic()).learn()._plan
     agent = FBSDEAgent(problem)
     state, evidence = replace(agent._state, plan=plan, value=1.0), diagnosis.Evidence()
-    found = diagnosis.diagnose(problem, agent.settings, lambda o, _: (1 + 0 * o[:, :2], None), None, state, evidence, 1)
+    wasteful = Law(lambda x: 1 + 0 * x[:, :2])
+    found = diagnosis.diagnose(problem, agent.settings, wasteful.predict, None, state, evidence, 1)
     assert ["more than zero control" in found.warnings[0], "more than the iLQR plan" in found.warnings[1]] == [True] * 2
     assert found.costs["plan"] == pytest.approx(1.63, rel=0.05)
 
