@@ -34,6 +34,12 @@ def few_paths(monkeypatch):
     monkeypatch.setitem(vars(RECIPE), "most_path_steps", 20_000)
 
 
+@pytest.fixture
+def brief_fit(monkeypatch):
+    """For the tests in which a fitted model's accuracy does not matter."""
+    monkeypatch.setattr("fbsde_gym.problems.fitting.regression._ITERATIONS", 200)
+
+
 @pytest.fixture(scope="session")
 def root():
     return Path(__file__).parent.parent

@@ -225,6 +225,7 @@ def test_a_fitted_checkpoint_keeps_its_success_its_noise_and_costs_at_any_times(
         assert evaluate(agent, agent.problem, 4).success_rate == 1
 
 
+@pytest.mark.usefixtures("brief_fit")
 def test_loading_with_another_fit_says_which_model_the_agent_has(fit, tmp_path):
     FBSDEAgent(fit(0.1)).save(tmp_path / "agent")
     with pytest.warns(UserWarning, match="trained on another fit"):

@@ -80,6 +80,11 @@ def start_hanging_run(folder, *options):
     return command, run, psutil.Process(int((folder / "hanging").read_text()))
 
 
+def skip_the_report(monkeypatch):
+    """Its plots take longer than these small jobs."""
+    monkeypatch.setattr("fbsde_gym.benchmark.run.write_report", lambda *_: None)
+
+
 def read_rows(folder):
     with open(folder / "results.csv", encoding="utf-8") as file:
         return list(csv.DictReader(file))
@@ -111,12 +116,14 @@ def test_a_run_reports_failures_escapes_names_and_goes_on(tmp_path):
     assert "torch" in json.loads((tmp_path / "settings.json").read_text())["versions"]
 
 
-def test_an_agents_warnings_reach_every_output_and_are_stored(tmp_path, capsys):
+def test_an_agents_warnings_reach_every_output_and_are_stored(tmp_path, monkeypatch, capsys):
     def hasty(problem, seed):
         warnings.warn("a library's own chatter", stacklevel=1)
         return DPAgent(problem, points=11, bounds=[(-0.01, 0.01)] * 2).learn()
 
-    run_benchmark(SHORT, [{"<hasty>": hasty}, "zero"], 1, out=tmp_path, episodes=8)
+    with monkeypatch.context() as patch:
+        skip_the_report(patch)
+        run_benchmark(SHORT, [{"<hasty>": hasty}, "zero"], 1, out=tmp_path, episodes=8)
     stored = {row["agent"]: row["warnings"] for row in read_rows(tmp_path)}
     assert "leave its grid, so its value is not the optimum" in stored["<hasty>"]
     assert "chatter" not in stored["<hasty>"]
@@ -129,10 +136,11 @@ def test_an_agents_warnings_reach_every_output_and_are_stored(tmp_path, capsys):
     assert re.search("Warning from &lt;hasty&gt;, seed 0: .* not the optimum", page)
 
 
-def test_other_settings_are_refused_and_a_wider_run_reuses_the_jobs(tmp_path):
+def test_other_settings_are_refused_and_a_wider_run_reuses_the_jobs(tmp_path, monkeypatch):
     def agent(gain):
         return {"mine": lambda problem, seed: ZeroAgent(problem) if gain else None}
 
+    skip_the_report(monkeypatch)
     first = run_benchmark(SHORT, agent(1), 1, out=tmp_path, episodes=8)
     files = {path: path.read_bytes() for path in tmp_path.rglob("*.*") if path.suffix}
     for env, agents, episodes, reason in [
@@ -281,7 +289,7 @@ def test_any_edit_to_a_users_code_changes_its_identity(edit, tmp_path, monkeypat
 
 
 @pytest.mark.parametrize("release", ["0.1", "0.2"])
-def test_a_released_folder_opens_whole_and_is_never_taken_for_todays_code(tmp_path, release):
+def test_a_released_folder_opens_whole_and_is_never_taken_for_todays_code(tmp_path, monkeypatch, release):
     folder = shutil.copytree(RELEASED / release / "benchmark", tmp_path / "old")
     task = RELEASED / release / "task.toml"
     stored, jobs = read_rows(folder), {path: path.read_bytes() for path in folder.glob("jobs/*")}
@@ -293,6 +301,7 @@ def test_a_released_folder_opens_whole_and_is_never_taken_for_todays_code(tmp_pa
         )
 
     assert figures(open_benchmark(folder).rows) == figures(stored)
+    skip_the_report(monkeypatch)
     again = run_benchmark(task, ["zero", "ilqr", "fbsde"], 2, out=folder, episodes=8, workers=2)
     assert not set(figures(again.rows)) & set(figures(row for row in stored if row["agent"] != "zero"))
     with open(folder / "superseded.csv") as file:

@@ -71,6 +71,7 @@ def test_the_model_is_saved_with_the_agent_and_no_code(fitted, tmp_path):
         FBSDEAgent.load(tmp_path / "agent", fitted.replace(g=0))
 
 
+@pytest.mark.usefixtures("brief_fit")
 def test_a_policy_that_leaves_the_data_is_warned_of():
     with pytest.warns(UserWarning, match="leaves the region that the data cover"):
         FBSDEAgent(Problem.from_data(*transitions(TRUE, 1000, reach=0.7), **KNOWN)).learn(20)
@@ -175,6 +176,7 @@ def test_spikes_and_resets_are_left_out():
     assert abs(model.diffusion([0.0], [0.0]).item()) == pytest.approx(0.1, rel=0.15)
 
 
+@pytest.mark.usefixtures("brief_fit")
 def test_a_strong_nonlinearity_is_not_taken_for_outliers():
     x, u = np.random.default_rng(0).normal(size=(2, 2000, 1))
     with warnings.catch_warnings(action="error"):
@@ -204,6 +206,7 @@ def test_sensor_noise_does_not_bias_the_drift(feedback):
     assert abs(model.diffusion([0.0], [0.0]).item()) == pytest.approx(0.3, rel=0.15)
 
 
+@pytest.mark.usefixtures("brief_fit")
 def test_a_missing_state_is_warned_of():
     (speed,), (u,) = runs([1000], noise=0.5)
     with pytest.warns(UserWarning, match="A state may be missing"):
@@ -213,6 +216,7 @@ def test_a_missing_state_is_warned_of():
 @pytest.mark.parametrize(
     "law", [lambda x: (-1.37 * x).round(4), lambda x: (-1.37 * x).round(1), lambda x: np.clip(-2 * x, -1, 1), np.sin]
 )
+@pytest.mark.usefixtures("brief_fit")
 def test_data_under_feedback_alone_are_warned_of(law):
     x, noise = np.random.default_rng(0).uniform(-2, 2, (2, 300, 1))
     with pytest.warns(UserWarning, match=r"u\[0\] is nearly a function of x"):
