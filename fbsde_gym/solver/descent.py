@@ -86,7 +86,7 @@ def descend(
         paths = source.draw(stage.batch, RECIPE.jump_boost)
         loss, gradient = loss_and_gradient(engine, objective, policy, paths, parameters)
         phase = done / stage.iterations
-        rate = factor * peak * (1 + math.cos(math.pi * phase)) / 2
+        rate = factor * peak * min(1, (done + 1) / stage.warm_up) * (1 + math.cos(math.pi * phase)) / 2
         finite = math.isfinite(loss) and optimiser.step(policy.weights, gradient, rate)
         if finite and divergence and factor > RECIPE.least_rate_factor and divergence.has_risen(loss):
             policy, optimiser = start.copy(), Adam(engine, start.weights.size, stage.gradient_clip)

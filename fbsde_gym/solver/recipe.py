@@ -19,6 +19,7 @@ class Stage(NamedTuple):
     variance: float = 1.0  # multiplies λ, which steadies the search but biases its end
     risk_share: float = 1.0  # of θ, or of CVaR against the mean
     adjoint_clip: float = 1e3  # in costs for each spread of the state: see `FBSDE.clipped_adjoint`
+    warm_up: int = 1  # iterations over which the learning rate rises
     may_end: bool = False  # training stops here if the stage gained nothing
 
 
@@ -27,7 +28,10 @@ def _closing(*stages: tuple[int, int, float]) -> tuple[Stage, ...]:
 
 
 def _algorithm_1(*stages: tuple[int, int, float], may_end: bool) -> tuple[Stage, ...]:
-    return tuple(Stage(*stage, gradient_clip=4.0, adjoint_clip=math.inf, may_end=may_end) for stage in stages)
+    """Its loss lowers the cost only until y₀ has caught up, so it never recovers from a restart that throws it off."""
+    return tuple(
+        Stage(*stage, gradient_clip=4.0, adjoint_clip=math.inf, warm_up=20, may_end=may_end) for stage in stages
+    )
 
 
 # Under the full terminal cost a cold start first learns to arrive at the last moment, and sliding that motion earlier

@@ -48,6 +48,12 @@ def test_cost_value_and_z_match_riccati(network, warm_start):
     assert np.linalg.norm(np.subtract(found, expected)) < 0.06 * np.linalg.norm(expected)
 
 
+def test_the_papers_objective_flies_the_quadcopter_with_an_lstm():
+    task = "FBSDEQuadcopterConstrained-v0"
+    agent = FBSDEAgent(task, seed=1, network="lstm", objective="paper", batch_size=128).learn(400)
+    assert evaluate(agent, task).mean_cost < 1.3 * BEST_KNOWN[task]
+
+
 def test_the_papers_objective_finds_the_value_of_an_easy_problem():
     agent = FBSDEAgent(LQ, network="mlp", objective="paper").learn(3000)
     assert agent.value == pytest.approx(LQ_VALUE, rel=0.05)
