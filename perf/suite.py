@@ -40,6 +40,7 @@ OTHERS = {  # whose controls ride their bounds, or that have many states to lear
 }
 BRIEF = {  # runs of a set length, which show how quickly training gets there
     **{f"brief-cold-{task[5:-3].lower()}": (task, {}, {"warm_start": False}) for task in TASKS[1::2]},
+    "brief-cold-lstm": ("FBSDECartPoleConstrained-v0", {}, {"warm_start": False, "network": "lstm"}),
     **{f"brief-{name}": VARIATIONS[name] for name in ("noisy", "many-starts", "noisy-cartpole", "cold-acrobot")},
 }
 NAMES = [*TASKS, *GALLERY, *OTHERS, *VARIATIONS]

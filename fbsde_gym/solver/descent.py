@@ -82,11 +82,12 @@ def descend(
 
     peak = settings.learning_rate * stage.rate * min(1, RECIPE.tuned_width / max(engine.architecture.hidden))
     policy, optimiser = start.copy(), Adam(engine, start.weights.size, stage.gradient_clip)
+    warm_up = RECIPE.warm_up if stage.warms_up and engine.architecture.kind != "fc" else 1
     for done in range(stage.iterations):
         paths = source.draw(stage.batch, RECIPE.jump_boost)
         loss, gradient = loss_and_gradient(engine, objective, policy, paths, parameters)
         phase = done / stage.iterations
-        rate = factor * peak * min(1, (done + 1) / stage.warm_up) * (1 + math.cos(math.pi * phase)) / 2
+        rate = factor * peak * min(1, (done + 1) / warm_up) * (1 + math.cos(math.pi * phase)) / 2
         finite = math.isfinite(loss) and optimiser.step(policy.weights, gradient, rate)
         if finite and divergence and factor > RECIPE.least_rate_factor and divergence.has_risen(loss):
             policy, optimiser = start.copy(), Adam(engine, start.weights.size, stage.gradient_clip)

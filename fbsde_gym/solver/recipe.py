@@ -19,7 +19,7 @@ class Stage(NamedTuple):
     variance: float = 1.0  # multiplies λ, which steadies the search but biases its end
     risk_share: float = 1.0  # of θ, or of CVaR against the mean
     adjoint_clip: float = 1e3  # in costs for each spread of the state: see `FBSDE.clipped_adjoint`
-    warm_up: int = 1  # iterations over which the learning rate rises
+    warms_up: bool = False  # see `Recipe.warm_up`
     may_end: bool = False  # training stops here if the stage gained nothing
 
 
@@ -28,22 +28,20 @@ def _closing(*stages: tuple[int, int, float]) -> tuple[Stage, ...]:
 
 
 def _algorithm_1(*stages: tuple[int, int, float], may_end: bool) -> tuple[Stage, ...]:
-    """Its loss lowers the cost only until y₀ has caught up, so it never recovers from a restart that throws it off."""
-    return tuple(
-        Stage(*stage, gradient_clip=4.0, adjoint_clip=math.inf, warm_up=20, may_end=may_end) for stage in stages
-    )
+    clips = {"gradient_clip": 4.0, "adjoint_clip": math.inf}
+    return tuple(Stage(*stage, warms_up=True, may_end=may_end)._replace(**clips) for stage in stages)
 
 
 # Under the full terminal cost a cold start first learns to arrive at the last moment, and sliding that motion earlier
 # takes thousands of iterations. So it begins with a small share of it, under extra noise that smooths local minima.
 _CONTINUATION = (
-    Stage(200, 64, 1.0, terminal_weight=0.003, noise=1.5, risk_share=0),
-    Stage(250, 64, 1.0, terminal_weight=0.05, noise=1.5, risk_share=0),
-    Stage(300, 128, 0.5, noise=1.2, risk_share=0),
+    Stage(200, 64, 1.0, terminal_weight=0.003, noise=1.5, risk_share=0, warms_up=True),
+    Stage(250, 64, 1.0, terminal_weight=0.05, noise=1.5, risk_share=0, warms_up=True),
+    Stage(300, 128, 0.5, noise=1.2, risk_share=0, warms_up=True),
 )
 _FULL = (
-    Stage(800, 256, 0.5, noise=1.1, risk_share=0.3),
-    Stage(1200, 512, 0.35, variance=0.3),
+    Stage(800, 256, 0.5, noise=1.1, risk_share=0.3, warms_up=True),
+    Stage(1200, 512, 0.35, variance=0.3, warms_up=True),
     *_closing((1200, 1024, 0.2), (1200, 1024, 0.1), (1200, 2048, 0.05)),
 )
 _FINE_TUNING = _closing((200, 128, 0.5), (500, 128, 0.8), (800, 256, 0.5), (1500, 512, 0.25), (1500, 1024, 0.1))
@@ -113,6 +111,9 @@ class Recipe:
     least_control_share: float = 0.2  # a control that the plan leaves idle may still be of use under noise
 
     # Descent
+    # Iterations over which a high learning rate rises, for an LSTM or an MLP. Adam's first steps move every weight at
+    # full size, which throws off a network that all time steps share. Under the paper's objective it never recovers.
+    warm_up: int = 20
     tuned_width: int = 32  # Adam moves every weight alike, so wider layers get a lower learning rate
     rise: float = 0.5  # a smoothed loss this far above the stage's first takes the weights back…
     back_off: float = 0.3  # …and multiplies the learning rate by this

@@ -54,6 +54,12 @@ def test_the_papers_objective_flies_the_quadcopter_with_an_lstm():
     assert evaluate(agent, task).mean_cost < 1.3 * BEST_KNOWN[task]
 
 
+def test_a_brief_cold_start_of_an_lstm_swings_up_the_cart_pole():
+    task = "FBSDECartPoleConstrained-v0"
+    agent = FBSDEAgent(task, seed=1, network="lstm", warm_start=False).learn(1000)
+    assert evaluate(agent, task).mean_cost < 1.06 * BEST_KNOWN[task]
+
+
 def test_the_papers_objective_finds_the_value_of_an_easy_problem():
     agent = FBSDEAgent(LQ, network="mlp", objective="paper").learn(3000)
     assert agent.value == pytest.approx(LQ_VALUE, rel=0.05)
