@@ -5,7 +5,7 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 extra_css: [style.css]
-hooks: [docs/mathml.py]
+hooks: [docs/mathml.py, docs/typography.py]
 exclude_docs: |
   *.py
   *.toml

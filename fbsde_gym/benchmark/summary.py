@@ -70,7 +70,7 @@ class Summary:
             _digits(self.mean_cost),
             "reference" if is_reference else "tie, " * self.ties + gap,
             "–" if is_reference or self.seeds == 1 else f"{_percent(low, self.gap)} to {_percent(high, self.gap)}",
-            f"{self.episodes:,}",
+            f"{self.seeds} × " * (self.seeds > 1) + f"{self.episodes:,}",
             _digits(self.finer_steps_cost),
             _digits(self.cost_at_equal_time),
             _unless_nan(self.success_rate, f"{self.success_rate:.1%}"),

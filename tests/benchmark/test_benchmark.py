@@ -244,7 +244,7 @@ def test_a_gaps_interval_is_from_paired_episodes():
     luck, extra = rng.normal(100, 30, (2, 500)), rng.normal(1, 2, (2, 400))
     costs = {"dp": luck, "mpc": luck[:, :400] + extra}
     rows = [
-        rest | {"agent": agent, "seed": seed, "costs": c, "mean_cost": c.mean()}
+        rest | {"agent": agent, "seed": seed, "costs": c, "mean_cost": c.mean(), "episodes": len(c)}
         for agent in costs
         for seed, c in enumerate(costs[agent])
     ]
@@ -252,6 +252,7 @@ def test_a_gaps_interval_is_from_paired_episodes():
     base = luck[:, :400].mean()
     assert (mpc.gap, mpc.gap_interval) == pytest.approx((extra.mean() / base, 1.96 * stats.sem(extra.ravel()) / base))
     assert mpc.cost_at_equal_time == 60
+    assert mpc.cells()[4] == "2 × 400"
 
 
 EDITS = {
