@@ -2,4 +2,6 @@
 
 
 def on_page_markdown(markdown, **_):
-    return markdown.replace(" ± ", "\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}")
+    return markdown.replace(
+        " ± ", "\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}"
+    )

@@ -14,7 +14,8 @@ import nonlinear
 from fbsde_gym import namespace
 
 WHOLE_RUN = """
-import json, resource, time
+import json, os, resource, tempfile, time
+os.environ["FBSDE_GYM_CACHE"] = (empty := tempfile.TemporaryDirectory()).name
 from linear import heat
 from fbsde_gym import FBSDEAgent
 problem, reference = heat({points})

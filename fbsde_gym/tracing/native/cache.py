@@ -111,7 +111,7 @@ def _checksum(key: str, code: bytes) -> bytes:
 
 def compile_for(machine: Any, source: str) -> bytes:
     if len(source) > _SLOW_TO_COMPILE:
-        notify("compiling kernels for this model (a few seconds, once)")
+        notify("compiling kernels for this model (once; from a few seconds to a minute)")
     module = llvm.parse_assembly(source)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
