@@ -40,12 +40,12 @@ class Estimator:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.plant = problem, problem.augmented
-        n, m = problem.needs_filter * self.plant.state_dim, problem.control_dim
-        self.sizes = Belief(1, n, n * (n + 1) // 2, problem.delay * m)
+        n, covariance = (self.filter.n, self.filter.covariance_size) if problem.needs_filter else (0, 0)
+        self.sizes = Belief(1, n, covariance, problem.delay * problem.control_dim)
         self.size, self.watch = sum(self.sizes), StateWatch()
         obstacle = f"its filter has over {MOST_TRACED} states" * (n > MOST_TRACED)
         self.estimate = Batched(self._estimate, [self.size, problem.observed_dim], problem.times, obstacle)
-        self.record = Batched(self._record, [self.size, m], problem.times, obstacle)
+        self.record = Batched(self._record, [self.size, problem.control_dim], problem.times, obstacle)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Estimator, (self.problem,)

@@ -161,7 +161,7 @@ def test_dynamic_programming_finds_no_false_hollows_beside_a_cliff():
 def test_dynamic_programming_commits_to_one_of_two_tied_strategies():
     """Under gusts, swinging back first ties with swinging straight up. A blend of the two costs 24.5."""
     agent = DPAgent("FBSDEPendulumGusts-v0", bounds=[[-2.315, 5.102], [-8.811, 11.684]]).learn()
-    assert run_feedback(agent.feedback, agent.problem, 100_000).mean_cost == pytest.approx(GUSTY_OPTIMUM, rel=0.02)
+    assert run_feedback(agent.feedback, agent.problem, 100_000).mean_cost == pytest.approx(GUSTY_OPTIMUM, rel=0.015)
 
 
 def test_dynamic_programming_warns_of_a_grid_that_is_too_small():
