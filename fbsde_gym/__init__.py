@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from fbsde_gym.evaluation.episodes import evaluate
     from fbsde_gym.evaluation.plots import plot_trajectories
 
-__version__ = "0.2.0"
+__version__ = "0.4.0"
 __all__ = [
     "DPAgent",
     "FBSDEAgent",

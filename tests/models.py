@@ -159,6 +159,33 @@ def swing(**changes):
     return Problem(**given | changes)
 
 
+def loaded_cart(**changes):
+    """A cart on a spring, with a drag and a load that `vary` may name."""
+
+    def f(x, t, drag=0.5, load=0.0):
+        return namespace(x).stack([x[..., 1], load - namespace(x).sin(x[..., 0]) - drag * x[..., 1]], axis=-1)
+
+    given = {"f": f, "G": [[0], [1]], "Sigma": [[0], [0.2]], "q": lambda x: (x**2).sum(-1), "R": 0.1, "x0": [1, 0]}
+    return Problem(**given | {"start_spread": 0.2, "horizon": 1.2, "dt": 0.1, "u_bounds": (-2, 3)} | changes)
+
+
+_ENCODER, _UNKNOWN = {"observe": [0], "sensor_noise": 0.02}, {"vary": {"load": (-1, 1), "drag": (0.2, 0.8)}}
+_FOR_EVER = {"horizon": np.inf, "discount": 2.0}
+# Likewise, in data/released/0.3.
+STORED_BY_0_3 = {
+    "estimator": (lambda: loaded_cart(**_ENCODER), {}),
+    "delay": (lambda: loaded_cart(delay=2, integrator="rk4"), {}),
+    "vary": (lambda: loaded_cart(**_UNKNOWN), {}),
+    "endless": (lambda: loaded_cart(**_FOR_EVER), {}),
+    "angles": (lambda: swing(**_ENCODER, x0=[3.0, 0], discount=2.0), {}),
+    "lstm": (lambda: loaded_cart(**_ENCODER, delay=1), {"network": "lstm"}),
+    "cvar": (lambda: loaded_cart(**_ENCODER, delay=1), {"cvar": 0.2}),
+    "jumps": (lambda: loaded_cart(**_ENCODER, jumps={"rate": 1, "std": [0, 1]}, integrator="rk4", substeps=2), {}),
+    "everything": (lambda: loaded_cart(**_ENCODER, **_UNKNOWN, **_FOR_EVER, delay=2), {"network": "lstm"}),
+    "rig": (lambda: load_toml(RELEASED / "0.3/task.toml"), {}),
+}
+
+
 def play(env, policy, seed=0):
     """One episode: its observations, actions, rewards and last info."""
     observations, actions, rewards, state, ended = [env.reset(seed=seed)[0]], [], [], None, False

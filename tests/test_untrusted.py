@@ -164,7 +164,7 @@ def test_loading_runs_no_python_file(files, field, tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
-@pytest.mark.parametrize("release", ["0.1", "0.2"])
+@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
 def test_a_damaged_benchmark_job_is_read_as_saved_or_not_at_all(release, tmp_path):
     source, rng = min((RELEASED / release / "benchmark/jobs").glob("*.npz")), np.random.default_rng(0)
     (tmp_path / "jobs").mkdir()

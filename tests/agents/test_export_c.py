@@ -3,7 +3,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from c_controller import COMPILER, STRICT, Compiled
+from exported import COMPILER, STRICT, Compiled
 from models import awkward, linear_quadratic, slider, steered, swing
 
 from fbsde_gym import FBSDEAgent, Problem, evaluate

@@ -289,7 +289,7 @@ def test_any_edit_to_a_users_code_changes_its_identity(edit, tmp_path, monkeypat
     assert digest(1) == digest(1) != digest(2)
 
 
-@pytest.mark.parametrize("release", ["0.1", "0.2"])
+@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
 def test_a_released_folder_opens_whole_and_is_never_taken_for_todays_code(tmp_path, monkeypatch, release):
     folder = shutil.copytree(RELEASED / release / "benchmark", tmp_path / "old")
     task = RELEASED / release / "task.toml"

@@ -1,4 +1,4 @@
-"""An exported C file, compiled strictly and called as an agent."""
+"""Exported files, called as agents. C is compiled strictly."""
 
 import ctypes
 import re
@@ -27,3 +27,26 @@ class Compiled:
         for row in zip(observations, actions, state, strict=True):
             self.act(*row)
         return actions, state
+
+
+class InONNX:
+    def __init__(self, path):
+        import onnxruntime
+
+        self.session = onnxruntime.InferenceSession(str(path))
+        self.memory = [given.shape[1] for given in self.session.get_inputs()[1:]]
+
+    def predict(self, observations, state=None, **_):
+        inputs = {"observation": np.atleast_2d(np.array(observations, np.float32))}
+        for size in self.memory:
+            inputs["state"] = np.zeros((len(inputs["observation"]), size), np.float32) if state is None else state
+        actions, *state = self.session.run(None, inputs)
+        return actions, state[0] if state else None
+
+
+def actions_along(agent, observations):
+    state, actions = None, []
+    for observation in observations:
+        action, state = agent.predict(observation, state)
+        actions.append(action)
+    return np.array(actions)
