@@ -8,8 +8,8 @@ from fbsde_gym.envs.registration import register, register_built_in_tasks
 from fbsde_gym.envs.single import SDEEnv
 from fbsde_gym.envs.vector import SDEVectorEnv
 from fbsde_gym.moved import FormerNames
-from fbsde_gym.problems.jumps import Jumps
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.steps.jumps import Jumps
 from fbsde_gym.tracing.arrays import namespace
 
 if TYPE_CHECKING:

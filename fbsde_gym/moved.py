@@ -13,6 +13,7 @@ _MOVED = {
     "video": "evaluation.video",
     "problems.fitted": "problems.fitting.model",
     "solver.training": "solver.train",
+    **{f"problems.{name}": f"steps.{name}" for name in ("integrators", "jumps")},
     **{f"solver.{name}": f"solver.policy.{name}" for name in ("networks", "heads", "scales")},
     **{f"solver.{name}": f"solver.engines.{name}" for name in ("torch_engine", "fidelity")},
     **{f"problems.{name}": f"systems.{name}" for name in ("catalog", "pendulum", "cartpole", "quadcopter")},

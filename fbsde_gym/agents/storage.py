@@ -83,7 +83,7 @@ def load(path: PathLike, kind: str, env: Any) -> Contents:
         for name, numbers in saved.items():
             require_array(_TASK + name, numbers, (None,), np.float64, finite=False)
     problem = _problem(path, about, saved, None if env is None else as_problem(env))
-    if differing := differences(saved, problem):
+    if differing := _differences(saved, problem):
         if env is None:
             raise InputError(f"{path} is damaged: its task does not match its own {differing[0]}. Copy it again.")
         raise InputError(
@@ -91,6 +91,10 @@ def load(path: PathLike, kind: str, env: Any) -> Contents:
             f"{'dimensions' if 'dimensions' in differing else ', '.join(differing)}. Load it with its own task."
         )
     return Contents(problem, about.format_version, header, arrays)
+
+
+def _differences(saved: dict[str, np.ndarray], problem: Problem) -> list[str]:
+    return differences(saved, problem.fingerprint(), problem.definition)
 
 
 def _problem(path: PathLike, about: _About, saved: dict[str, np.ndarray], given: Problem | None) -> Problem:
@@ -104,7 +108,7 @@ def _problem(path: PathLike, about: _About, saved: dict[str, np.ndarray], given:
             f"{path} was trained on your own problem {about.task!r}, and a checkpoint holds no code. "
             "Pass the problem in again: load(path, problem), or name it on the command line."
         )
-    if about.fitted is None or (given.fit and not {"drift", "diffusion"} & {*differences(saved, given)}):
+    if about.fitted is None or (given.fit and not {"drift", "diffusion"} & {*_differences(saved, given)}):
         return given
     with reading(path):
         dynamics = about.fitted.dynamics()

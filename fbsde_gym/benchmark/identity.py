@@ -18,20 +18,9 @@ import numpy as np
 from fbsde_gym.checks import is_library
 
 _PACKAGE = Path(__file__).parents[1]
-# The tracer is left out of these: at run time, its results are checked against the model's own functions.
-_MODEL: tuple[str, ...] = (
-    "problem",
-    "definition",
-    "dynamics",
-    "functions",
-    "control",
-    "limits",
-    "jumps",
-    "integrators",
-    "observation",
-)
-_MODEL += ("hidden", "sensors", "derived", "horizon", "angles", "equations")
-_TASKS = ("systems/*.py", *(f"problems/{name}.py" for name in _MODEL), "envs/episode.py", "envs/vector.py")
+# What simulates and scores every job. The tracer is left out: at run time, its results are checked against the model.
+_TASKS: tuple[str, ...] = ("systems/*.py", "steps/*.py", "problems/*.py", "envs/episode.py", "envs/vector.py")
+_TASKS += ("benchmark/jobs.py", "evaluation/episodes.py", "evaluation/results.py")
 
 
 def _digest(text: str) -> str:
@@ -41,7 +30,10 @@ def _digest(text: str) -> str:
 @cache
 def of_package(*patterns: str) -> str:
     """Of the simulator and these files of ours. Comments, docstrings and layout do not count."""
-    paths = sorted({path for pattern in (*_TASKS, *patterns) for path in _PACKAGE.glob(pattern)})
+    found = {pattern: [*_PACKAGE.glob(pattern)] for pattern in (*_TASKS, *patterns)}
+    if missing := [pattern for pattern, paths in found.items() if not paths]:
+        raise FileNotFoundError(f"fbsde-gym has no {missing[0]}, so it cannot tell old results apart. Reinstall it.")
+    paths = sorted({path for paths in found.values() for path in paths})
     trees = [ast.parse(path.read_bytes()) for path in paths]
     for node in (node for tree in trees for node in ast.walk(tree)):
         if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):

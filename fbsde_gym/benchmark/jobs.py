@@ -23,6 +23,7 @@ from fbsde_gym.evaluation.episodes import Evaluation, evaluate, on_finer_steps
 from fbsde_gym.problems import observation
 from fbsde_gym.problems.fingerprint import STARTS
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.tracing.arrays import at_times
 
 KEPT_EPISODES = 128  # whose trajectories are saved for the plots
 _PACKAGES = ("fbsde-gym", "gymnasium", "llvmlite", "numpy", "scipy", "stable-baselines3", "torch")
@@ -149,7 +150,8 @@ def _digest(value: Any) -> str:
 def _latency(agent: Agent, result: Evaluation) -> float:
     """The median time of `predict` on one observation, along an episode."""
     steps, seconds, memory = result.problem.steps, [], None
-    observations = observation.measure(result.problem, result.states[0, :-1], np.arange(steps), np.zeros(1))
+    readings = at_times(result.problem.readings, result.problem.times, result.states[0, :-1])
+    observations = observation.build(result.problem, np.nan_to_num(readings).clip(-1e30, 1e30), np.arange(steps))
     try:
         agent.predict(observations[0], state=None, episode_start=np.array([True]), deterministic=True)
     except (IndexError, ValueError):  # a user's agent that takes batches only

@@ -1,15 +1,17 @@
 """The rules of an episode that the single and the batched environment share."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box
 
 from fbsde_gym.checks import InputError, as_floats, check_choice
-from fbsde_gym.problems import hidden, observation
-from fbsde_gym.problems.limits import within
+from fbsde_gym.problems import observation
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.steps.layout import Layout
+from fbsde_gym.tracing.arrays import Array, at_times
 from fbsde_gym.tracing.straightline import StraightLine
 
 
@@ -26,18 +28,11 @@ class Trajectory(_Path):
 
     @staticmethod
     def of(problem: Problem, states: np.ndarray, controls: np.ndarray, jumped: np.ndarray) -> "Trajectory":
-        """From the states of `problem.augmented`."""
-        path = Trajectory(states[:, : problem.state_dim], controls, jumped)
-        path.scaled_constants = states[0, problem.state_dim :]
+        """From the states of `problem.plant`."""
+        parts = problem.plant.state.split(states)
+        path = Trajectory(parts["x"], controls, jumped)
+        path.scaled_constants = parts["constants"][0] if problem.vary else np.zeros(0)
         return path
-
-
-class Draws(NamedTuple):
-    """All that is random in some episodes. States are those of `Problem.augmented`."""
-
-    starts: np.ndarray  # (count, n)
-    noise: np.ndarray  # (count, N, `noise_size`): Δw and then any kicks
-    errors: np.ndarray  # (count, N + 1, p): of the sensors, standard normal. Without sensors, p is 0.
 
 
 def spaces(problem: Problem) -> tuple[Box, Box]:
@@ -45,10 +40,19 @@ def spaces(problem: Problem) -> tuple[Box, Box]:
     return Box(*observation.bounds(problem)), Box(*problem.action_box.astype(np.float32))
 
 
-def stepper(problem: Problem) -> StraightLine:
-    """Maps the components of (x, u, dw) at a step to those of (next x, cost)."""
-    sizes = [problem.augmented.state_dim, problem.control_dim, problem.increment_dim]
-    return StraightLine(problem.augmented.step, sizes, problem.times, pure=problem.settings is not None)
+def stepper(problem: Problem, with_done: bool) -> tuple[StraightLine, Layout]:
+    """The plant's step, from the components of its state, action and noise. Also the layout of its results."""
+    plant, m = problem.plant, problem.control_dim
+    results = Layout(state=plant.state.size, cost=(), control=m, **{"done": ()} if with_done else {})
+    sizes, function = [plant.state.size, m, plant.noise.size], partial(_advance, problem, results)
+    return StraightLine(function, sizes, problem.times, pure=problem.settings is not None), results
+
+
+def _advance(problem: Problem, results: Layout, s: Array, u: Array, w: Array, t: Any) -> Array:
+    plant = problem.plant
+    moved = plant.advance(plant.state.split(s), u, plant.noise.split(w), t)
+    done = plant.done(moved.state) if "done" in results else None
+    return results.join(moved._asdict() | {"state": plant.state.join(moved.state), "done": done})
 
 
 def check_render_mode(mode: str | None, modes: list[str]) -> None:
@@ -56,35 +60,17 @@ def check_render_mode(mode: str | None, modes: list[str]) -> None:
         check_choice("render_mode", mode, modes)
 
 
-def noise_size(problem: Problem) -> int:
-    return problem.increment_dim + (problem.augmented.state_dim if problem.jumps else 0)
+def draw_episodes(problem: Problem, rngs: Sequence[np.random.Generator]) -> tuple[np.ndarray, ...]:
+    """The starts, the noise and the sensors' errors. Drawing it all at once gives every agent the same noise."""
+    plant = problem.plant
+    start, noise, errors = plant.draw(rngs)
+    return plant.state.join(start), plant.noise.join(noise), errors
 
 
-def draw_episodes(problem: Problem, rngs: Sequence[np.random.Generator]) -> Draws:
-    """Drawing it all at once gives every agent the same noise.
-
-    Sensors and hidden constants leave the rest as it is, and substeps only fill in the path between the same Δw.
-    """
-    starts = np.tile(problem.x0, (len(rngs), 1))
-    if problem.several_starts:
-        starts = np.concatenate([problem.draw_starts(rng, 1) for rng in rngs])
-    noise = np.empty((len(rngs), problem.steps, problem.noise_dim))
-    for rng, row in zip(rngs, noise, strict=True):
-        rng.standard_normal(out=row)
-    noise *= problem.dt**0.5
-    kicks: list[Any] = (
-        [[problem.jumps.draw(rng, problem.dt, (problem.steps,)) for rng in rngs]] if problem.jumps else []
-    )
-    if problem.vary:
-        starts = np.hstack([starts, [hidden.draw(problem.vary, rng) for rng in rngs]])
-        kicks = [np.pad(each, [(0, 0), (0, 0), (0, len(problem.vary))]) for each in kicks]
-    errors = np.empty((len(rngs), problem.steps + 1, problem.observed_dim * problem.has_sensors))
-    for rng, row in zip(rngs, errors, strict=True) if problem.has_sensors else ():
-        rng.standard_normal(out=row)
-    if problem.substeps > 1:
-        noise = np.array([problem.scheme.bridge(row, rng) for rng, row in zip(rngs, noise, strict=True)])
-    noise = np.concatenate([noise, *kicks], axis=-1) if kicks else noise
-    return Draws(starts, noise, errors)
+def jumped(problem: Problem, noise: np.ndarray) -> np.ndarray:
+    """Flags (...) of the steps in which a jump strikes, from their noise (..., size)."""
+    layout = problem.plant.noise
+    return layout.part(noise, "kicks").any(axis=-1) if "kicks" in layout else np.zeros(noise.shape[:-1], dtype=bool)
 
 
 def as_states(problem: Problem, value: Any, *shapes: tuple[int, ...]) -> np.ndarray:
@@ -103,24 +89,28 @@ def info_keys(problem: Problem) -> list[str]:
     return ["diverged", *(key for key, feature in optional.items() if feature is not None)]
 
 
-def finish(problem: Problem, x: np.ndarray, steps_taken: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
-    """For final states (count, n): the states within the limit, the cost still due, and the flags of the end."""
-    diverged = ~(np.abs(x) <= problem.state_limit).all(axis=-1)
-    x = within(x, problem.state_limit)
+def finish(problem: Problem, s: np.ndarray, steps_taken: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+    """For the plant's final states (count, size): those within the limit, the cost still due, and the end's flags."""
+    plant, success = problem.plant, problem.augmented.success
     with np.errstate(all="ignore"):
-        cost = problem.g(x).copy()
-        # Charging the time that is left means that diverging never pays.
-        idle, timed = np.tile(problem.idle_control, (len(x), 1)), problem.model.functions[-1].timed
-        if problem.is_endless:
-            left = problem.dt * problem.step_discount / (1 - problem.step_discount)
-            cost += np.where(diverged, problem.model.resting_cost(x, idle, 0.0) * left, 0.0)
-        elif timed:
-            for k in range(steps_taken.min(), problem.steps):
-                rate = problem.model.resting_cost(x, idle, k * problem.dt)
-                cost += np.where(k >= steps_taken, rate * problem.dt, 0.0)
-        elif steps_taken.min() < problem.steps:
-            cost += problem.model.resting_cost(x, idle, 0.0) * (problem.steps - steps_taken) * problem.dt
-    flags = {"diverged": diverged}
-    if problem.success is not None:
-        flags["is_success"] = problem.success(x).astype(bool) & ~diverged
-    return x, cost, flags
+        flags = {"diverged": plant.done(parts := plant.state.split(s))}
+        cost, parts = plant.final(parts, steps_taken), plant.bounded(parts)
+    if success is not None:
+        flags["is_success"] = success(plant.full_state(parts)).astype(bool) & ~flags["diverged"]
+    return plant.state.join(parts), cost, flags
+
+
+def end_flags(problem: Problem, over: Any, diverged: Any) -> tuple[Any, Any]:
+    """`terminated` and `truncated`. Only divergence terminates an infinite horizon."""
+    terminated = diverged if problem.is_endless else over
+    return terminated, over ^ terminated
+
+
+def violated(problem: Problem, before: np.ndarray, u: np.ndarray, s: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Whether the plant's states s break the constraint, or the controls did that led there from `before`."""
+    whole, plant = problem.augmented, problem.plant
+    broken = at_times(whole.is_violated, steps, plant.full_state(plant.state.split(s)))
+    if whole.mixed_entries is not None:
+        earlier = plant.full_state(plant.state.split(before))
+        broken |= at_times(whole.control_violates, np.maximum(steps - 1, 0), earlier, u) & (steps > 0)
+    return np.asarray(broken)

@@ -6,22 +6,29 @@ from fbsde_gym.checks import FrozenError
 from fbsde_gym.envs import episode
 from fbsde_gym.envs.sources import as_problem
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.steps.step import Step
 from fbsde_gym.systems.catalog import variable_keywords, vary
 
 
 class HoldsProblem:
     _problem: Problem
+    _traces_done = True  # which is quicker for one state, and slower for a batch
 
     def _begin_with(self, problem: Problem) -> None:
         self._made_with, self._changes = problem, dict[str, Any]()
         self._adopt(problem)
 
     def _adopt(self, problem: Problem) -> None:
-        self._problem, self._plant, self._stepper = problem, problem.augmented, episode.stepper(problem)
+        self._problem = problem
+        self._stepper, self._results = episode.stepper(problem, self._traces_done)
 
     @property
     def problem(self) -> Problem:
         return self._problem
+
+    @property
+    def _plant(self) -> Step:
+        return self._problem.plant
 
     def __getattr__(self, name: str) -> Any:
         if "_problem" in vars(self):

@@ -1,8 +1,6 @@
 """The Gymnasium environment of a `Problem`."""
 
 import math
-import operator
-from collections import deque
 from typing import Any
 
 import gymnasium as gym
@@ -60,15 +58,12 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         self.metadata = self.metadata | {"render_fps": max(1, round(1 / problem.dt))}
         self.observation_space, self.action_space = episode.spaces(problem)
         # Python floats throughout: for one state they are several times quicker than arrays.
-        self._bounds: list[list[float]] = problem.control_bounds.T.tolist()
-        self._state_limit: list[float] = self._plant.state_limit.tolist()
-        self._free_reach = float(np.min(problem.control_bounds * [[-1], [1]]))
-        self._least_limit = min(self._state_limit)
         self._quiet: dict[str, Any] = dict.fromkeys(episode.info_keys(problem), False)
-        self._states: list[list[float]] = []
+        self._states: list[list[float]] = []  # the plant's
+        self._x, self._places = self._plant.state["x"], [*map(self._results.__getitem__, self._results.shapes)]
         self._controls: list[list[float]] = []
         self._noise: list[list[float]] = []
-        self._pending: deque[list[float]] = deque()
+        self._jumped: list[bool] = []
         self._errors = np.zeros(0)
         self._previous: Any = None
         self._running = False
@@ -78,20 +73,21 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
     def state(self) -> np.ndarray:
         """x in float64. Assign a whole state to move the system."""
         self._require_reset()
-        state = np.array(self._states[-1][: self._problem.state_dim])
+        state = np.array(self._states[-1][self._x])
         state.flags.writeable = False
         return state
 
     @state.setter
     def state(self, value: Numbers) -> None:
         self._require_reset()
-        self._states[-1][: self._problem.state_dim] = episode.as_states(self.problem, value).tolist()
+        self._states[-1][self._x] = episode.as_states(self.problem, value).tolist()
 
     @property
     def constants(self) -> dict[str, float]:
         """This episode's values of the constants in `vary`."""
         self._require_reset()
-        return plain(hidden.values_of(self._problem.vary, np.array(self._states[-1][self._problem.state_dim :])))
+        scaled = self._plant.state.split(np.array(self._states[-1])).get("constants")
+        return plain(hidden.values_of(self._problem.vary, scaled))
 
     def trajectory(self) -> episode.Trajectory:
         """The episode so far. Straight after a reset, which a wrapper may have made, the episode before.
@@ -125,12 +121,11 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         super().reset(seed=plain(seed))
         (start,), (noise,), (self._errors,) = episode.draw_episodes(self.problem, [self.np_random])
         if chosen is not None:
-            start[: len(chosen)] = chosen
+            start[self._x] = chosen
         self._previous = self._record if self._controls else self._previous
         self._states, self._controls = [start.tolist()], []
-        self._pending = deque([self._problem.idle_control.tolist()] * self._problem.delay)
-        self._noise, self._running = noise.tolist(), True
-        return self._observe(), self._info(self._states[0], 0)
+        self._noise, self._jumped, self._running = noise.tolist(), episode.jumped(self._problem, noise).tolist(), True
+        return self._observe(), self._info()
 
     def step(self, action: Numbers) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         """Hold a control for one time step.
@@ -148,24 +143,18 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         if not self._running:
             self._require_reset()
             raise ResetNeeded("The episode has ended. Call reset() before the next step().")
-        problem, k, u = self._plant, len(self._controls), self._applied(action)
-        if self._pending:
-            self._pending.append(u)
-            u = self._pending.popleft()
-        noise, v = self._noise[k], problem.increment_dim
-        *x, cost = self._stepper.on_floats([*self._states[-1], *u, *noise[:v]], k)
-        if jumped := any(noise[v:]):
-            x = [*map(operator.add, x, noise[v:])]
-        ending = {"jumped": True} if jumped else {}
-        inside = math.hypot(*x) <= self._least_limit or all(map(operator.le, map(abs, x), self._state_limit))
-        if k + 1 == problem.steps or not inside:
-            final, cost_due, flags = episode.finish(problem, np.array([x]), np.array([k + 1]))
-            x, cost, self._running = final[0].tolist(), cost + cost_due.item(), False
+        problem, k, (state, running, control, done) = self._problem, len(self._controls), self._places
+        results = self._stepper.on_floats([*self._states[-1], *self._applied(action), *self._noise[k]], k)
+        s, (cost,), (diverged,) = results[state], results[running], results[done]
+        ending, terminated, truncated = {"jumped": True} if self._jumped[k] else {}, False, False
+        if diverged or k + 1 == problem.steps:
+            final, cost_due, flags = episode.finish(problem, np.array([s]), np.array([k + 1]))
+            s, cost, self._running = final[0].tolist(), cost + cost_due.item(), False
             ending |= {name: flag.item() for name, flag in flags.items()}
-        self._states.append(x)
-        self._controls.append(u)
-        terminated = not inside if problem.is_endless else not self._running
-        return self._observe(), -cost, terminated, not (self._running or terminated), self._info(x, k + 1) | ending
+            terminated, truncated = episode.end_flags(problem, True, ending["diverged"])
+        self._states.append(s)
+        self._controls.append(results[control])
+        return self._observe(), -cost, terminated, truncated, self._info() | ending
 
     def render(self) -> Any:
         """Draw the present state.
@@ -199,42 +188,40 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         return self.__dict__ | {"_window": None}
 
     def _applied(self, action: Any) -> list[float]:
-        usual = type(action) is np.ndarray and action.dtype.kind == "f" and action.shape == (len(self._bounds),)
-        u = action.tolist() if usual else None
-        if u is None or not math.isfinite(sum(u)):
-            u = as_vector("action", action, len(self._bounds)).tolist()
-        if math.hypot(*u) <= self._free_reach:  # a quick test that nothing needs clipping
-            return u
-        return [min(max(value, low), high) for value, (low, high) in zip(u, self._bounds, strict=True)]
+        m = self._problem.control_dim
+        u = (
+            action.tolist()
+            if type(action) is np.ndarray and action.dtype.kind == "f" and action.shape == (m,)
+            else None
+        )
+        return as_vector("action", action, m).tolist() if u is None or not math.isfinite(sum(u)) else u
 
     def _observe(self) -> np.ndarray:
         if self.render_mode == "human":
             self.render()
-        problem, x, k = self._problem, self._states[-1], len(self._controls)
+        problem, s, k = self._problem, self._states[-1], len(self._controls)
         if problem.has_sensors:
-            return observation.measure(self._plant, np.array([x]), np.array([k]), self._errors[k])[0]
-        return observation.build_one(problem, x[: problem.state_dim], k)
+            return observation.measure(problem, np.array([s]), np.array([k]), self._errors[k : k + 1])[0]
+        return observation.build_one(problem, s[self._x], k)
 
-    def _info(self, x: list[float], step: int) -> dict[str, Any]:
-        plant, info = self._plant, self._quiet.copy()
-        if plant.constraint is not None:
-            broken = plant.is_violated(np.array(x), step)
-            if step and plant.mixed_entries is not None:
-                broken |= plant.control_violates(np.array(self._states[-2]), np.array(self._controls[-1]), step - 1)
-            info["violated"] = bool(broken)
-        if self._problem.needs_estimator:
-            info["state"] = np.array(x[: self._problem.state_dim])
+    def _info(self) -> dict[str, Any]:
+        problem, info = self._problem, self._quiet.copy()
+        if problem.constraint is not None:
+            states, u = np.array(self._states[-2:]), np.array(self._controls[-1:] or [problem.idle_control])
+            info["violated"] = episode.violated(
+                problem, states[:1], u, states[-1:], np.array([len(self._controls)])
+            ).item()
+        if problem.needs_estimator:
+            info["state"] = np.array(self._states[-1][self._x])
         return info
 
     @property
     def _record(self) -> tuple[Any, Any, Any]:
-        return self._states, self._controls, self._noise
+        return self._states, self._controls, self._jumped
 
-    def _trajectory(self, states: Any, controls: Any, noise: Any) -> episode.Trajectory:
-        kicks = np.array(noise)[: len(controls), self.problem.increment_dim :]
-        return episode.Trajectory.of(
-            self.problem, np.array(states), np.reshape(controls, (-1, len(self._bounds))), np.asarray(kicks.any(axis=1))
-        )
+    def _trajectory(self, states: Any, controls: Any, jumped: Any) -> episode.Trajectory:
+        controls = np.reshape(controls, (-1, self._problem.control_dim))
+        return episode.Trajectory.of(self._problem, np.array(states), controls, np.array(jumped)[: len(controls)])
 
     def _require_reset(self) -> None:
         if not self._states:

@@ -16,7 +16,7 @@ from fbsde_gym.envs.sources import Task, as_problem
 from fbsde_gym.hints import Numbers
 from fbsde_gym.problems import hidden, observation
 from fbsde_gym.problems.options import Change
-from fbsde_gym.tracing.arrays import at_times
+from fbsde_gym.steps.layout import Layout
 
 
 class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
@@ -34,6 +34,8 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         ValueError: if an argument is out of range. The message names it.
     """
 
+    _traces_done = False
+
     def __init__(
         self,
         problem: Task,
@@ -48,8 +50,8 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         limit = None if max_episode_steps in (None, -1) else as_count("max_episode_steps", max_episode_steps, 10**9)
         self.max_episode_steps = limit
         num_envs = self.num_envs = as_count("num_envs", num_envs, MAX_BATCH)
-        n, readings = self._plant.state_dim, p.observed_dim * p.has_sensors
-        recorded = episode.noise_size(p) + readings + (n + p.control_dim if render_mode else 0)
+        n, readings = self._plant.state.size, p.observed_dim * p.has_sensors
+        recorded = self._plant.noise.size + readings + (n + p.control_dim if render_mode else 0)
         check_memory("The episodes' noise", 8 * num_envs * p.steps * recorded, "Use fewer copies.")
         self.render_mode, self._mode = render_mode, AutoresetMode(autoreset_mode)
         fps = max(1, round(1 / p.dt))
@@ -59,14 +61,13 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         self.action_space = batch_space(self.single_action_space, num_envs)
         self._rngs = np.full(num_envs, None)
         self._started = False
-        self._x = np.zeros((n, num_envs))  # with any hidden constants. Each component is one contiguous array.
-        self._noise = np.zeros((num_envs, p.steps, episode.noise_size(p)))
+        self._s = self._before = np.zeros((n, num_envs)).T  # the plant's states. Each component is contiguous.
+        self._noise = np.zeros((num_envs, p.steps, self._plant.noise.size))
         self._errors = np.zeros((num_envs, p.steps + 1, readings))
-        self._pending = np.zeros((p.delay, p.control_dim, num_envs))
         self.applied = np.zeros((num_envs, p.control_dim))  # the controls of the last step
         self._k = np.zeros(num_envs, dtype=np.int64)
         self._ended = np.zeros(num_envs, dtype=bool)
-        self._trail: Any = None  # each step's state, the control that led there, and whether a jump struck
+        self._trail: Any = None  # by name: each step's state, the control that led there, and whether a jump struck
         self._previous: dict[int, episode.Trajectory] = {}
         if render_mode:
             self.keep_trajectories()
@@ -82,7 +83,7 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
     def state(self, value: Numbers) -> None:
         self._true_states[:] = episode.as_states(self.problem, value, self._true_states.shape)
         if self._trail is not None:
-            self._trail[np.arange(self.num_envs), self._k, : len(self._x)] = self._x.T
+            self._trail["state"][np.arange(self.num_envs), self._k] = self._s
 
     @property
     def starting(self) -> np.ndarray:
@@ -97,17 +98,18 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
     @property
     def scaled_constants(self) -> np.ndarray:
         """The same side by side, as `Problem.augmented` has them."""
-        return self._x[self.problem.state_dim :].T.copy()
+        return self._plant.state.split(self._s).get("constants", self._s[:, :0]).copy()
 
     @property
     def _true_states(self) -> np.ndarray:
-        return self._x[: self._problem.state_dim].T
+        return self._plant.state.part(self._s, "x")
 
     def keep_trajectories(self) -> None:
         """Record every episode that starts from now on."""
         if self._trail is None:
             p = self.problem
-            self._trail = np.zeros((self.num_envs, p.steps + 1, len(self._x) + p.control_dim + 1))
+            layout = Layout(state=self._plant.state.size, control=p.control_dim, jumped=())
+            self._trail = layout.split(np.zeros((self.num_envs, p.steps + 1, layout.size)))
 
     def trajectory(self, copy: int) -> episode.Trajectory:
         """As `SDEEnv.trajectory`, after `keep_trajectories`.
@@ -171,33 +173,25 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         restarting = self._ended
         if not self._started or (self._mode is AutoresetMode.DISABLED and restarting.any()):
             raise ResetNeeded("An episode has ended or has not begun. Call reset() before step().")
-        p, u = self._plant, self._applied(actions)
-        if p.delay:
-            u, self._pending = self._pending[0], np.concatenate([self._pending[1:], u[None]])
-        flags, self.applied = {}, u.T
-        if p.mixed_entries is not None:
-            flags["violated"] = at_times(p.control_violates, self._k, self._x.T, u.T) & ~restarting
-        cost, jumped = self._advance(u)
-        ended, flags = self._k == p.steps, flags | ({"jumped": jumped & ~restarting} if p.jumps else {})
-        if not np.abs(self._x).max() <= p.state_limit.min():
-            ended |= ~(np.abs(self._x.T) <= p.state_limit).all(axis=1)
+        p, (cost, jumped) = self._problem, self._advance(self._applied(actions))
+        diverged = self._plant.done(self._plant.state.split(self._s))
+        flags = {"jumped": jumped & ~restarting} if p.jumps else {}
         if restarting.any():
-            self._k[restarting] = 0  # their last episode is already on record
             self._restart(restarting)
-            ended[restarting], cost[restarting] = False, 0.0
-        if ended.any():
-            final, cost_due, ending = episode.finish(p, self._x.T[ended], self._k[ended])
-            self._x[:, ended] = final.T
+            diverged[restarting], cost[restarting] = False, 0.0
+        if (ended := diverged | (self._k == p.steps)).any():
+            self._s[ended], cost_due, ending = episode.finish(p, self._s[ended], self._k[ended])
             cost[ended] += cost_due
             for name, flag in ending.items():
                 flags[name] = np.zeros_like(ended)
                 flags[name][ended] = flag
-        cut_short = self._k >= (self.max_episode_steps or p.steps + 1)
+        ended, cut_short = episode.end_flags(p, ended, diverged)
+        if self.max_episode_steps:
+            cut_short |= self._k >= self.max_episode_steps
         over = self._ended = ended | cut_short
-        if p.is_endless:
-            ended, cut_short = flags.get("diverged", False) & ended, cut_short | (self._k == p.steps)
         if self._trail is not None:
-            self._trail[np.arange(self.num_envs), self._k] = np.vstack([self._x, u, jumped]).T
+            for table, latest in zip(self._trail.values(), (self._s, self.applied, jumped), strict=True):
+                table[np.arange(self.num_envs), self._k] = latest
             self._previous |= {copy: self._so_far(copy) for copy in np.flatnonzero(over).tolist()}
         at_once = self._mode is AutoresetMode.SAME_STEP and over.any()
         info = self._restart_at_once(over, flags) if at_once else self._info(flags)
@@ -233,14 +227,14 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         return draw_frame(self.problem, *self._so_far(copy))
 
     def _so_far(self, copy: int) -> episode.Trajectory:
-        trail, n = self._trail[copy, : self._k[copy] + 1].copy(), len(self._x)
-        return episode.Trajectory.of(self.problem, trail[:, :n], trail[1:, n:-1], trail[1:, -1] > 0)
+        states, controls, jumped = (table[copy, : self._k[copy] + 1].copy() for table in self._trail.values())
+        return episode.Trajectory.of(self.problem, states, controls[1:], jumped[1:] > 0)
 
     def _info(self, flags: dict[str, np.ndarray], present: np.ndarray | None = None) -> dict[str, Any]:
-        p, info = self._plant, {}
+        p, info = self._problem, {}
         present = np.ones(self.num_envs, dtype=bool) if present is None else present
         if p.constraint is not None:
-            flags = flags | {"violated": at_times(p.is_violated, self._k, self._x.T) | flags.get("violated", False)}
+            flags = flags | {"violated": episode.violated(p, self._before, self.applied, self._s, self._k)}
         for name in episode.info_keys(p):
             info[name], info[f"_{name}"] = flags.get(name, False) & present, present.copy()
         if self._problem.needs_estimator:
@@ -251,8 +245,7 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         u, shape = as_floats("action", actions), (self.num_envs, self.problem.control_dim)
         if u.shape != shape and not (shape[1] == 1 and u.shape == shape[:1]):
             raise InputError(f"action must have shape {shape}, but has shape {u.shape}.")
-        low, high = self.problem.control_bounds[..., None]
-        return np.asarray(np.minimum(np.maximum(np.ascontiguousarray(u.reshape(shape).T), low), high))
+        return np.ascontiguousarray(u.reshape(shape).T)
 
     def _advance(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Step every copy, even one about to restart. Gives the running costs, and where a jump struck."""
@@ -263,19 +256,15 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         else:
             step = np.minimum(k, last)
             noise = self._noise[np.arange(self.num_envs), step]
-        v = self.problem.increment_dim
-        result = self._stepper.on_columns([*self._x, *u, *noise.T[:v]], step)
-        self._x, self._k = result[:-1], k + 1
-        if self.problem.jumps:
-            self._x += noise.T[v:]
-        return result[-1], np.asarray(noise[:, v:].any(axis=1))
+        results = self._results.split(self._stepper.on_columns([*self._s.T, *u, *noise.T], step).T)
+        self._before, self._s, self.applied, self._k = self._s, results["state"], results["control"], k + 1
+        return results["cost"], episode.jumped(self._problem, noise)
 
     def _restart(self, mask: np.ndarray, starts: np.ndarray | None = None) -> None:
         rows = np.flatnonzero(mask)
         if not rows.size:
             return
-        drawn, noise, self._errors[rows] = episode.draw_episodes(self.problem, self._rngs[rows].tolist())
-        self._x[:, rows], self._pending[..., rows] = drawn.T, self.problem.idle_control[:, None]
+        self._s[rows], noise, self._errors[rows] = episode.draw_episodes(self.problem, self._rngs[rows].tolist())
         if starts is not None:
             self._true_states[rows] = starts
         if len(rows) == self.num_envs:
@@ -284,7 +273,7 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             self._noise[rows] = noise
         self._k[rows], self._ended = 0, self._ended & ~mask
         if self._trail is not None:
-            self._trail[rows, 0, : len(self._x)] = self._x.T[rows]
+            self._trail["state"][rows, 0] = self._s[rows]
 
     def _restart_at_once(self, over: np.ndarray, flags: dict[str, np.ndarray]) -> dict[str, Any]:
         final, observations, final_info = np.full(self.num_envs, None), self._observe(), self._info(flags, over)
@@ -300,6 +289,5 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         }
 
     def _observe(self) -> np.ndarray:
-        if self._problem.has_sensors:
-            return observation.measure(self._plant, self._x.T, self._k, self._errors[np.arange(self.num_envs), self._k])
-        return observation.build(self._problem, self._true_states, self._k)
+        errors = self._errors[np.arange(self.num_envs), self._k] if self._problem.has_sensors else self._errors
+        return observation.measure(self._problem, self._s, self._k, errors)

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_seed, check_memory, warn
-from fbsde_gym.envs.episode import Trajectory, noise_size
+from fbsde_gym.envs.episode import Trajectory
 from fbsde_gym.envs.sources import Task, open_source, problem_of
 from fbsde_gym.envs.vector import SDEVectorEnv
 from fbsde_gym.envs.wrappers import is_bare, layers
@@ -102,8 +102,8 @@ def on_finer_steps(agent: Agent, problem: Problem, seeds: list[int]) -> Evaluati
     """The same episodes on a stand-in for the plant in continuous time. None for a model that is a step itself."""
     if problem.is_discrete or problem.fit is not None:
         return None
-    finer, x = problem.on_finer_steps(), problem.x0[None]
     try:
+        finer, x = problem.on_finer_steps(), problem.x0[None]
         with np.errstate(all="ignore"):
             for t in problem.times[:: -1 - problem.steps // _PROBED_STEPS].tolist():
                 finer.step(x, problem.idle_control[None], np.zeros(problem.noise_dim), t)
@@ -175,7 +175,7 @@ def _discounted(problem: Problem, costs: np.ndarray, path: Trajectory) -> tuple[
 
 def _blank_records(problem: Problem, count: int) -> tuple[np.ndarray, ...]:
     steps, n, m = problem.steps, problem.state_dim, problem.control_dim
-    check_memory("The trajectories", 8 * count * steps * (n + m + noise_size(problem)), "Use fewer episodes.")
+    check_memory("The trajectories", 8 * count * steps * (n + m + problem.plant.noise.size), "Use fewer episodes.")
     # Stored step by step, which is how they are written.
     paths = np.empty((steps + 1, count, n)).swapaxes(0, 1), np.zeros((steps, count, m)).swapaxes(0, 1)
     return np.zeros(count), *paths, np.zeros(count, bool), np.zeros((count, steps), bool), np.zeros(count, int)

@@ -126,14 +126,16 @@ class Grid:
             following = self._spline(_average(following, x, self._kicks()))
         # In one Euler step, f, G, Σ and q do not change with the control.
         model = problem.model.at(x, t) if problem.is_affine and problem.scheme.is_one_euler_step else problem.model
+        step = problem.dynamics.with_model(model.cost, model)
         Sigma, other = (problem.model.diffusion(x, u, t) for u in (typical, typical + problem.control_size / 7))
-        noise = _effects_of_noise(problem, x, typical, t) if np.array_equal(Sigma, other, equal_nan=True) else None
+        fixed = np.array_equal(Sigma, other, equal_nan=True) and not problem.transforms
+        noise = _effects_of_noise(problem, x, typical, t) if fixed else None
         if same_noise := noise is not None and Sigma.ndim == 2:  # it is then averaged once, not for every control
             root = noise.root if noise.root.ndim == 2 else np.nanmedian(noise.root, axis=0)
             following = self._spline(_average(following, x, _gaussian(root)))
 
         def cost_to_go(u: np.ndarray) -> np.ndarray:
-            mean, cost = problem.scheme.step(model, model.cost, x, u, None, t)
+            mean, cost = step(x, u, t, kicks=None)
             shift, extra, root = noise or _effects_of_noise(problem, x, u, t)
             ahead = following(mean + shift) if same_noise else _average(following, mean + shift, _gaussian(root))
             return np.asarray(cost + extra + problem.step_discount * ahead)
@@ -160,7 +162,7 @@ class _Noise(NamedTuple):
 def _effects_of_noise(problem: Problem, x: np.ndarray, u: np.ndarray, t: float) -> _Noise:
     """On one step, to second order, by central differences of a standard deviation along each increment."""
     scheme, step = problem.scheme, partial(problem.step, x, u, t=t)
-    if scheme.is_one_euler_step:
+    if scheme.is_one_euler_step and not problem.transforms:
         return _Noise(0.0, 0.0, problem.model.diffusion(x, u, t) * problem.dt**0.5)
     calm, nudges = np.column_stack(step(None)), scheme.h**0.5 * np.eye(problem.increment_dim)
     up, down = (np.stack([np.column_stack(step(dw)) for dw in side], axis=-1) for side in (nudges, -nudges))

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbsde_gym.problems.angles import wrapped
-from fbsde_gym.problems.limits import within
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.steps.limits import within
 from fbsde_gym.tracing.arrays import Array, constant, matvec, namespace
 from fbsde_gym.tracing.derivatives import pull_back
 from fbsde_gym.tracing.graph import ONE, ZERO, UntraceableError
@@ -66,10 +66,7 @@ class Model:
 
     def advance(self, x: Array, u: Array, penalties: Array, t: Any) -> tuple[Array, Array]:
         """The mean next state, and the step's cost without the ℓ(u) of an affine problem."""
-        problem = self.problem
-        x_next, cost = problem.step(x, u, None, t, partial(self._running_cost, penalties))
-        if problem.jumps:
-            x_next = x_next + problem.jumps.mean_kick(problem.dt)
+        x_next, cost = self.problem.dynamics.with_model(partial(self._running_cost, penalties, u))(x, u, t)
         return x_next, cost + self._constraint_cost(x, u, penalties, t)
 
     def finish(self, x: Array, u: Array, penalties: Array, t: Any) -> tuple[Array, Array]:
@@ -80,11 +77,14 @@ class Model:
         """Views of the weights and the shifts."""
         return penalties[..., : self.constraints], penalties[..., self.constraints : 2 * self.constraints]
 
-    def _running_cost(self, penalties: Array, x: Array, u: Array, t: Any) -> Array:
-        cost = self.problem.model.resting_cost(x, u, t) + 0 * x[..., 0]
+    def _running_cost(self, penalties: Array, asked: Array, x: Array, u: Array, t: Any) -> Array:
+        model = self.problem.model
+        cost = model.resting_cost(x, u, t) + 0 * x[..., 0]
+        if u is not asked and self.problem.is_affine:  # a transform has changed the control
+            cost = cost + model.control_cost(u) - model.control_cost(asked)
         if not self.control_makes_noise:
             return cost
-        Sigma, curvature = self.problem.model.diffusion(x, u, t), penalties[..., 2 * self.constraints :]
+        Sigma, curvature = model.diffusion(x, u, t), penalties[..., 2 * self.constraints :]
         return cost + 0.5 * ((curvature.reshape(*penalties.shape[:-1], self.n, self.n) @ Sigma) * Sigma).sum((-2, -1))
 
     def _constraint_cost(self, x: Array, u: Array, penalties: Array, t: Any) -> Array:

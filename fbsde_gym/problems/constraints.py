@@ -4,17 +4,12 @@ states: (K, paths, n), the last K of an episode's N + 1    controls: (K − 1, p
 values: (K, paths, c), broken above 0
 """
 
-from __future__ import annotations
-
 from itertools import zip_longest
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fbsde_gym.checks import InputError
-
-if TYPE_CHECKING:
-    from fbsde_gym.problems.problem import Problem
+from fbsde_gym.problems.problem import Problem
 
 MARGIN = 1e-4  # of an entry's scale. Solvers keep this far inside, so that float32 rounding breaks nothing.
 _NUDGE = 1e-4  # of each state's spread

@@ -1,4 +1,4 @@
-"""A problem's arguments, checked and turned into its attributes."""
+"""A problem's arguments, checked."""
 
 import math
 from collections.abc import Sequence
@@ -10,26 +10,21 @@ from fbsde_gym.checks import InputError, as_floats, as_vector, with_users_line
 from fbsde_gym.problems import angles, hidden, horizon, sensors
 from fbsde_gym.problems.dynamics import Affine, Discrete, General, probe_waves
 from fbsde_gym.problems.functions import ModelFunction
-from fbsde_gym.problems.integrators import Integrator
-from fbsde_gym.problems.jumps import as_jumps
 from fbsde_gym.problems.limits import as_state_limit
 from fbsde_gym.problems.signatures import takes_control, takes_time
+from fbsde_gym.problems.transforms import as_transforms
+from fbsde_gym.steps.integrators import Integrator
+from fbsde_gym.steps.jumps import as_jumps
+from fbsde_gym.steps.layout import Layout
+from fbsde_gym.tracing.arrays import Array
 
 _MOST_PROBED_TIMES = 1000
 
 
 class Definition:
-    """The part of `Problem` that its constructors share."""
+    """All that follows from the arguments without any simulation. `Problem` documents it, and shows it as its own."""
 
-    model: Any  # Affine, General or Discrete
-    name: str
-    control_dim: int
-    noise_dim: int
-    idle_control: np.ndarray
-    u_max: np.ndarray | None
-    u_bounds: np.ndarray | None
-
-    def _set_up(self, given: dict[str, Any]) -> None:
+    def __init__(self, given: dict[str, Any]) -> None:
         self.name = given["name"]
         timing = horizon.as_timing(*(given[key] for key in ("horizon", "dt", "discount", "cutoff")))
         self.horizon, self.dt, self.discount, self.steps = timing
@@ -55,11 +50,12 @@ class Definition:
         self.target = None if given["target"] is None else as_vector("target", given["target"], n)
         self.jumps = as_jumps(given["jumps"], n)
         self.vary = hidden.as_ranges(given["vary"])
+        self.layout = Layout(x=n, constants=len(self.vary))  # of the augmented problem's state
         arguments, given = given, hidden.bound(given, self.vary, n) if self.vary else given
 
         probes = self.probe_states = _states_near(self.x0)
         self.is_affine = "f" in given
-        self.model = (Affine if self.is_affine else Discrete if "step" in given else General)(
+        self.model: Any = (Affine if self.is_affine else Discrete if "step" in given else General)(
             given, probes, self.probe_times
         )
         m, self.noise_dim, self.u_max = self.model.control_dim, self.model.noise_dim, self.model.u_max
@@ -73,25 +69,22 @@ class Definition:
 
         self.u_bounds = None if given["u_bounds"] is None else self.model.bounds
         scale = given["u_scale"]
-        self._given_scale = None if scale is None else as_vector("u_scale", scale, m, "positive", repeat=True)
+        self.given_scale = None if scale is None else as_vector("u_scale", scale, m, "positive", repeat=True)
         self.has_hidden_box = self.is_affine and scale is not None and np.isinf(self.model.bounds).all()
         self.state_names = as_labels("state_names", given["state_names"], "x", n)
         self.control_names = as_labels("control_names", given["control_names"], "u", m)
+        optional = self.constraint, self.success, self.observe
+        self.functions = [*self.model.functions, self.g, *(each for each in optional if each is not None)]
         self._set_angles(given["angles"])
+        self.transforms = as_transforms(given["transforms"], self.x0, self.idle_control)
         if self.is_endless:
             horizon.check_no_terminal_cost(self.g)
             horizon.check_time_invariance(self.functions, self._some_times)
         for value in (*vars(self).values(), *vars(self.model).values()):
             read_only(value)
-        self._arguments: dict[str, Any] = {
+        self.arguments: dict[str, Any] = {
             key: np.array(a) if isinstance(a, np.ndarray) else a for key, a in arguments.items()
         } | {"vary": self.vary or None}
-
-    @property
-    def functions(self) -> list[ModelFunction]:
-        """All those that the problem was given."""
-        optional = self.constraint, self.success, self.observe
-        return [*self.model.functions, self.g, *(function for function in optional if function is not None)]
 
     def _set_angles(self, given: Any) -> None:
         """`periods` (n,) and `reading_periods` (p,) are 0 for what is no angle."""
@@ -156,19 +149,12 @@ class Definition:
                 f"{type(error).__name__}: {with_users_line(error)}. Index a table with int(t / dt + 1e-10)."
             ) from error
 
+    def readings(self, x: Array, t: Any) -> Array:
+        if self.observe is None:
+            return x
+        return self.observe(x, t) if self.observe.shape else self.observe(x, t)[..., None]
+
     def draw_starts(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Draw start states.
-
-        Args:
-            rng: a NumPy generator.
-            count: how many.
-
-        Returns:
-            Shape (count, n).
-
-        Raises:
-            ValueError: if `start` fails or gives another shape.
-        """
         shape = count, self.state_dim
         if self.start is None:
             return self.x0 + self.start_spread * (rng.uniform(-1, 1, shape) if self.several_starts else np.zeros(shape))

@@ -1,31 +1,27 @@
-"""The plain problems that stand behind one with hidden constants, a delay or sensors.
-
-Each is built by the public constructor, so that environments and solvers need to know no more than they do.
-"""
-
-from __future__ import annotations
+"""The arguments of the plain problems that stand behind one with hidden constants or a delay."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from fbsde_gym.problems.definition import Definition
 from fbsde_gym.problems.functions import ModelFunction
 from fbsde_gym.problems.hidden import Bound
-from fbsde_gym.problems.jumps import Jumps
 from fbsde_gym.problems.sensors import Entries
+from fbsde_gym.problems.stacks import dynamics
+from fbsde_gym.problems.transforms import on_a_block
+from fbsde_gym.steps.jumps import Jumps
+from fbsde_gym.steps.layout import Layout
 from fbsde_gym.tracing.arrays import Array, namespace
 from fbsde_gym.tracing.timeline import steps_later
-
-if TYPE_CHECKING:
-    from fbsde_gym.problems.problem import Problem
 
 _BY_STATE = ("f", "G", "Sigma", "drift", "step", "diffusion")  # these give a row for each state
 _FAR_OUT = 1e3  # the state limit of a scaled constant
 
 
-def with_constants_as_states(problem: Problem) -> Problem:
+def with_constants_as_states(problem: Definition) -> dict[str, Any]:
     """The hidden constants follow the states. They never move, and the sensors do not read them."""
     n, k = problem.state_dim, len(problem.vary)
     changes: dict[str, Any] = {"observe": Entries(tuple(range(n)))}
@@ -35,7 +31,7 @@ def with_constants_as_states(problem: Problem) -> Problem:
             changes[function.name] = np.pad(function.constant, rows) if rows else function.constant
         else:
             inner = function.with_more_states(k) if isinstance(function.source, Bound) else function
-            changes[function.name] = _like(function, partial(_on_more_states, inner, n))
+            changes[function.name] = _like(function, partial(_on_more_states, inner, problem.layout))
     if problem.start is None:
         changes["start_spread"] = np.append(problem.start_spread, np.ones(k))
     else:
@@ -44,25 +40,26 @@ def with_constants_as_states(problem: Problem) -> Problem:
         )
     if jumps := problem.jumps:
         changes["jumps"] = Jumps(jumps.rate, *np.pad(jumps.moments, [(0, 0), (0, k)]))
-    return problem.rebuilt(
-        **changes,
-        vary=None,
-        x0=np.pad(problem.x0, (0, k)),
-        target=None if problem.target is None else np.pad(problem.target, (0, k)),
-        state_limit=np.append(problem.state_limit, np.full(k, _FAR_OUT)),
-        state_names=(*problem.state_names, *problem.vary),
-    )
+    return changes | {
+        "vary": None,
+        "x0": np.pad(problem.x0, (0, k)),
+        "target": None if problem.target is None else np.pad(problem.target, (0, k)),
+        "state_limit": np.append(problem.state_limit, np.full(k, _FAR_OUT)),
+        "state_names": (*problem.state_names, *problem.vary),
+        "transforms": [partial(on_a_block, transform, problem.layout) for transform in problem.transforms],
+    }
 
 
-def after_the_delay(problem: Problem) -> Problem:
+def after_the_delay(problem: Definition) -> dict[str, Any]:
     """The episode from the first step that an action reaches, with no delay.
 
     Its starts are where the model, without noise, expects the state to be by then.
     """
+    step = dynamics(problem).with_model(lambda *_: 0.0)
 
     def carried_on(x: np.ndarray) -> np.ndarray:
         for t in problem.times[: problem.delay].tolist():
-            x = mean_step(problem, x, np.tile(problem.idle_control, (len(x), 1)), t)
+            x = step(x, np.tile(problem.idle_control, (len(x), 1)), t)[0]
         return x
 
     def shifted(function: ModelFunction, x: Array, u: Array, t: Any) -> Array:
@@ -76,13 +73,7 @@ def after_the_delay(problem: Problem) -> Problem:
     if problem.several_starts:
         changes |= {"start_spread": 0.0, "start": lambda rng, count: carried_on(problem.draw_starts(rng, count))}
     horizon = problem.horizon if problem.is_endless else (problem.steps - problem.delay) * problem.dt
-    return problem.rebuilt(**changes, delay=0, horizon=horizon, x0=carried_on(problem.x0[None])[0])
-
-
-def mean_step(problem: Problem, x: Array, u: Array, t: Any, dw: Array | None = None) -> Array:
-    """The next state, with jumps by their mean."""
-    x_next = problem.scheme.step(problem.model, lambda *_: 0.0, x, u, dw, t)[0]
-    return x_next + problem.jumps.mean_kick(problem.dt) if problem.jumps else x_next
+    return changes | {"delay": 0, "horizon": horizon, "x0": carried_on(problem.x0[None])[0]}
 
 
 def _like(function: ModelFunction, body: Callable[[Array, Array, Any], Array]) -> Callable[..., Array]:
@@ -94,11 +85,16 @@ def _like(function: ModelFunction, body: Callable[[Array, Array, Any], Array]) -
     return lambda x: body(x, None, 0.0)
 
 
-def _on_more_states(function: ModelFunction, n: int, x: Array, u: Array, t: Any) -> Array:
-    xp, value = namespace(x), function.compact(x if isinstance(function.source, Bound) else x[..., :n], t, u)
+def _on_more_states(function: ModelFunction, layout: Layout, x: Array, u: Array, t: Any) -> Array:
+    xp, (own, constants) = namespace(x), layout.split(x).values()
+    value = function.compact(x if isinstance(function.source, Bound) else own, t, u)
     if function.name == "step":
-        return xp.concatenate([value + xp.zeros(x[..., :n].shape), x[..., n:]], axis=-1)
+        return xp.concatenate([value + xp.zeros(own.shape), constants], axis=-1)
     if function.name not in _BY_STATE:
         return value
     axis = value.ndim - len(function.shape)
-    return xp.concatenate([value, xp.zeros((*value.shape[:axis], x.shape[-1] - n, *function.shape[1:]))], axis=axis)
+    return xp.concatenate([value, xp.zeros((*value.shape[:axis], constants.shape[-1], *function.shape[1:]))], axis=axis)
+
+
+def mean_step(problem: Any, x: Array, u: Array, t: Any, dw: Array | None = None) -> Array:
+    return problem.dynamics.with_model(lambda *_: 0.0)(x, u, t, dw=dw)[0]

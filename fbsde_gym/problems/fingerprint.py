@@ -1,36 +1,39 @@
 """Numbers that tell one task from another, including its functions' values at fixed states."""
 
-from __future__ import annotations
-
 from dataclasses import astuple
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from fbsde_gym.checks import warn
+from fbsde_gym.problems.definition import Definition
 from fbsde_gym.problems.dynamics import probe_waves
-
-if TYPE_CHECKING:
-    from fbsde_gym.problems.problem import Problem
+from fbsde_gym.problems.stacks import dynamics
+from fbsde_gym.tracing.arrays import spread
 
 STARTS = "starts"
 _DRAWS, _QUANTILES = 4096, np.linspace(0, 1, 65)
+_NUMBERS = "horizon", "dt", "R", "x0", "start_spread"
 _SLACK = 4  # quantiles: over five standard errors between two samples
 
 
-def fingerprint(problem: Problem) -> dict[str, np.ndarray]:
+def fingerprint(problem: Definition, augmented: Definition, bounds: np.ndarray) -> dict[str, np.ndarray]:
     x, u = problem.probe_states[:3], getattr(problem.model, "probe_controls", np.zeros((3, 0)))[:3]
     numbers: dict[str, Any] = {"dimensions": [problem.state_dim, problem.control_dim, problem.noise_dim]}
-    numbers |= {name: getattr(problem, name, []) for name in ("horizon", "dt", "R", "x0", "start_spread")}
+    numbers |= {name: getattr(problem.model if name == "R" else problem, name, []) for name in _NUMBERS}
     numbers["u_max"] = [] if problem.u_max is None else problem.u_max
     # A derived box comes from a simulation, which another processor may round differently.
-    numbers["action box"] = problem.action_limit if problem.u_max is not None or problem.has_hidden_box else []
+    numbers["action box"] = np.abs(bounds).max(axis=0) if problem.u_max is not None or problem.has_hidden_box else []
     with np.errstate(all="ignore"):
         for function in (*problem.model.functions, problem.g):
             numbers[function.name] = [function(x, t, u) for t in problem.probe_times]
         if problem.constraint is not None:
             u = problem.idle_control + probe_waves(3, problem.control_dim)
-            numbers["constraint"] = [problem.constraint_values(x, t, u) for t in problem.probe_times]
+            numbers["constraint"] = [dynamics(problem).violation({"x": x}, u, t) for t in problem.probe_times]
+        if problem.transforms:  # also far out, as one may act only there
+            far = problem.x0 + np.vstack([size * (problem.probe_states - problem.x0) for size in (1, 10, 1e3)])
+            u = problem.idle_control + probe_waves(len(far), problem.control_dim)
+            numbers["transforms"] = np.column_stack(dynamics(problem)(far, u, 0.0))
     if not problem.scheme.is_one_euler_step:
         numbers["integrator"] = [problem.scheme.evaluations, problem.substeps]
     if problem.is_endless:
@@ -42,28 +45,29 @@ def fingerprint(problem: Problem) -> dict[str, np.ndarray]:
     if problem.jumps:
         numbers["jumps"] = np.hstack(astuple(problem.jumps))
     if problem.needs_estimator:
-        numbers |= _of_the_sensors(problem)
+        numbers |= _of_the_sensors(problem, augmented, bounds)
     if problem.start:
         # Quantiles, not draws: NumPy may change the numbers that a Generator gives for a seed.
         numbers[STARTS] = np.quantile(problem.draw_starts(np.random.default_rng(0), _DRAWS), _QUANTILES, axis=0)
     return {name: np.array(value, float).ravel() for name, value in numbers.items()}
 
 
-def _of_the_sensors(problem: Problem) -> dict[str, Any]:
+def _of_the_sensors(problem: Definition, whole: Definition, bounds: np.ndarray) -> dict[str, Any]:
     numbers: dict[str, Any] = {"delay": problem.delay, "sensor_noise": problem.sensor_noise}
     with np.errstate(all="ignore"):
         numbers["observe"] = [problem.readings(problem.probe_states[:3], t) for t in problem.probe_times]
         if problem.vary:  # and the model where they are off the middle
-            model, x = problem.augmented, problem.augmented.probe_states[1:3]
-            u = model.clip_control(model.idle_control + probe_waves(3, model.control_dim)[1:])
-            parts = model.drift(x, u), model.diffusion(x, u), model.cost(x, u), model.g(x), model.readings(x)
+            x, model, n = whole.probe_states[1:3], whole.model, whole.state_dim
+            u = np.clip(whole.idle_control + probe_waves(3, whole.control_dim)[1:], *bounds)
+            rates = (model.drift, (n,)), (model.diffusion, (n, whole.noise_dim)), (model.cost, ())
+            parts = *(spread(rate(x, u, 0.0), (2, *shape)) for rate, shape in rates), whole.g(x), whole.readings(x, 0.0)
             numbers["vary"] = np.concatenate([np.ravel(part) for part in (*problem.vary.values(), *parts)])
     return numbers
 
 
-def differences(saved: dict[str, np.ndarray], problem: Problem) -> list[str]:
-    """The names of the parts in which the problem is not the task of the `saved` fingerprint."""
-    saved, now = dict(saved), fingerprint(problem)
+def differences(saved: dict[str, np.ndarray], now: dict[str, np.ndarray], problem: Definition) -> list[str]:
+    """The names of the parts in which the problem, whose fingerprint is `now`, is not the task of the `saved` one."""
+    saved, now = dict(saved), dict(now)
     if problem.start and "start" in saved and _drawn_from(saved["start"], now[STARTS], problem):
         del saved["start"], now[STARTS]
     return [
@@ -82,7 +86,7 @@ def _alike(saved: np.ndarray, now: np.ndarray) -> bool:
     return all((low[:-_SLACK] <= high[_SLACK:] + rounding).all() for low, high in ((a, b), (b, a)))
 
 
-def _drawn_from(saved: np.ndarray, quantiles: np.ndarray, problem: Problem) -> bool:
+def _drawn_from(saved: np.ndarray, quantiles: np.ndarray, problem: Definition) -> bool:
     """Format 2 holds four draws from seed 0."""
     if _same(saved, problem.draw_starts(np.random.default_rng(0), 4).ravel()):
         return True

@@ -8,7 +8,7 @@ import numpy as np
 
 from fbsde_gym.checks import InputError, as_floats, with_users_line
 from fbsde_gym.problems.signatures import check_order, is_module
-from fbsde_gym.tracing.arrays import Array, constant, is_tensor, namespace
+from fbsde_gym.tracing.arrays import Array, constant, is_tensor, namespace, spread
 from fbsde_gym.tracing.graph import Node, UntraceableError
 from fbsde_gym.tracing.modules import torch_methods
 from fbsde_gym.tracing.program import Program, flatten
@@ -251,10 +251,3 @@ def _as_constant(name: str, value: Any, shape: Shape) -> np.ndarray:
     """A plain number stands for an array where that can mean only one thing: it is 0, or there is one state."""
     array, sizes = as_floats(name, value), [size if isinstance(size, int) else 1 for size in shape]
     return np.full(sizes, array) if array.ndim == 0 and (array == 0 or np.prod(sizes) == 1) else array
-
-
-def spread(value: Array, shape: tuple[int, ...]) -> Array:
-    """A writable copy of `value` for each member of a batch."""
-    if isinstance(value, Traced):
-        return nodes(np.broadcast_to(value, shape))
-    return value.expand(shape).clone() if is_tensor(value) else np.broadcast_to(value, shape).copy()

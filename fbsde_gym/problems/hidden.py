@@ -8,8 +8,6 @@ from collections.abc import Callable, Mapping
 from inspect import Parameter
 from typing import Any
 
-import numpy as np
-
 from fbsde_gym.checks import InputError, as_vector
 from fbsde_gym.problems.signatures import is_module, parameters_of
 from fbsde_gym.tracing.arrays import Array, namespace
@@ -96,8 +94,3 @@ def scaled_noise(source: Callable[..., Any], scale: float) -> Callable[..., Any]
 def with_parameters(function: Callable[..., Any], parameters: list[Parameter]) -> Callable[..., Any]:
     function.__dict__["__signature__"] = inspect.Signature(parameters)
     return function
-
-
-def draw(ranges: Ranges, rng: np.random.Generator) -> np.ndarray:
-    """One episode's scaled constants."""
-    return rng.uniform(-1, 1, len(ranges))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbsde_gym.checks import MAX_STEPS, InputError, as_floats, as_number
+from fbsde_gym.checks import MAX_STEPS, InputError, as_floats, as_number, warn
 from fbsde_gym.problems.functions import ModelFunction
 
 _CUT_OFF = 7.0  # times 1 / discount. The time after it has under a thousandth of the weight.
@@ -52,6 +52,15 @@ def as_timing(horizon: Any, dt: Any, discount: Any, cutoff: Any) -> Timing:
     if (steps := _count_steps("cutoff", as_number("cutoff", cutoff, "positive"), dt)) < 2:
         raise InputError(f"cutoff is in seconds, and must be at least two steps of {dt:g} s.")
     return Timing(math.inf, dt, discount, steps)
+
+
+def check_rate(discount: float, dt: float, discrete: bool) -> None:
+    """Reinforcement learning calls γ the discount. As a rate, such a number looks hardly any way ahead."""
+    if discount < 1 and (discount >= (0.9 if discrete else 0.98) or min(discount, discount * dt) > 0.5):
+        warn(
+            f"discount={discount:g} is a rate, which looks {1 / (discount * dt):.3g} steps ahead. For a factor of "
+            f"γ = {discount:g} a step, give discount={-math.log(discount) / dt:.4g}, which is −ln(γ) / dt."
+        )
 
 
 def _count_steps(name: str, seconds: float, dt: float) -> int:

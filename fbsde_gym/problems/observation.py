@@ -3,25 +3,28 @@
 Under an infinite horizon there is no clock, and every observation counts as one of step 0.
 """
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from functools import cache
+from typing import Any
 
 import numpy as np
 
 from fbsde_gym.checks import InputError, as_floats, warn
-from fbsde_gym.problems.limits import within
+from fbsde_gym.problems.problem import Problem
+from fbsde_gym.steps.layout import Layout
+from fbsde_gym.steps.limits import within
 from fbsde_gym.tracing.arrays import Array, at_times
-
-if TYPE_CHECKING:
-    from fbsde_gym.problems.problem import Problem
 
 _LARGEST_READING = 1e30
 
 
-def size(problem: Problem) -> int:
-    return int(problem.observed_dim + (not problem.is_endless))
+def layout(problem: Problem) -> Layout:
+    return _layout(problem.observed_dim, problem.is_endless)
+
+
+@cache
+def _layout(readings: int, endless: bool) -> Layout:
+    return Layout(readings=readings, clock=not endless)
 
 
 def bounds(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -30,19 +33,22 @@ def bounds(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     return build(problem, -limit, 0), build(problem, limit, problem.steps)
 
 
-def measure(problem: Problem, x: np.ndarray, steps: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """The observations of states (batch, n) at steps (batch,), under standard normal errors (batch, p)."""
+def measure(problem: Problem, s: np.ndarray, steps: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The observations of the plant's states (batch, size) at steps (batch,), under standard normal errors."""
+    plant = problem.plant
+    if not problem.has_sensors:
+        return build(problem, plant.state.part(s, "x"), steps)
     with np.errstate(all="ignore"):
-        readings = at_times(problem.readings, problem.state_times[steps], x) + problem.sensor_noise * errors
-    return build(problem, within(readings, _LARGEST_READING), steps)
+        seen = at_times(lambda s, e, t: plant.read(plant.state.split(s), e, t), problem.state_times[steps], s, errors)
+    return build(problem, within(seen, _LARGEST_READING), steps)
 
 
 def build(problem: Problem, x: np.ndarray, step: Any) -> np.ndarray:
     """Of readings (..., p), at one step or at one for each."""
-    if problem.is_endless:
-        return x.astype(np.float32, order="C")
-    observations = np.empty((*x.shape[:-1], size(problem)), dtype=np.float32)
-    observations[..., :-1], observations[..., -1] = x, step / problem.steps
+    blocks = layout(problem)
+    observations = np.empty((*x.shape[:-1], blocks.size), dtype=np.float32)
+    observations[..., blocks["readings"]] = x
+    observations[..., blocks["clock"]] = np.asarray(step / problem.steps)[..., None]
     return observations
 
 
@@ -53,7 +59,7 @@ def build_one(problem: Problem, x: list[float], step: int) -> np.ndarray:
 
 def readings(problem: Problem, observations: Array) -> Array:
     """A view. Without sensors, these are the states."""
-    return observations[..., : problem.observed_dim]
+    return layout(problem).part(observations, "readings")
 
 
 def clock(observations: Array) -> Array:
@@ -73,12 +79,12 @@ def step_at(problem: Problem, phase: np.ndarray) -> np.ndarray:
 
 def read(problem: Problem, observation: Any) -> tuple[np.ndarray, np.ndarray, bool]:
     """The readings (batch, p), their step numbers (batch,), and whether the observation was a single one."""
-    rows, width = as_floats("observation", observation), size(problem)
+    rows, width = as_floats("observation", observation), layout(problem).size
     if rows.ndim not in (1, 2) or rows.shape[-1] != width or not rows.size:
         seen = "readings" if problem.has_sensors else "x"
-        layout = f"{seen} alone, with no clock," if problem.is_endless else f"[{seen}, t/T]"
+        form = f"{seen} alone, with no clock," if problem.is_endless else f"[{seen}, t/T]"
         raise InputError(
-            f"observation must be {layout} of shape ({width},) or "
+            f"observation must be {form} of shape ({width},) or "
             f"(batch, {width}), but has shape {rows.shape}. This agent is for {problem.name}."
         )
     single, rows = rows.ndim == 1, rows.reshape(-1, width)
@@ -94,7 +100,11 @@ def read(problem: Problem, observation: Any) -> tuple[np.ndarray, np.ndarray, bo
 
 def read_one(problem: Problem, observation: Any) -> tuple[list[float], int] | None:
     """As `read` for one well-formed observation, and far quicker. None for anything else."""
-    if type(observation) is not np.ndarray or observation.shape != (size(problem),) or observation.dtype.kind != "f":
+    if (
+        type(observation) is not np.ndarray
+        or observation.shape != (layout(problem).size,)
+        or observation.dtype.kind != "f"
+    ):
         return None
     x = observation.tolist()
     phase = 0.0 if problem.is_endless else x.pop()

@@ -6,13 +6,14 @@ from typing import Any, Literal, TypeAlias, TypedDict
 import numpy as np
 
 from fbsde_gym.hints import Function, Numbers, Setting, Term
-from fbsde_gym.problems.jumps import Jumps
+from fbsde_gym.steps.jumps import Jumps
+from fbsde_gym.steps.step import Transform
 
 Rule: TypeAlias = Literal["euler", "rk4"]
 Bounds: TypeAlias = Sequence[Numbers | None] | np.ndarray
 Start: TypeAlias = Callable[[np.random.Generator, int], Numbers]
 Kicks: TypeAlias = Jumps | Mapping[str, Numbers]
-Change: TypeAlias = Setting | Function | Jumps | Bounds | Sequence[str] | Mapping[str, Any]  # of any one argument
+Change: TypeAlias = Setting | Function | Jumps | Bounds | Sequence[str | Transform] | Mapping[str, Any]
 
 
 class Options(TypedDict, total=False):
@@ -32,6 +33,7 @@ class Options(TypedDict, total=False):
     sensor_noise: Numbers
     delay: int
     vary: Mapping[str, tuple[float, float]] | None
+    transforms: Sequence[Transform]
     success: Function | None
     target: Numbers | None
     name: str

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import inspect
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Never, Unpack
 
@@ -19,23 +19,29 @@ import numpy as np
 
 from fbsde_gym.checks import FrozenError, InputError, check_keywords
 from fbsde_gym.hints import Function, Numbers, Term
-from fbsde_gym.problems import derived, horizon
-from fbsde_gym.problems.definition import as_labels, read_only
-from fbsde_gym.problems.equations import Equations
+from fbsde_gym.problems import derived, stacks
+from fbsde_gym.problems.control_size import control_size, typical_control
+from fbsde_gym.problems.definition import Definition, as_labels, read_only
 from fbsde_gym.problems.fingerprint import fingerprint
 from fbsde_gym.problems.fitting.model import Fit
-from fbsde_gym.problems.integrators import Integrator
+from fbsde_gym.problems.functions import ModelFunction, as_batch
+from fbsde_gym.problems.horizon import check_rate, solved_steps, weights
 from fbsde_gym.problems.limits import STATE_LIMIT as STATE_LIMIT
-from fbsde_gym.problems.limits import UNCONSTRAINED_REACH, control_size, typical_control
+from fbsde_gym.problems.limits import UNCONSTRAINED_REACH
 from fbsde_gym.problems.options import Bounds, Change, FitOptions, Kicks, Options, Rule, Start
-from fbsde_gym.tracing.arrays import Array, constant, namespace
+from fbsde_gym.steps.integrators import Doubled, Integrator
+from fbsde_gym.steps.jumps import Jumps
+from fbsde_gym.steps.layout import Layout
+from fbsde_gym.steps.limits import clipped
+from fbsde_gym.steps.step import RunningCost, Step, Transform
+from fbsde_gym.tracing.arrays import Array, matvec, namespace, spread
 
 _AFFINE_ONLY = ("f", "G", "Sigma", "q", "R", "u_max")
 _SCHEME = ("integrator", "substeps")
 _LABELS = ("name", "state_names", "control_names")
 
 
-class Problem(Equations):
+class Problem:
     """Dynamics, costs and horizon. Its functions take NumPy arrays or torch tensors and return the same kind.
 
     A problem never changes: `replace` gives one that differs.
@@ -75,6 +81,7 @@ class Problem(Equations):
         vary: `{name: (low, high)}`: constants drawn uniformly for each episode, and hidden from the controller. Each
             function with a parameter of that name is given it, shape (...). The problem's own methods use the middle of
             the range. By default none.
+        transforms: features of your own, each a function from a `Step` to a `Step`. By default none.
         success: `success(x)`, whether final states (..., n) count as a success. By default none.
         target: a state (n,) to mark in plots. By default none.
         name: a label for reports and plots. By default "problem".
@@ -101,6 +108,21 @@ class Problem(Equations):
     settings: dict[str, Any] | None = None  # what rebuilds a built-in task
     origin: Any = None  # the built-in system that this one was made from, perhaps by `replace`
     fit: Fit | None  # how well a model from `from_data` predicts transitions that it never saw
+    definition: Definition  # the checked arguments, which are also attributes of the problem:
+    name: str
+    x0: np.ndarray
+    horizon: float
+    dt: float
+    steps: int
+    times: np.ndarray
+    state_dim: int
+    control_dim: int
+    noise_dim: int
+    idle_control: np.ndarray
+    jumps: Jumps | None
+    scheme: Integrator
+    layout: Layout
+    g: ModelFunction
 
     def __init__(
         self,
@@ -131,6 +153,7 @@ class Problem(Equations):
         sensor_noise: Numbers = 0.0,
         delay: int = 0,
         vary: Mapping[str, tuple[float, float]] | None = None,
+        transforms: Sequence[Transform] = (),
         success: Function | None = None,
         target: Numbers | None = None,
         name: str = "problem",
@@ -141,6 +164,7 @@ class Problem(Equations):
         given = {key: value for key, value in locals().items() if key not in ("self", "unknown")}
         check_keywords(unknown, given)
         self._set_up(given)
+        check_rate(self.discount, self.dt, discrete=False)
 
     @classmethod
     def general(
@@ -229,9 +253,13 @@ class Problem(Equations):
     def _from(cls, arguments: dict[str, Any]) -> Problem:
         given, options = {key: a for key, a in arguments.items() if key not in ("cls", "options")}, arguments["options"]
         check_keywords(options, [*_OPTIONS, *given])
-        problem = object.__new__(cls)
-        problem._set_up(given | _OPTIONS | options)
+        problem = _build(given | options)
+        check_rate(problem.discount, problem.dt, problem.is_discrete)
         return problem
+
+    def _set_up(self, given: dict[str, Any]) -> None:
+        self.definition = Definition(given)
+        vars(self).update(vars(self.definition), _arguments=self.definition.arguments)
 
     @staticmethod
     def from_data(x: Numbers, u: Numbers, x_next: Numbers | None = None, **arguments: Unpack[FitOptions]) -> Problem:
@@ -273,34 +301,288 @@ class Problem(Equations):
             known = [*self._arguments, *vars(self), *(self.origin.settings if self.origin else ()), *dir(Problem)]
             if name in _LABELS:
                 value = value if name == "name" else as_labels(name, value, "", len(getattr(self, name)))
-                self._arguments[name] = value
+                self._arguments[name] = vars(self.definition)[name] = value
             elif name in known:
                 raise FrozenError(f"A Problem cannot change. Make another with problem.replace({name}=…).")
         super().__setattr__(name, value)
+
+    def drift(self, x: Numbers, u: Numbers, t: float = 0.0) -> Array:
+        """The drift, b(x, u, t).
+
+        Args:
+            x: states, shape (..., n), in the model's units.
+            u: controls, shape (..., m), in the model's units.
+            t: the time in seconds. By default 0.
+
+        Returns:
+            Shape (..., n), for each second.
+
+        Raises:
+            ValueError: if an array has another shape.
+        """
+        return self._spread_out(self.model.drift, x, u, t, self.state_dim)
+
+    def diffusion(self, x: Numbers, u: Numbers, t: float = 0.0) -> Array:
+        """The diffusion, Σ(x, u, t).
+
+        Args:
+            x: states, shape (..., n), in the model's units.
+            u: controls, shape (..., m), in the model's units.
+            t: the time in seconds. By default 0.
+
+        Returns:
+            Shape (..., n, v).
+
+        Raises:
+            ValueError: if an array has another shape.
+        """
+        return self._spread_out(self.model.diffusion, x, u, t, self.state_dim, self.noise_dim)
+
+    def cost(self, x: Numbers, u: Numbers, t: float = 0.0) -> Array:
+        """The running cost, c(x, u, t).
+
+        Args:
+            x: states, shape (..., n), in the model's units.
+            u: controls, shape (..., m), in the model's units.
+            t: the time in seconds. By default 0.
+
+        Returns:
+            Shape (...), for each second.
+
+        Raises:
+            ValueError: if an array has another shape.
+        """
+        return self._spread_out(self.model.cost, x, u, t)
+
+    def _spread_out(self, function: Callable[..., Array], x: Array, u: Array, t: Any, *shape: int) -> Array:
+        x, u = as_batch("x", x, self.state_dim), as_batch("u", u, self.control_dim)
+        batch = np.broadcast_shapes(x.shape[:-1], u.shape[:-1])
+        return spread(function(*(spread(a, (*batch, a.shape[-1])) for a in (x, u)), t), (*batch, *shape))
+
+    def Gamma(self, x: Numbers, t: float = 0.0) -> Array:
+        """The least-norm Γ with G = Σ Γ.
+
+        Args:
+            x: states, shape (..., n), in the model's units.
+            t: the time in seconds. By default 0.
+
+        Returns:
+            Shape (..., v, m).
+
+        Raises:
+            ValueError: if there is no such Γ, or the problem is a general one.
+        """
+        x = as_batch("x", x, self.G.shape[0])
+        return spread(self.model.gamma(x, t), (*x.shape[:-1], self.noise_dim, self.control_dim))
+
+    def control_cost(self, u: Numbers) -> Array:
+        """The control cost, ℓ(u).
+
+        Args:
+            u: controls, shape (..., m). Under `u_max` they must lie within it.
+
+        Returns:
+            Shape (...), for each second.
+
+        Raises:
+            ValueError: if the problem is a general one.
+        """
+        u = as_batch("u", u, len(self.R))
+        return self.model.control_cost(u)
+
+    def optimal_control(self, x: Numbers, z: Numbers, t: float = 0.0) -> Array:
+        """The control that minimises the Hamiltonian.
+
+        Args:
+            x: states, shape (..., n), in the model's units.
+            z: Σᵀ∇V, shape (..., v).
+            t: the time in seconds. By default 0.
+
+        Returns:
+            Shape (..., m).
+
+        Raises:
+            ValueError: as `Gamma` does.
+        """
+        x, z = as_batch("x", x, self.G.shape[0]), as_batch("z", z, self.noise_dim)
+        return self.control_for_price(matvec(self.model.gamma(x, t).mT, z))
+
+    def control_for_price(self, p: Numbers) -> Array:
+        """The u that minimises ℓ(u) + pᵀu, within any `u_bounds`.
+
+        Args:
+            p: shape (..., m). The optimal control has p = Γᵀz = Gᵀ∇V.
+
+        Returns:
+            Shape (..., m).
+
+        Raises:
+            ValueError: if the problem is a general one.
+        """
+        p = as_batch("p", p, len(self.R))
+        cost = self.model.control_cost
+        return cost.minimiser(p) if self.u_bounds is None else cost.minimiser_within(p, *self.u_bounds)
+
+    def step(
+        self, x: Numbers, u: Numbers, dw: Numbers | None, t: float, cost: RunningCost | None = None
+    ) -> tuple[Array, Array]:
+        """One step of the integrator.
+
+        Args:
+            x: states, shape (..., n), in the model's units.
+            u: controls, shape (..., m), in the model's units.
+            dw: Δw, shape (..., v), drawn from N(0, Δt I). Or each substep's own increment, side by side. None means no
+                noise.
+            t: the time in seconds.
+            cost: `cost(x, u, t)` to integrate. By default the problem's running cost.
+
+        Returns:
+            The next state (..., n), before any jump, and the running cost over the step (...).
+
+        Raises:
+            ValueError: if dw has another shape.
+        """
+        return (self.dynamics.with_model(cost) if cost else self.dynamics)(x, u, t, dw=dw, kicks=None)
+
+    def step_cost(self, x: Numbers, u: Numbers, t: float) -> Array:
+        """The running cost over a step without noise.
+
+        Args:
+            x: states, shape (..., n), in the model's units.
+            u: controls, shape (..., m), in the model's units.
+            t: the time in seconds.
+
+        Returns:
+            Shape (...).
+        """
+        return self.cost(x, u, t) * self.dt if self.scheme.is_one_euler_step else self.step(x, u, None, t)[1]
+
+    def readings(self, x: Numbers, t: float = 0.0) -> Array:
+        """What the sensors read before their noise.
+
+        Args:
+            x: states, shape (..., n), in the model's units.
+            t: the time in seconds. By default 0.
+
+        Returns:
+            Shape (..., p).
+
+        Raises:
+            ValueError: if an array has another shape.
+        """
+        return self.definition.readings(as_batch("x", x, self.state_dim), t)
+
+    def constraint_values(self, x: Numbers, t: float = 0.0, u: Numbers | None = None) -> Array:
+        """The entries of `constraint`.
+
+        Args:
+            x: states, shape (..., n), in the model's units.
+            t: the time in seconds. By default 0.
+            u: controls, shape (..., m). By default the entries that depend on them are −∞.
+
+        Returns:
+            Shape (..., c).
+
+        Raises:
+            ValueError: if the problem has no constraint.
+        """
+        if self.constraint is None:
+            raise InputError(f"{self.name} has no constraint.")
+        u = None if u is None else as_batch("u", u, self.control_dim)
+        return self.dynamics.violation({"x": as_batch("x", x, self.state_dim)}, u, t)
+
+    def violation(self, x: Numbers, t: float = 0.0, u: Numbers | None = None) -> Array:
+        """The largest of `constraint_values`. Above 0 the constraint is broken.
+
+        Args:
+            x: states, shape (..., n), in the model's units.
+            t: the time in seconds. By default 0.
+            u: controls, shape (..., m). By default the entries that depend on them are left out.
+
+        Returns:
+            Shape (...).
+
+        Raises:
+            ValueError: if the problem has no constraint.
+        """
+        values = self.constraint_values(x, t, u)
+        return namespace(values).max(values, axis=-1)
+
+    def is_violated(self, x: np.ndarray, step: int) -> np.ndarray:
+        """Whether states break the constraint. A NaN counts as broken.
+
+        Args:
+            x: states, shape (..., n), in the model's units.
+            step: the number of the step, from 0.
+
+        Returns:
+            Flags, shape (...).
+        """
+        with np.errstate(all="ignore"):
+            return np.asarray(~(self.violation(x, self.state_times[step].item()) <= 0))
+
+    def control_violates(self, x: np.ndarray, u: np.ndarray, step: int) -> np.ndarray:
+        """As `is_violated`, for just the entries that depend on the control.
+
+        Args:
+            x: states, shape (..., n), in the model's units.
+            u: controls, shape (..., m), in the model's units.
+            step: the number of the step, from 0.
+
+        Returns:
+            Flags, shape (...).
+        """
+        if self.mixed_entries is None:
+            return np.zeros(x.shape[:-1], dtype=bool)
+        with np.errstate(all="ignore"):
+            values = self.constraint_values(x, self.state_times[step].item(), u)
+        return np.asarray(~(values[..., self.mixed_entries] <= 0).all(axis=-1))
+
+    def draw_starts(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Draw start states.
+
+        Args:
+            rng: a NumPy generator.
+            count: how many.
+
+        Returns:
+            Shape (count, n).
+
+        Raises:
+            ValueError: if `start` fails or gives another shape.
+        """
+        return self.definition.draw_starts(rng, count)
 
     def on_finer_steps(self) -> Problem:
         """A stand-in for the plant in continuous time: the same task, under RK4, or with twice its substeps.
 
         Returns:
-            That problem. A seed gives it the same Brownian path.
+            That problem. A seed gives it the same Brownian path. A discrete or fitted model keeps its own steps.
         """
-        factor = 2 if self.integrator == "rk4" else 1
-        finer, scheme = object.__new__(Problem), Integrator("rk4", factor * self.substeps, self.dt)
-        changes = {"integrator": scheme.rule, "substeps": scheme.substeps}
-        vars(finer).update(vars(self), **changes, scheme=scheme, increment_dim=factor * self.increment_dim)
-        vars(finer).update(_arguments=self._arguments | changes, settings=None, action_box=self.action_box)
-        vars(finer).update(augmented=self.augmented.on_finer_steps() if self.vary else finer)
-        return finer
+        if self.is_discrete or self.fit is not None:
+            return self.replace()
+        return self.replace(integrator="rk4", substeps=Doubled(self.substeps * (2 if self.integrator == "rk4" else 1)))
+
+    @cached_property
+    def dynamics(self) -> Step:
+        """The step of this problem's own state, under the control that arrives."""
+        return stacks.dynamics(self.definition)
+
+    @cached_property
+    def plant(self) -> Step:
+        """The whole step, from an action to the next readings, with its hidden constants, delay and limits."""
+        return stacks.plant(self.definition, self.augmented.definition, self.control_bounds)
 
     @cached_property
     def augmented(self) -> Problem:
         """The same task, with the constants of `vary` among its states, each scaled to run from −1 to 1."""
-        return derived.with_constants_as_states(self) if self.vary else self
+        return self.rebuilt(**derived.with_constants_as_states(self.definition)) if self.vary else self
 
     @cached_property
     def undelayed(self) -> Problem:
         """`augmented` from the first step that an action reaches, with no delay."""
-        return derived.after_the_delay(self.augmented) if self.delay else self.augmented
+        whole = self.augmented
+        return whole.rebuilt(**derived.after_the_delay(whole.definition)) if self.delay else whole
 
     @cached_property
     def fully_observed(self) -> Problem:
@@ -309,19 +591,19 @@ class Problem(Equations):
         An infinite horizon is cut off where those end, whatever the episodes' own length.
         """
         changes: dict[str, Any] = {"observe": None, "sensor_noise": 0.0} if self.needs_filter else {}
-        if self.is_endless and self.undelayed.steps != (steps := horizon.solved_steps(self.discount, self.dt)):
+        if self.is_endless and self.undelayed.steps != (steps := solved_steps(self.discount, self.dt)):
             changes["cutoff"] = steps * self.dt
         return self.undelayed.rebuilt(**changes) if changes else self.undelayed
 
     @cached_property
     def weights(self) -> np.ndarray:
         """(N,): what each step's cost counts for in J."""
-        return read_only(horizon.weights(self.step_discount, self.steps))
+        return read_only(weights(self.step_discount, self.steps))
 
     @cached_property
     def weights_with_tail(self) -> np.ndarray:
         """The same, where the last steps also stand for all the time after the cut-off."""
-        return read_only(horizon.weights(self.step_discount, self.steps, with_tail=True))
+        return read_only(weights(self.step_discount, self.steps, with_tail=True))
 
     @property
     def time_ahead(self) -> float:
@@ -337,21 +619,22 @@ class Problem(Equations):
         Returns:
             The controls within their limits, shape (..., m).
         """
-        return namespace(u).clip(u, *(constant(side, u) for side in self.control_bounds))
+        return clipped(u, self.control_bounds)
 
     @cached_property
     def u_scale(self) -> np.ndarray:
         """The size of a typical control: its limit, if it has one."""
-        if self._given_scale is not None and self.u_max is None:
-            return self._given_scale
+        if self.given_scale is not None and self.u_max is None:
+            return self.given_scale
         limit = np.abs(self.model.bounds).max(axis=0)
         limit = np.where(limit > 0, limit, 1.0)  # a control that is locked at zero
-        return read_only(limit if np.isfinite(limit).all() else np.where(limit < np.inf, limit, typical_control(self)))
+        typical = limit if np.isfinite(limit).all() else typical_control(self.definition)
+        return read_only(np.where(limit < np.inf, limit, typical))
 
     @cached_property
     def control_size(self) -> np.ndarray:
         """The unit in which solvers try controls: `u_scale`, unless that is a limit far beyond any useful control."""
-        return self.u_scale if self._given_scale is not None else read_only(control_size(self))
+        return self.u_scale if self.given_scale is not None else read_only(control_size(self.definition, self.u_scale))
 
     @cached_property
     def action_box(self) -> np.ndarray:
@@ -403,7 +686,11 @@ class Problem(Equations):
             raise InputError(f"This model was fitted to steps of {self.dt:g} s. Fit another to change dt.")
         if self.fit is not None and any(changes.get(key, getattr(self, key)) != getattr(self, key) for key in _SCHEME):
             raise InputError("This model was fitted for its own integrator and substeps. Fit another to change them.")
-        return _build(self._arguments | changes, self._arguments)
+        check_keywords(changes, self._arguments)
+        problem = _build(self._arguments | changes)
+        if problem.discount != self.discount:
+            check_rate(problem.discount, problem.dt, problem.is_discrete)
+        return problem
 
     def fingerprint(self) -> dict[str, np.ndarray]:
         """Numbers that tell this task from another, including its functions' values at fixed states.
@@ -411,7 +698,7 @@ class Problem(Equations):
         Returns:
             A flat array for each part of the problem, by its name.
         """
-        return fingerprint(self)
+        return fingerprint(self.definition, self.augmented.definition, self.control_bounds)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # cloudpickle carries lambdas and a script's functions to other processes.
@@ -430,12 +717,13 @@ _OPTIONS = {
 }
 
 
-def _build(arguments: dict[str, Any], like: dict[str, Any]) -> Problem:
-    constructor: Any = Problem if "f" in like else Problem.discrete if "step" in like else Problem.general
-    return constructor(**arguments)
+def _build(arguments: dict[str, Any]) -> Problem:
+    problem = object.__new__(Problem)
+    problem._set_up(_OPTIONS | arguments)
+    return problem
 
 
 def _rebuild(arguments: bytes, settings: dict[str, Any] | None, origin: bytes | None = None) -> Problem:
-    problem = _build(given := pickle.loads(arguments), given)
+    problem = _build(pickle.loads(arguments))
     vars(problem).update(settings=settings, origin=origin and pickle.loads(origin))
     return problem

@@ -13,8 +13,8 @@ import numpy as np
 from fbsde_gym.estimation.estimator import Estimator
 from fbsde_gym.estimation.kalman import LATER_GATE, KalmanFilter
 from fbsde_gym.problems.derived import mean_step
-from fbsde_gym.problems.limits import within
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters
+from fbsde_gym.steps.limits import within
 from fbsde_gym.tracing.arrays import Array, namespace
 from fbsde_gym.tracing.timeline import steps_later
 

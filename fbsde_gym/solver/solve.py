@@ -11,7 +11,7 @@ from fbsde_gym.checks import InputError
 from fbsde_gym.estimation.estimator import Estimator
 from fbsde_gym.planning.breakdown import check_risk_aversion
 from fbsde_gym.planning.plans import Plan, Planner
-from fbsde_gym.problems.limits import halving_a_violation
+from fbsde_gym.problems.control_size import halving_a_violation
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.closed_loop import ClosedLoop
 from fbsde_gym.solver.descent import Candidate
@@ -144,7 +144,7 @@ def _least_size(problem: Problem, state: TrainState) -> float:
     """About what it costs to keep to the constraint."""
     if problem.constraint is None:
         return 0.0
-    return abs(state.plan.cost) if state.plan else halving_a_violation(problem)[1]
+    return abs(state.plan.cost) if state.plan else halving_a_violation(problem.definition)[1]
 
 
 def _check_the_strategy(trainer: Trainer, planner: Planner | None) -> Evidence:

@@ -7,9 +7,9 @@ import numpy as np
 
 from fbsde_gym.evaluation.episodes import on_finer_steps, run_episodes, with_finite_actions
 from fbsde_gym.evaluation.results import Evaluation, figure
-from fbsde_gym.problems.integrators import MOST_SUBSTEPS
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.recipe import RECIPE
+from fbsde_gym.steps.integrators import MOST_SUBSTEPS
 
 
 class FinerSteps(NamedTuple):

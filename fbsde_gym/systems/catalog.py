@@ -23,10 +23,10 @@ from fbsde_gym.checks import (
 from fbsde_gym.files import PathLike, data_path, read_toml
 from fbsde_gym.problems.functions import ModelFunction
 from fbsde_gym.problems.hidden import Bound, as_ranges, scaled_noise, with_parameters
-from fbsde_gym.problems.jumps import as_jumps
 from fbsde_gym.problems.limits import STATE_LIMIT
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.problems.signatures import parameters_of
+from fbsde_gym.steps.jumps import as_jumps
 from fbsde_gym.systems.cartpole import CartPole
 from fbsde_gym.systems.pendulum import Pendulum
 from fbsde_gym.systems.quadcopter import Quadcopter

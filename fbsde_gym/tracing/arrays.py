@@ -110,3 +110,10 @@ def at_times(function: Callable[..., Array], times: np.ndarray, *batches: Array)
     groups = [np.flatnonzero(times == t) for t in np.unique(times)]
     results = [function(*(batch[rows] for batch in batches), times[rows[0]].item()) for rows in groups]
     return namespace(results[0]).concatenate(results)[np.argsort(np.concatenate(groups))]
+
+
+def spread(value: Array, shape: tuple[int, ...]) -> Array:
+    """A writable copy of `value` for each member of a batch."""
+    if isinstance(value, Traced):
+        return traced.nodes(np.broadcast_to(value, shape))
+    return value.expand(shape).clone() if is_tensor(value) else np.broadcast_to(value, shape).copy()

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -39,31 +39,24 @@ class UntraceableError(TypeError):
     """The model does something that a fixed list of instructions cannot."""
 
 
-def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
-    def method(*operands: Any) -> Any:
-        from fbsde_gym.tracing.traced import nodes
-
-        result = ufunc(*map(nodes, operands[::-1] if reflected else operands))
-        return result if result.ndim else result.item()
-
-    return method
-
-
 def _arithmetic(op: str, ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
-    general = _operator(ufunc, reflected)
-
     def method(self: Node, other: Any) -> Any:
         if self.is_mask or not isinstance(other, Node | float | int):
-            return general(self, other)
+            return Node.as_array(ufunc, *((other, self) if reflected else (self, other)))
         return apply(op, other, self) if reflected else apply(op, self, other)
 
     return method
+
+
+def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
+    return lambda *operands: Node.as_array(ufunc, *(operands[::-1] if reflected else operands))
 
 
 class Node:
     """One scalar. A mask is 0 or 1, and adds as NumPy's booleans do."""
 
     __slots__ = ("args", "is_mask", "op", "value")
+    as_array: ClassVar[Callable[..., Any]]  # applies a ufunc as a traced array would. `traced` provides it.
 
     def __init__(self, op: str, args: tuple[Node, ...] = (), value: Any = 0.0, is_mask: bool = False) -> None:
         self.op, self.args, self.value, self.is_mask = op, args, value, is_mask
@@ -94,7 +87,7 @@ class Node:
         """NumPy calls `sin` and its kin as methods, on a plain array of objects."""
         if not isinstance(ufunc := getattr(np, name, None), np.ufunc):
             raise AttributeError(name)
-        return lambda *others: _operator(ufunc)(self, *others)
+        return lambda *others: Node.as_array(ufunc, self, *others)
 
 
 # By structure, such as an empty entry of Σ: products with these are dropped.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbsde_gym.tracing.graph import UntraceableError
-from fbsde_gym.tracing.traced import METHODS, NAMESPACE, erf
+from fbsde_gym.tracing.traced import METHODS, NAMESPACE, Traced, erf
 
 
 def _sigmoid(x: Any) -> Any:
@@ -108,14 +108,14 @@ def _as_numpy(value: Any) -> Any:
     return value.detach().cpu().double().numpy() if hasattr(value, "detach") else value
 
 
-def call_torch_function(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+def _torch_function(_: type, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
     name = function.__name__.strip("_")
     if function.__name__.startswith("__r") and name[1:] in _FUNCTIONS:
         name, args = name[1:], args[::-1]
     if name not in _FUNCTIONS:
         raise UntraceableError(f"torch's {name} has no traced form")
     in_place = function.__name__ == f"{name}_"
-    return _call(name, *args, **kwargs | ({"inplace": True} if in_place else {}))
+    return _call(name, *args, **(kwargs or {}) | ({"inplace": True} if in_place else {}))
 
 
 def _call(name: str, *args: Any, inplace: bool = False, **kwargs: Any) -> Any:
@@ -126,6 +126,7 @@ def _call(name: str, *args: Any, inplace: bool = False, **kwargs: Any) -> Any:
     return args[0] if inplace else result
 
 
+Traced.__torch_function__ = classmethod(_torch_function)  # type: ignore[attr-defined]
 _TENSOR_METHODS = {name: partial(_call, name) for name in _FUNCTIONS if name not in ("where", "stack", "cat")}
 _TENSOR_METHODS |= {f"{name}_": partial(method, inplace=True) for name, method in _TENSOR_METHODS.items()}
 

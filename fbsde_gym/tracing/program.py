@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -38,6 +40,15 @@ class Program:
     def numbers(self) -> np.ndarray:
         """The constants, and then the matrices by rows."""
         return np.concatenate([np.array(self.constants, dtype=float), *(matrix.ravel() for matrix in self.matrices)])
+
+    def operands(self) -> list[tuple[int, ...]]:
+        """The earlier values that each instruction takes."""
+        places = {"input": slice(0), "const": slice(0), "timed": slice(0), "product": slice(1, None), "pick": slice(1)}
+        return [args[places.get(op, slice(None))] for op, args in self.instructions]
+
+    def uses(self) -> Counter[int]:
+        """How often each value is taken, or given as an output."""
+        return Counter(chain(self.outputs, *self.operands()))
 
     def timetable(self, steps: int) -> np.ndarray:
         """The numbers that depend on the time, shape (N, len(timed))."""

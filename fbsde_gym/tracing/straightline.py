@@ -17,39 +17,38 @@ from fbsde_gym.tracing.program import MOST_INSTRUCTIONS, Program, flatten
 from fbsde_gym.tracing.timeline import EveryStep
 from fbsde_gym.tracing.traced import flat, symbols
 
-_MOST_INSTRUCTIONS = 1_000  # beyond this, NumPy on whole arrays wins
-_MOST_COMPONENTS = 100
+_MOST_INSTRUCTIONS = 1_300  # beyond this, NumPy on whole arrays wins
+_MOST_COMPONENTS = 220
 _ALWAYS_CHECKED, _CHECKED_ROWS = 16, 16
 _TOLERANCE = 1e-5  # a torch model computes in float32
 _ROUNDING = 1e-14  # what a different order of float64 operations can change
-_INFIX = {"add": "{} + {}", "sub": "{} - {}", "mul": "{} * {}", "div": "{} / {}", "neg": "-{}", "detach": "{}"}
-_INFIX["floor_divide"] = "{} // {}"
-_ON_FLOATS = vars(math) | {
-    "arctan": math.atan,
-    "floor": lambda a: float(math.floor(a)),
-    "maximum": lambda a, b: b if a < b or b != b else a,
-    "minimum": lambda a, b: b if b < a or b != b else a,
-    "less": lambda a, b: float(a < b),
-    "less_equal": lambda a, b: float(a <= b),
-    "equal": lambda a, b: float(a == b),
-    **dict.fromkeys(("select", "where"), lambda condition, a, b: a if condition else b),
-}
+_FORMS = {"add": "({} + {})", "sub": "({} - {})", "mul": "({} * {})", "div": "({} / {})", "neg": "(-{})"}
+_FORMS |= {"floor_divide": "({} // {})", "detach": "{}"}
+_FLOAT_FORMS = _FORMS | {"less": "({} < {})", "less_equal": "({} <= {})", "equal": "({} == {})"}
+_FLOAT_FORMS |= dict.fromkeys(("select", "where"), "({1} if {0} else {2})") | {"floor": "float(floor({}))"}
+_FLOAT_FORMS |= {"maximum": "({1} if {0} < {1} or {1} != {1} else {0})", "arctan": "atan({})"}
+_FLOAT_FORMS |= {"minimum": "({1} if {1} < {0} or {1} != {1} else {0})"}
+_LONGEST = 200  # characters of a term that is written into another
 
 
-def to_python(program: Program, operations: dict[str, Any]) -> Callable[[Sequence[Any], Sequence[Any]], list[Any]]:
-    """The program as a function of its inputs and its timed numbers, calling `operations` by name."""
-    lines = ["def run(input, timed):"]
+def to_python(program: Program, forms: dict[str, str], functions: dict[str, Any]) -> Callable[..., list[Any]]:
+    """The program as a function of its inputs and its timed numbers. An operation without a form is called by name."""
+    uses, lines, terms = program.uses(), ["def run(input, timed):"], list[str]()
+    named = {arg for op, args in program.instructions if op in ("maximum", "minimum") for arg in args}
     for number, (op, args) in enumerate(program.instructions):
-        values = [f"v{arg}" for arg in args]
+        if op in ("const", "zero", "one"):
+            terms.append(f"({float(program.constants[args[0]] if args else op == 'one')!r})")
+            continue
         if op in ("input", "timed"):
-            formula = f"{op}[{args[0]}]"
-        elif op in ("const", "zero", "one"):
-            formula = repr(float(program.constants[args[0]] if args else op == "one"))
+            term = f"{op}[{args[0]}]"
         else:
-            formula = _INFIX[op].format(*values) if op in _INFIX else f"{op}({', '.join(values)})"
-        lines.append(f"    v{number} = {formula}")
-    lines.append(f"    return [{', '.join(f'v{number}' for number in program.outputs)}]")
-    scope: dict[str, Any] = {**operations, "inf": math.inf, "nan": math.nan}
+            term = forms.get(op, f"{op}({', '.join(['{}'] * len(args))})").format(*(terms[arg] for arg in args))
+        if uses[number] > 1 or number in named or len(term) > _LONGEST:
+            lines.append(f"    v{number} = {term}")
+            term = f"v{number}"
+        terms.append(term)
+    lines.append(f"    return [{', '.join(terms[number] for number in program.outputs)}]")
+    scope: dict[str, Any] = {**functions, "inf": math.inf, "nan": math.nan}
     exec("\n".join(lines), scope)
     return scope["run"]
 
@@ -136,8 +135,7 @@ class StraightLine:
         return np.asarray(~steady & np.array_equal(again, expected, equal_nan=True))
 
     def _as_written(self, inputs: Any, step: Any) -> np.ndarray:
-        table, ends = np.asarray(inputs).T, np.cumsum(self._sizes).tolist()
-        arrays = [table[:, end - size : end] for size, end in zip(self._sizes, ends, strict=True)]
+        arrays = np.hsplit(np.asarray(inputs, dtype=float).T, np.cumsum(self._sizes)[:-1])
         with np.errstate(all="ignore"):
             return at_times(self._side_by_side, np.atleast_1d(self._times[step]), *arrays).T
 
@@ -158,4 +156,5 @@ class StraightLine:
         if not program.matrices:
             self._timetable = program.timetable(len(self._times))
             self._timed_rows = self._timetable.tolist()
-            self._for_floats, self._for_columns = to_python(program, _ON_FLOATS), to_python(program, NUMPY_OPERATIONS)
+            self._for_floats = to_python(program, _FLOAT_FORMS, vars(math))
+            self._for_columns = to_python(program, _FORMS, NUMPY_OPERATIONS)

@@ -53,12 +53,6 @@ class Traced(np.ndarray):
             raise UntraceableError(unsupported(name)) from error
         return nodes(result) if isinstance(result, np.ndarray) and result.dtype == object else result
 
-    @classmethod
-    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        from fbsde_gym.tracing.modules import call_torch_function
-
-        return call_torch_function(function, args, kwargs or {})
-
     def __getattribute__(self, name: str) -> Any:
         if name in (methods := METHODS.get()):
             # NumPy's own functions, and ours, call these methods too, and always with NumPy's meaning.
@@ -70,6 +64,14 @@ class Traced(np.ndarray):
     def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
         kind = np.dtype(dtype).kind
         return self != 0 if kind == "b" else _mapped(elementwise.as_number, np.trunc(self) if kind in "iu" else self)
+
+
+def _on_nodes(ufunc: np.ufunc, *operands: Any) -> Any:
+    result = ufunc(*map(nodes, operands))
+    return result if result.ndim else result.item()
+
+
+Node.as_array = _on_nodes
 
 
 def _has_structure(value: Any) -> bool:

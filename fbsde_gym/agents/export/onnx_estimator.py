@@ -98,7 +98,7 @@ def behind_estimator(policy: Any, estimator: Estimator, memory_size: int) -> Any
     kept = graph.run(estimator.record.program, results[:size] + graph.split(action, m), step, problem.steps)
     node("Concat", *[_POLICY + "next_state"] * bool(memory_size), graph.joined(kept, step), axis=1, name="next_state")
 
-    widths = {"observation": layout.size(problem), "state": memory_size + size, "action": m}
+    widths = {"observation": layout.layout(problem).size, "state": memory_size + size, "action": m}
     ends = [
         helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", width])
         for name, width in (widths | {"next_state": widths["state"]}).items()

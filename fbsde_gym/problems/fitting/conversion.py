@@ -9,7 +9,7 @@ import numpy as np
 from fbsde_gym.checks import InputError
 from fbsde_gym.problems.angles import features
 from fbsde_gym.problems.fitting.model import FittedModel, through
-from fbsde_gym.problems.integrators import Integrator
+from fbsde_gym.steps.integrators import Integrator
 from fbsde_gym.threads import torch_threads
 from fbsde_gym.tracing.arrays import Array, constant
 

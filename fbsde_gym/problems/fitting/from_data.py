@@ -10,8 +10,8 @@ from fbsde_gym.problems.fitting import logs, screening, sensor_noise
 from fbsde_gym.problems.fitting.conversion import for_integrator
 from fbsde_gym.problems.fitting.model import FittedModel
 from fbsde_gym.problems.fitting.regression import fit_model
-from fbsde_gym.problems.integrators import Integrator, implied_drift
 from fbsde_gym.problems.sensors import as_index_set
+from fbsde_gym.steps.integrators import Integrator, implied_drift
 
 _PERSISTENT = 0.3  # the serial correlation of errors, and their share of a step's change, that show a missing state
 

@@ -92,7 +92,7 @@ class StoredFit(Record):
             None if own is True else diffusion,
         ]
         formulas = {function.name: _described(function, problem) for function in parts if function is not None}
-        whole = not (problem.start or problem.vary or any(formula is None for formula in formulas.values()))
+        whole = not (problem.start or problem.vary or problem.transforms or any(f is None for f in formulas.values()))
         arguments = {name: problem._arguments[name] for name in (*_NUMBERS, *_LABELS, *_OPTIONAL)}
         return plain(
             {
@@ -144,7 +144,7 @@ def _described(function: ModelFunction, problem: Problem) -> Any:
 
 def known_parts(problem: Problem) -> dict[str, Any]:
     """All of a problem but its dynamics, as `Problem.from_data` takes it."""
-    functions = "g", "start", "constraint", "success", "observe"
+    functions = "g", "start", "constraint", "success", "observe", "transforms"
     kept = {name: problem._arguments[name] for name in (*_NUMBERS, *_LABELS, *_OPTIONAL, *functions, "vary")}
     if not problem.is_affine:
         return kept | {"cost": problem.model.cost if problem.is_discrete else problem._arguments["cost"]}

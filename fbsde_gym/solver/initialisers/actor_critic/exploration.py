@@ -9,7 +9,6 @@ import numpy as np
 
 from fbsde_gym.planning.plans import random_waves
 from fbsde_gym.problems.angles import Angles, by_feature, features, wrapped
-from fbsde_gym.problems.limits import within
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.policy.networks import Architecture
 from fbsde_gym.solver.recipe import SEARCH
@@ -96,9 +95,9 @@ def explore(problem: Problem, control_size: np.ndarray, plan: np.ndarray | None,
 
 def _follow(problem: Problem, x: np.ndarray, controls: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
     """The paths, and each state's running cost under idle control and its terminal cost, both (N, count)."""
-    idle, steps = np.tile(problem.idle_control, (len(x), 1)), []
+    idle, step, steps = np.tile(problem.idle_control, (len(x), 1)), problem.dynamics, []
     for k, t in enumerate(problem.times.tolist()):
         steps.append((x, problem.cost(x, idle, t) * problem.dt, problem.g(x) + np.zeros(len(x))))
-        dw = rng.normal(0, problem.dt**0.5, (len(x), problem.noise_dim))
-        x = within(problem.step(x, problem.clip_control(controls[:, k]), dw, t)[0], problem.state_limit)
+        x = step(x, problem.clip_control(controls[:, k]), t, **step.sample(rng, len(x)))[0]
+        x = step.bounded({"x": x})["x"]
     return [np.array(part) for part in zip(*steps, strict=True)]

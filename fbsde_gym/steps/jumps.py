@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,9 @@ import numpy as np
 
 from fbsde_gym.checks import InputError, as_floats, as_number, as_vector, check_keywords
 from fbsde_gym.hints import Numbers
+from fbsde_gym.steps.layout import Layout, Parts
+from fbsde_gym.steps.step import Draws, Step, Transition
+from fbsde_gym.tracing.arrays import Array, constant
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,33 @@ class Jumps:
         number = counts[struck][:, None]
         kicks[struck] = number * self.mean + np.sqrt(number) * self.std * rng.standard_normal(kicks[struck].shape)
         return kicks
+
+
+class Kicked(Step):
+    """Its noise holds a step's total kick to each state, or if `sparse` to those that can get one. None is no kick."""
+
+    def __init__(self, inner: Step, jumps: Jumps, dt: float, sparse: bool) -> None:
+        super().__init__(inner)
+        self._jumps, self._dt, self._moved = jumps, dt, jumps.moments.any(axis=0) | (not sparse)
+        self.noise = inner.noise + Layout(kicks=self._moved.sum())
+
+    def advance(self, s: Parts, u: Array, w: Parts, t: Any) -> Transition:
+        moved = self.inner.advance(s, u, w, t)
+        x, directions = moved.state["x"], np.eye(len(self._moved))[self._moved]
+        if "kicks" not in w:
+            return moved.with_state(x=x + constant(self._jumps.mean_kick(self._dt), x))
+        if (kicks := w["kicks"]) is None or not self._moved.any():
+            return moved
+        return moved.with_state(x=x + (kicks if self._moved.all() else kicks @ constant(directions, x)))
+
+    def draw(self, rngs: Sequence[np.random.Generator]) -> Draws:
+        drawn = self.inner.draw(rngs)
+        kicks = [self._jumps.draw(rng, self._dt, drawn.noise["dw"].shape[1:2]) for rng in rngs]
+        drawn.noise["kicks"] = np.array(kicks)[..., self._moved]
+        return drawn
+
+    def sample(self, rng: np.random.Generator, count: int) -> Parts:
+        return self.inner.sample(rng, count) | {"kicks": self._jumps.draw(rng, self._dt, (count,))[:, self._moved]}
 
 
 def as_jumps(given: Any, n: int) -> Jumps | None:

@@ -1,4 +1,4 @@
-"""The step from x[k] to x[k+1]. Environments, engines, planners, grids and fits all take it from here.
+"""Rules that integrate a model from x[k] to x[k+1].
 
 The control is held for Δt, which is cut into s substeps of length h. Noise has Itô's meaning under every rule.
 x: (..., n)    u: (..., m)    dw: (..., s v), the substeps' increments side by side, each drawn from N(0, h I)
@@ -13,10 +13,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from fbsde_gym.checks import InputError, as_count, check_choice
+from fbsde_gym.steps.step import RunningCost
 from fbsde_gym.tracing.arrays import Array, matvec
 from fbsde_gym.tracing.timeline import later
 
-RunningCost = Callable[[Array, Array, Any], Array]
 Noise = Callable[[Array, Any], Array]  # Σ Δw of one substep, for Σ at that state and time
 MOST_SUBSTEPS = 64
 _JUST_BEFORE = 1 - 1e-9  # so that a model which switches at the end of a step still has this step's value
@@ -59,6 +59,10 @@ def runge_kutta_4(
 RULES = {"euler": euler_maruyama, "rk4": runge_kutta_4}
 
 
+class Doubled(int):
+    """Twice a problem's substeps, which may be beyond the limit."""
+
+
 @dataclass(frozen=True)
 class Integrator:
     rule: str
@@ -68,7 +72,7 @@ class Integrator:
     @staticmethod
     def checked(rule: Any, substeps: Any, dt: float) -> "Integrator":
         check_choice("integrator", rule := "euler" if rule is None else rule, RULES)
-        return Integrator(rule, as_count("substeps", substeps, MOST_SUBSTEPS), dt)
+        return Integrator(rule, as_count("substeps", substeps, MOST_SUBSTEPS * (1 + isinstance(substeps, Doubled))), dt)
 
     @property
     def is_one_euler_step(self) -> bool:
@@ -95,8 +99,8 @@ class Integrator:
 
     def split(self, dw: Array) -> list[Array]:
         """Each substep's increment."""
-        v = dw.shape[-1] // self.substeps
-        return [dw] if self.substeps == 1 else [dw[..., j * v : (j + 1) * v] for j in range(self.substeps)]
+        parts = dw.reshape(*dw.shape[:-1], self.substeps, -1)
+        return [parts[..., j, :] for j in range(self.substeps)]
 
     def bridge(self, dw: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The substeps' increments (N, s v), drawn so that they add up to those of the steps, `dw` (N, v)."""
@@ -108,7 +112,8 @@ class Integrator:
             return [None] * self.substeps
         width, v = np.shape(dw)[-1:], dynamics.noise_dim
         if width == (self.substeps * v,):
-            return [lambda x, t, part=part: matvec(dynamics.diffusion(x, u, t), part) for part in self.split(dw)]
+            parts = [dw] if self.substeps == 1 else self.split(dw)
+            return [lambda x, t, part=part: matvec(dynamics.diffusion(x, u, t), part) for part in parts]
         if width != (v,):
             shapes = " or ".join(f"(..., {size})" for size in dict.fromkeys([v, self.substeps * v]))
             raise InputError(f"dw must have shape {shapes}, but has shape {tuple(np.shape(dw))}.")

@@ -1,0 +1,39 @@
+"""The order of a problem's transformations of its step, from the inside out."""
+
+import numpy as np
+
+from fbsde_gym.problems.definition import Definition
+from fbsde_gym.steps.constraint import Constrained
+from fbsde_gym.steps.delay import Delayed
+from fbsde_gym.steps.horizon import FiniteHorizon, InfiniteHorizon
+from fbsde_gym.steps.integrated import Bridged, Integrated
+from fbsde_gym.steps.jumps import Kicked
+from fbsde_gym.steps.layout import Layout
+from fbsde_gym.steps.limits import Clipped, Limited
+from fbsde_gym.steps.sensors import Hidden, Sensed
+from fbsde_gym.steps.step import Step
+
+
+def dynamics(own: Definition, augmented: Definition | None = None) -> Step:
+    """From the control that arrives. With the `augmented` problem's functions, the hidden constants are a block."""
+    whole, state = (augmented, own.layout) if augmented and own.vary else (own, Layout(x=own.state_dim))
+    start = own.draw_starts if own.several_starts else own.x0
+    step: Step = Integrated(whole.model, own.scheme, state, whole.state_limit, start, own.steps)
+    for transform in own.transforms:
+        step = transform(step)
+    step = Limited(Kicked(step, own.jumps, own.dt, sparse=not augmented) if own.jumps else step, own.state_limit)
+    if own.constraint is not None:
+        step = Constrained(step, whole.constraint, whole.mixed_entries, own.idle_control)
+    if own.is_endless:
+        return InfiniteHorizon(step, whole.model, own.dt, own.step_discount)
+    return FiniteHorizon(step, whole.model, whole.g, own.dt, own.steps)
+
+
+def plant(own: Definition, augmented: Definition, bounds: np.ndarray) -> Step:
+    """From the controller's action to its next readings."""
+    step = dynamics(own, augmented)
+    step = Hidden(step) if own.vary else step
+    step = Sensed(step, augmented.readings, own.sensor_noise) if own.has_sensors else step
+    step = Delayed(step, own.delay, own.idle_control) if own.delay else step
+    step = Clipped(step, bounds) if np.isfinite(bounds).any() else step
+    return Bridged(step, own.scheme) if own.substeps > 1 else step
