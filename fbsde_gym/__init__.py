@@ -62,5 +62,5 @@ def __getattr__(name: str) -> Any:
     return getattr(import_module(f"fbsde_gym.{_LAZY[name]}"), name)
 
 
-sys.meta_path.append(FormerNames())
+sys.meta_path.insert(0, FormerNames())
 register_built_in_tasks()

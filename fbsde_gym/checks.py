@@ -35,6 +35,10 @@ class FrozenError(InputError, AttributeError):
     """An attribute cannot change in place. The message says how to get one that differs."""
 
 
+class WriteError(InputError, OSError):
+    """A file could not be written."""
+
+
 class FBSDEWarning(UserWarning):
     """A result may not be what the caller takes it for."""
 
@@ -90,16 +94,23 @@ def check_keywords(given: Iterable[str], known: Iterable[str], kind: str = "keyw
             raise UnknownKeywordError(_unknown(kind, name, known))
 
 
-def as_floats(name: str, value: Any, sign: Sign = "any", *, finite: bool = True) -> np.ndarray:
-    """A float64 copy of `value`."""
+def with_nan_for_missing(value: Any) -> Any:
+    """For each entry that is masked or None."""
+    if isinstance(value, list | tuple):
+        return [*map(with_nan_for_missing, value)]
+    return np.nan if value is None else np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value
+
+
+def as_floats(name: str, value: Any, sign: Sign = "any", *, finite: bool | None = True) -> np.ndarray:
+    """A float64 copy of `value`. Unless `finite`, it may hold infinity, and with None also NaN."""
     try:
-        array = np.asarray(value)
+        array = np.asarray(with_nan_for_missing(value) if np.ma.isMaskedArray(value) else value)
     except (ValueError, TypeError, RuntimeError):
         array = np.asarray(None)
     if array.dtype.kind not in "fiu":
         raise InputError(f"{name} must be a number or an array of numbers, not {value!r}.")
     array = array.astype(np.float64)
-    if not (np.isfinite(array) if finite else ~np.isnan(array)).all():
+    if finite is not None and not (np.isfinite(array) if finite else ~np.isnan(array)).all():
         raise InputError(f"{name} must be finite, but holds NaN or infinity.")
     if (sign == "positive" and (array <= 0).any()) or (sign == "non-negative" and (array < 0).any()):
         raise InputError(f"{name} must be {sign}, not {array.tolist()}.")

@@ -3,14 +3,19 @@
 import codecs
 import os
 import re
+import shutil
+import tempfile
 import tomllib
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
-from fbsde_gym.checks import MAX_TOML_BYTES, InputError
+import psutil
+
+from fbsde_gym.checks import MAX_TOML_BYTES, InputError, WriteError
 
 PathLike = str | os.PathLike[str]
 
@@ -61,22 +66,60 @@ def read_toml(path: PathLike) -> dict[str, Any]:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path that becomes `path` in one step, and only if the block succeeds."""
-    path = Path(path)
+    """Yield a scratch path whose contents become `path` in one step, and only if the block succeeds."""
     check_writable(path)
-    scratch = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
-    try:
-        yield scratch
-        with scratch.open("r+b") as file:
-            os.fsync(file.fileno())
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
+    with tempfile.TemporaryDirectory() as folder, _naming(path):
+        yield (scratch := Path(folder, f"scratch{Path(path).suffix}"))
+        write_atomically(path, scratch.read_bytes())
 
 
 def write_atomically(path: PathLike, content: bytes | str) -> None:
-    with replacing(path) as scratch:
-        scratch.write_bytes(content.encode() if isinstance(content, str) else content)
+    """Through any symbolic link, and with the permissions of the file that it replaces."""
+    check_writable(target := Path(os.path.realpath(path)))
+    content, stem = content.encode() if isinstance(content, str) else content, zlib.crc32(os.fsencode(target.name))
+    scratch = target.with_name(f".{stem}.{os.getpid()}.{uuid.uuid4().hex}.partial")
+    with _naming(path):
+        for left in target.parent.glob(f".{stem}.[0-9]*.partial"):
+            if not psutil.pid_exists(int(left.name.split(".")[2])):
+                left.unlink(missing_ok=True)
+        if target.exists() and not target.is_file():  # a pipe or a device
+            target.write_bytes(content)
+            return
+        try:
+            _write_whole(scratch, content)
+            if target.exists():
+                shutil.copymode(target, scratch)
+            scratch.replace(target)
+        finally:
+            scratch.unlink(missing_ok=True)
+
+
+def _write_whole(path: Path, content: bytes) -> None:
+    """On Linux the file has no name until it is whole, so a process that is killed leaves nothing."""
+
+    def fill(file: BinaryIO) -> None:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+
+    try:
+        with open(os.open(path.parent, os.O_TMPFILE | os.O_WRONLY, 0o666), "wb") as file:
+            fill(file)
+            os.link(f"/proc/self/fd/{file.fileno()}", path, src_dir_fd=file.fileno())
+    except (AttributeError, OSError):
+        with path.open("wb") as file:
+            fill(file)
+
+
+@contextmanager
+def _naming(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        reason = (
+            f"Cannot write {path}: {error.strerror or error}. Any earlier file is kept. Free space, or choose another."
+        )
+        raise error if isinstance(error, InputError) else WriteError(reason) from None
 
 
 def check_writable(path: PathLike) -> None:

@@ -7,14 +7,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 from timing import print_header, print_row, seconds_per_call
 
+from fbsde_gym.control.networks import Architecture
 from fbsde_gym.solver.adam import Adam
 from fbsde_gym.solver.engines.compiled.engine import CompiledEngine
 from fbsde_gym.solver.engines.torch_engine import TorchEngine
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters
 from fbsde_gym.solver.objectives import Robust, loss_and_gradient
-from fbsde_gym.solver.policy.networks import Architecture
-from fbsde_gym.solver.policy.scales import initial_policy
 from fbsde_gym.solver.sampling import Sampler
+from fbsde_gym.solver.scales import initial_policy
 from fbsde_gym.systems.catalog import SYSTEMS, build_system
 from fbsde_gym.threads import one_blas_thread, thread_limit
 

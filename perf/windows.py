@@ -12,9 +12,9 @@ from fbsde_gym.solver.engines.compiled.engine import CompiledEngine
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters
 from fbsde_gym.solver.initialisers.actor_critic.exploration import explore
 from fbsde_gym.solver.initialisers.actor_critic.loop import _Search
-from fbsde_gym.solver.policy.scales import initial_policy
 from fbsde_gym.solver.recipe import SEARCH
 from fbsde_gym.solver.sampling import Sampler
+from fbsde_gym.solver.scales import initial_policy
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.threads import one_blas_thread, thread_limit
 

@@ -6,14 +6,15 @@ import numpy as np
 import pytest
 import torch
 
+from fbsde_gym.control.controller import Controller
+from fbsde_gym.control.heads import choose_head, output_count
+from fbsde_gym.control.networks import Architecture
 from fbsde_gym.solver.engines.compiled.engine import CompiledEngine
 from fbsde_gym.solver.engines.torch_engine import TorchEngine
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters
 from fbsde_gym.solver.objectives import Chance, Criterion, Paper, Robust, loss_and_gradient
-from fbsde_gym.solver.policy.heads import choose_head, output_count
-from fbsde_gym.solver.policy.networks import Architecture
-from fbsde_gym.solver.policy.scales import initial_policy
 from fbsde_gym.solver.sampling import Sampler
+from fbsde_gym.solver.scales import initial_policy
 
 
 def random_case(
@@ -21,7 +22,10 @@ def random_case(
 ):
     rng, head = np.random.default_rng(0), choose_head(problem)
     sizes = problem.state_dim + bool(tail), output_count(problem, head), problem.steps
-    shape, fbsde = Architecture(network, hidden, *sizes, objective == "paper", stride), FBSDE(problem, head, theta)
+    shape, fbsde = (
+        Architecture(network, hidden, *sizes, objective == "paper", stride),
+        FBSDE(problem, head, theta, through=Controller(problem, head, bool(tail))),
+    )
     policy = initial_policy(problem, head, shape, rng)
     policy.weights[:] += rng.normal(0, 0.1, shape.size)
     policy = replace(policy, center=rng.normal(size=policy.center.shape), spread=1 + rng.random(policy.center.shape))

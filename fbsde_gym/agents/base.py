@@ -1,11 +1,13 @@
 """What the controllers share: SB3's `predict` protocol."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from fbsde_gym.control.controller import Controller
+from fbsde_gym.control.predictor import Predictor
 from fbsde_gym.envs.sources import Task, as_problem
-from fbsde_gym.estimation.estimator import Estimator
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.evaluation.episodes import Agent as Agent
 from fbsde_gym.hints import Flags, Numbers, State
@@ -14,32 +16,11 @@ from fbsde_gym.problems.problem import Problem
 from fbsde_gym.tracing.arrays import at_times
 
 
-class ModelBasedAgent:
-    """Given another `problem`, it forgets what it found for the last one."""
-
-    def __init__(self, env: Task) -> None:
-        self._problem = as_problem(env)
-        self._estimator = Estimator(self._problem)
-        self.history: list[CurvePoint] = []
+class ControllerAgent:
+    """An agent whose `predict` is the step of a `Controller`."""
 
     @property
-    def problem(self) -> Problem:
-        return self._problem
-
-    @problem.setter
-    def problem(self, env: Task) -> None:
-        self._problem, self.history = as_problem(env), []
-        self._estimator = Estimator(self._problem)
-        self._forget()
-
-    def _forget(self) -> None:
-        pass
-
-
-class FeedbackAgent(ModelBasedAgent):
-    """A controller that is defined by its control for a batch of states at one step, of `problem.fully_observed`."""
-
-    def feedback(self, x: np.ndarray, step: int) -> np.ndarray:
+    def _predictor(self) -> Predictor:
         raise NotImplementedError
 
     def predict(
@@ -49,25 +30,66 @@ class FeedbackAgent(ModelBasedAgent):
         episode_start: Flags | None = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, State | None]:
-        """Stable-Baselines3's protocol, for one observation or a batch.
+        """SB3's protocol, for one observation or a batch. The policy is always deterministic.
+
+        Pass back the state that it returns. That holds any estimate and pending actions, so apply each action as given.
+        An estimator skips a reading that is NaN, infinite, masked or None, and one that is an outlier.
 
         Args:
             observation: one, shape (p + 1,), or a batch (batch, p + 1): the state or the readings, and then t/T. Under
                 an infinite horizon there is no t/T.
             state: what the last call of `predict` returned. By default None, as at the start of an episode.
             episode_start: flags (batch,) for the rows that begin an episode. By default those at t = 0, or all if there
-                is no state.
+                is no state. With it, a controller may be switched on at any time.
             deterministic: is not used, as this controller has no randomness. Stable-Baselines3 passes it. By default
                 True.
 
         Returns:
-            The action (m,) or actions (batch, m) in float32, and the state to pass back, which is None without a
-                memory.
+            The action (m,) or actions (batch, m) in float32, and the state to pass back, or None without a memory.
 
         Raises:
-            ValueError: if the observation has another shape or is not finite, or if a state is needed and is missing.
+            ValueError: if the observation has another shape, if an entry is missing that no estimator can stand in for,
+                or if a state is needed and is missing.
         """
-        return self._estimator.predict(self._act, observation, state, episode_start)
+        return self._predictor.predict(observation, state, episode_start)
+
+
+class ModelBasedAgent(ControllerAgent):
+    """Its `_act` is a policy for `problem.fully_observed`. Given another `problem`, it forgets what it has found."""
+
+    def __init__(self, env: Task) -> None:
+        self._problem = as_problem(env)
+        self.history: list[CurvePoint] = []
+
+    @property
+    def problem(self) -> Problem:
+        return self._problem
+
+    @problem.setter
+    def problem(self, env: Task) -> None:
+        self._problem, self.history = as_problem(env), []
+        vars(self).pop("_predictor", None)
+        self._forget()
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor(Controller(self._problem), self._act)
+
+    def _act(self, x: np.ndarray, steps: np.ndarray, state: Any, starting: np.ndarray) -> tuple[np.ndarray, Any]:
+        raise NotImplementedError
+
+    def _forget(self) -> None:
+        pass
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_predictor"}
+
+
+class FeedbackAgent(ModelBasedAgent):
+    """A controller that is defined by its control for a batch of states at one step."""
+
+    def feedback(self, x: np.ndarray, step: int) -> np.ndarray:
+        raise NotImplementedError
 
     def _act(self, x: np.ndarray, steps: np.ndarray, *_: Any) -> tuple[np.ndarray, None]:
         return at_times(self.feedback, steps, x), None

@@ -2,19 +2,19 @@
 
 import math
 from dataclasses import asdict, fields, replace
-from typing import Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
-from pydantic import NonNegativeInt, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveInt
 
 from fbsde_gym.agents.storage import Contents
 from fbsde_gym.checks import as_seed
+from fbsde_gym.control.networks import Architecture, Policy
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.planning.plans import Feedback
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.diagnosis import Diagnosis
 from fbsde_gym.solver.initialisers import INITIALISERS, name_of
-from fbsde_gym.solver.policy.networks import Architecture, Policy
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.solver.state import Progress, TrainState
@@ -43,6 +43,7 @@ class _Header(Record):
     plan_cost: float | None
     progress: Progress
     diagnosis: Diagnosis
+    wander: Annotated[float, Field(ge=0, le=1)]
 
 
 def describe(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -58,6 +59,7 @@ def describe(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "plan_cost": state.plan and state.plan.cost,
         "progress": asdict(state.progress),
         "diagnosis": asdict(saved.diagnosis),
+        "wander": state.wander,
     }
     arrays = _arrays_of(state.policy, "")
     if state.current is not None and not state.current.fault(shape):
@@ -72,12 +74,12 @@ def describe(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 def restore(contents: Contents) -> Saved:
     """Raises, for `untrusted.reading`, unless every field and array is what it must be."""
     problem, (_, version, stored, arrays) = contents.problem.fully_observed, contents
-    for migrate in (_from_format_1, _from_format_2)[version - 1 :]:
+    for migrate in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
         stored = migrate(stored)
     header, arrays = _Header.checked(stored), dict(arrays)
     require(set(header.settings) <= {field.name for field in fields(Settings)}, "it has settings that are unknown")
     settings = Settings(**header.settings)
-    settings.check(problem)
+    settings.check(contents.problem)
     has_law = problem.is_affine and (header.head == "gradient" or not problem.model.gamma.obstacle)
     require(header.head == "control" or has_law, f"its head, {header.head}, does not suit its task")
     by_step = settings.network == "fc" and not problem.is_endless
@@ -97,6 +99,7 @@ def restore(contents: Contents) -> Saved:
         plan=None if header.plan_cost is None else _plan(arrays, problem, header.plan_cost),
         progress=header.progress,
         history=[CurvePoint(*point) for point in header.history],
+        wander=header.wander,
     )
     require(not arrays, f"it has arrays that are unknown: {', '.join(arrays)}")
     return Saved(settings, as_seed(header.seed), state, header.diagnosis)
@@ -159,3 +162,8 @@ def _from_format_2(header: dict[str, Any]) -> dict[str, Any]:
     }
     head = "gradient" if header["head"] == "price" else header["head"]
     return header | {"head": head, "plan_cost": None, "progress": progress}
+
+
+def _from_format_3(header: dict[str, Any]) -> dict[str, Any]:
+    """Those agents trained behind a filter whose hidden constants never change."""
+    return header | {"wander": 0.0}

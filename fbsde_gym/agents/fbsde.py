@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
@@ -9,32 +10,31 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from fbsde_gym.agents import checkpoint, storage
-from fbsde_gym.agents.controller import Controller
+from fbsde_gym.agents.base import ControllerAgent
 from fbsde_gym.agents.recipes import read_recipe
 from fbsde_gym.checks import MAX_BATCH, FrozenError, InputError, as_count, as_floats, as_seed, check_choice, warn
+from fbsde_gym.control.heads import choose_head
+from fbsde_gym.control.networks import Memory
+from fbsde_gym.control.predictor import Predictor
 from fbsde_gym.envs.registration import ALL_TASKS
 from fbsde_gym.envs.sources import Task, as_problem
-from fbsde_gym.estimation.estimator import Estimator
-from fbsde_gym.estimation.memory import counted_steps
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, run_episodes
 from fbsde_gym.files import PathLike, data_path
-from fbsde_gym.hints import Flags, Numbers, State
+from fbsde_gym.hints import Numbers, State
 from fbsde_gym.problems.functions import as_batch
 from fbsde_gym.problems.observation import step_at
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.progress import notify, progress_bar
 from fbsde_gym.solver.diagnosis import Diagnosis, diagnose, diagnosis_seeds
+from fbsde_gym.solver.diagnosis.finer_steps import compare_with_finer_steps
 from fbsde_gym.solver.engines.selection import ENGINES, open_engine
 from fbsde_gym.solver.fbsde import Totals
-from fbsde_gym.solver.policy.heads import choose_head
-from fbsde_gym.solver.policy.networks import Memory
-from fbsde_gym.solver.policy.scales import initial_policy
 from fbsde_gym.solver.sampling import Sampler, totals_from
+from fbsde_gym.solver.scales import initial_policy
 from fbsde_gym.solver.settings import Settings, SettingsKeywords
-from fbsde_gym.solver.solve import solve
+from fbsde_gym.solver.solve import Run, solve
 from fbsde_gym.solver.state import TrainState
-from fbsde_gym.solver.step_check import compare_with_finer_steps
 from fbsde_gym.threads import one_blas_thread
 from fbsde_gym.tracing.arrays import Array, at_times, is_tensor, namespace
 from fbsde_gym.untrusted import reading
@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 _UNTRAINED = Diagnosis(["The agent is untrained. Call learn()."])
 
 
-class FBSDEAgent:
+class FBSDEAgent(ControllerAgent):
     """A network predicts z = Σᵀ∇V from the state and the time, and the control follows in closed form.
 
     Args:
@@ -86,18 +86,18 @@ class FBSDEAgent:
     ) -> None:
         check_choice("engine", engine, ENGINES)
         self._problem = as_problem(env)
-        problem, self._estimator = self._problem.fully_observed, Estimator(self._problem)
+        problem = self._problem.fully_observed
         self.seed, self.engine, self.device = as_seed(seed), engine, str(device)
         self.threads = None if threads is None else as_count("threads", threads, 1024)
         self.settings = Settings(
             **read_recipe("fbsde", self._problem, dict(settings), also=["cvar", "seed", "engine", "device", "threads"])
         )
-        self.settings.check(problem)
+        self.settings.check(self._problem)
         self.interrupted, self.diagnosis = False, _UNTRAINED
         head = "z" if self.settings.objective == "paper" else choose_head(problem)
         shape = self.settings.architecture(problem, head)
         self._state = TrainState(initial_policy(problem, head, shape, np.random.default_rng(self.seed)), head)
-        self._cached: Controller | None = None
+        self._cached: Any = None
 
     def learn(self, iterations: int | None = None, *, progress: bool = False) -> FBSDEAgent:
         """Train until the cost converges, or for exactly `iterations` more. It warns of what `diagnosis` finds.
@@ -121,11 +121,9 @@ class FBSDEAgent:
         try:
             with progress_bar("FBSDE", progress) as update, np.errstate(all="ignore"), one_blas_thread():
                 engine = partial(open_engine, self.engine, device=self.device, threads=self.threads)
-                evidence = solve(
-                    self.problem, self.settings, self.seed, state, engine, iterations, update if progress else None
-                )
-                act, done = self._controller.act, self.iterations - before
-                self.diagnosis = diagnose(self.problem, self.settings, self.predict, act, state, evidence, done)
+                report = update if progress else None
+                evidence = solve(Run(self.problem, self.settings, self.seed, state, engine, iterations, report))
+                self.diagnosis = diagnose(self._predictor, self.settings, state, evidence, self.iterations - before)
         except KeyboardInterrupt:
             self.interrupted = True
             self.diagnosis = Diagnosis(
@@ -210,7 +208,7 @@ class FBSDEAgent:
             ValueError: if x has another shape, or t lies outside the horizon.
         """
         _, _, outputs, batch = self._outputs(x, t, state)
-        return outputs[:, : self.problem.noise_dim].reshape(*batch, -1)
+        return self._predictor.controller.outputs.part(outputs, "z").reshape(*batch, -1)
 
     def control(self, x: Numbers, t: Numbers = 0.0, state: State | None = None) -> Array:
         """The control that follows from `z`.
@@ -227,7 +225,7 @@ class FBSDEAgent:
             ValueError: if x has another shape, or t lies outside the horizon.
         """
         rows, times, outputs, batch = self._outputs(x, t, state)
-        return at_times(self._controller.law, times, rows, outputs).reshape(*batch, -1)
+        return at_times(self._predictor.controller.law, times, rows, outputs).reshape(*batch, -1)
 
     def disturbance(self, x: Numbers, t: Numbers = 0.0, state: State | None = None) -> Array:
         """θz: the min-max adversary's push, which adds Σ θz to the drift.
@@ -244,38 +242,6 @@ class FBSDEAgent:
             ValueError: if x has another shape, or t lies outside the horizon.
         """
         return self.settings.risk_aversion * self.z(x, t, state)
-
-    def predict(
-        self,
-        observation: Numbers,
-        state: State | None = None,
-        episode_start: Flags | None = None,
-        deterministic: bool = True,
-    ) -> tuple[np.ndarray, State | None]:
-        """SB3's protocol, for one observation or a batch. The policy is always deterministic.
-
-        Pass back the state that it returns. That holds any estimate and pending actions, so apply each action as given.
-
-        Args:
-            observation: one, shape (p + 1,), or a batch (batch, p + 1): the state or the readings, and then t/T. Under
-                an infinite horizon there is no t/T.
-            state: what the last call of `predict` returned. By default None, as at the start of an episode.
-            episode_start: flags (batch,) for the rows that begin an episode. By default those at t = 0, or all if there
-                is no state.
-            deterministic: is not used, as this controller has no randomness. Stable-Baselines3 passes it. By default
-                True.
-
-        Returns:
-            The action (m,) or actions (batch, m) in float32, and the state to pass back, which is None without a
-                memory.
-
-        Raises:
-            ValueError: if the observation has another shape or is not finite, or if a state is needed and is missing.
-        """
-        controller = self._controller
-        if not self._problem.needs_estimator and (action := controller.act_on_one(observation)) is not None:
-            return action, None
-        return self._estimator.predict(controller.act, observation, state, episode_start)
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint. It holds no code.
@@ -353,10 +319,9 @@ class FBSDEAgent:
         Raises:
             ValueError: if the control law or the estimator cannot be traced, or if the file cannot be written.
         """
-        from fbsde_gym.agents.export.onnx_policy import export_onnx
+        from fbsde_gym.agents.export.onnx_model import export_onnx
 
-        export_onnx(self._controller, path, self._estimator)
-        self._check_the_steps()
+        self._export(export_onnx, path)
 
     def export_c(self, path: PathLike) -> None:
         """Write the whole controller as one C99 file. For "pilot.c", its function is `pilot_act`.
@@ -371,28 +336,30 @@ class FBSDEAgent:
         """
         from fbsde_gym.agents.export.c_source import export_c
 
-        export_c(self._controller, path, self._estimator)
-        self._check_the_steps()
+        self._export(export_c, path)
 
-    def _check_the_steps(self) -> None:
+    def _export(self, write: Callable[[Predictor, PathLike], None], path: PathLike) -> None:
+        write(self._predictor, path)
         seeds, offset = diagnosis_seeds(self.problem), self._state.progress.cost_offset
-        if warning := compare_with_finer_steps(self.problem, self.predict, seeds, offset).warning:
+        if not self.history:
+            warn("This agent is untrained, so the exported controller does next to nothing. Call learn() first.")
+        elif warning := compare_with_finer_steps(self.problem, self, seeds, offset).warning:
             warn(warning)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_cached": None}
 
     @property
-    def _controller(self) -> Controller:
-        if self._cached is None or self._cached.policy is not self._state.policy:
-            self._cached = Controller(self.problem.fully_observed, self._state.head, self._state.policy)
+    def _predictor(self) -> Predictor:
+        if self._cached is None or self._cached.policy.policy is not self._state.policy:
+            self._cached = self._state.predictor(self.problem)
         return self._cached
 
     def _check_settings(self) -> None:
         """`settings` may have been changed since the last call."""
         self.settings.__post_init__()
-        self.settings.check(problem := self.problem.fully_observed)
-        shape = self._state.policy.architecture
+        self.settings.check(self.problem)
+        problem, shape = self.problem.fully_observed, self._state.policy.architecture
         allowed = (self.settings.architecture(problem, self._state.head, wide) for wide in (False, True))
         if all(replace(each, stride=shape.stride) != shape for each in allowed):
             raise InputError(
@@ -409,8 +376,11 @@ class FBSDEAgent:
             raise InputError(f"t must be in seconds from 0 to the horizon, {problem.horizon:g}.")
         steps = np.maximum(step_at(problem, t / problem.horizon) - problem.delay, 0)
         steps, rows = np.broadcast_to(steps, x.shape[:-1]).ravel(), x.reshape(-1, x.shape[-1])
-        steps = counted_steps(problem, steps, state, None)
-        if problem.vary:
-            rows = namespace(x).concatenate([rows, namespace(x).zeros((len(rows), len(problem.vary)))], axis=-1)
-        state = state[:-1] if state and problem.needs_estimator else state
-        return rows, problem.times[steps], self._controller.outputs(rows, steps, state)[0], tuple(x.shape[:-1])
+        predictor, controller = self._predictor, self._predictor.controller
+        # No estimate is needed here, and so no state unless the network has a memory of its own.
+        needed = controller.counts_cost or self._state.policy.architecture.recurrent
+        first = (steps == 0) & (not problem.is_endless)
+        inner, memory, starting = predictor.recall(state if needed else None, first, not needed)
+        rows = problem.layout.join({"x": rows, "constants": np.zeros(len(problem.vary))}, like=rows)
+        inputs = controller.features(controller.memory.split(namespace(rows).asarray(memory)) | {"estimate": rows})
+        return rows, problem.times[steps], predictor.policy(inputs, steps, inner, starting)[0], tuple(x.shape[:-1])

@@ -17,7 +17,7 @@ from fbsde_gym.evaluation.episodes import TRAINING_STREAM, episode_seeds, evalua
 from fbsde_gym.problems import observation
 from fbsde_gym.problems.fitting.stored import known_parts
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.solver.policy.scales import control_sizes
+from fbsde_gym.solver.scales import control_sizes
 
 _SHARES = (0.1, 0.1, 0.15, 0.25, 0.4)  # of the steps, by round
 _DITHER = 0.25  # of the controls' own size

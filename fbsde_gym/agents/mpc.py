@@ -10,9 +10,7 @@ import numpy as np
 from fbsde_gym.agents.base import ModelBasedAgent
 from fbsde_gym.checks import InputError, as_count, as_seed, warn
 from fbsde_gym.envs.sources import Task
-from fbsde_gym.estimation.memory import beginning
 from fbsde_gym.evaluation.curves import CurvePoint
-from fbsde_gym.hints import Flags, Numbers, State
 from fbsde_gym.planning.plans import Planner
 from fbsde_gym.planning.receding import Memory, Replanner
 from fbsde_gym.problems import horizon
@@ -75,41 +73,14 @@ class MPCAgent(ModelBasedAgent):
             warn(warning)
         return self
 
-    def predict(
-        self,
-        observation: Numbers,
-        state: State | None = None,
-        episode_start: Flags | None = None,
-        deterministic: bool = True,
-    ) -> tuple[np.ndarray, State | None]:
-        """Plan again, for one observation or a batch.
-
-        Args:
-            observation: one, shape (p + 1,), or a batch (batch, p + 1): the state or the readings, and then t/T. Under
-                an infinite horizon there is no t/T.
-            state: what the last call of `predict` returned. By default None, as at the start of an episode.
-            episode_start: flags (batch,) for the rows that begin an episode. By default those at t = 0, or all if there
-                is no state.
-            deterministic: is not used, as this controller has no randomness. Stable-Baselines3 passes it. By default
-                True.
-
-        Returns:
-            The action (m,) or actions (batch, m) in float32, and the state to pass back, which is None without a
-                memory.
-
-        Raises:
-            ValueError: if the observation has another shape or is not finite, or if a state is needed and is missing.
-        """
-        return self._estimator.predict(self._act, observation, state, episode_start)
-
-    def _act(self, x: np.ndarray, steps: np.ndarray, state: Any, episode_start: Any) -> tuple[np.ndarray, Memory]:
+    def _act(self, x: np.ndarray, steps: np.ndarray, state: Any, starting: np.ndarray) -> tuple[np.ndarray, Memory]:
         replanner = self._replanner or self.learn()._replanner
         assert replanner is not None
         if self.problem.needs_estimator and state is not None and len(state) == len(Memory._fields):
             state = Memory(*state)
         if state is not None and (not isinstance(state, Memory) or len(state.raw) != len(x)):
             raise InputError(f"state must be what predict returned for the same {len(x)} episodes, or None.")
-        return replanner.act(x, steps, state, beginning(steps, episode_start) | (state is None), self.iterations)
+        return replanner.act(x, steps, state, starting, self.iterations)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_replanner": None}
+        return super().__getstate__() | {"_replanner": None}

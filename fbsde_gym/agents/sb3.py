@@ -19,14 +19,15 @@ from fbsde_gym.agents.recipes import read_recipe
 from fbsde_gym.agents.sb3_aids import Aids
 from fbsde_gym.agents.sb3_env import ScaledVecEnv, make_sb3_env
 from fbsde_gym.checks import FrozenError, as_count, as_number, as_seed, check_choice, plain
+from fbsde_gym.control import memory
 from fbsde_gym.envs.registration import ALL_TASKS
 from fbsde_gym.envs.sources import Task, open_source, problem_of
 from fbsde_gym.envs.wrappers import changing_layers
-from fbsde_gym.estimation import memory
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, score
 from fbsde_gym.files import PathLike, data_path
 from fbsde_gym.hints import Flags, Numbers, Setting, State
+from fbsde_gym.problems.observation import clock, read_rows, steps_begun
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.progress import progress_bar
 from fbsde_gym.threads import thread_limit, torch_threads
@@ -154,10 +155,12 @@ class SB3Agent:
         Raises:
             ValueError: if the observation has another shape or is not finite, or if a state is needed and is missing.
         """
-        (_, steps, single), inner = memory.read(self.problem, observation, state, episode_start), self._inner
-        rows, past = np.atleast_2d(np.asarray(observation)), inner.stack.blank(len(steps))
+        (rows, single), inner = read_rows(self.problem, observation), self._inner
+        past, clocked = inner.stack.blank(len(rows)), not self.problem.is_endless
         if inner.stack.width:
-            past = memory.recalled(past, state, steps, episode_start, "stacks its observations")
+            first = clocked & (steps_begun(self.problem, clock(rows), nearest=True) < 1)
+            (past,) = memory.recalled((past,), state, memory.beginning(first, state, episode_start, clocked))
+        rows = rows.astype(np.result_type(np.asarray(observation), np.float32))
         actions, _ = self.model.predict(self.env.normalize_obs(inner.features(past, rows)), deterministic=deterministic)
         controls = (inner.offset + actions * inner.size).astype(np.float32)
         kept = (inner.stack.after(past, rows, actions),) if inner.stack.width else None

@@ -113,10 +113,12 @@ class ScaledVecEnv(VecEnv):
             rewards[ended] += (1 - terminal_weight) * problem.g(x[ended])
         rewards = aids.softened(rewards)
         if lost.any():  # the discounted return if this reward and this state lasted, so that giving up never pays
-            left = np.where(problem.is_endless, -1, problem.steps - self._lengths[lost])
-            discounts = self._gamma ** np.arange(problem.steps)
+            left, discounts = problem.steps - self._lengths[lost], self._gamma ** np.arange(problem.steps)
+            lasting = np.cumsum(discounts)[left]
+            if problem.is_endless:  # a learner without a discount of its own still needs a finite figure
+                lasting = 1 / (1 - (self._gamma if self._gamma < 1 else problem.step_discount))
             terminal = aids.softened(-terminal_weight * problem.g(x[lost]))
-            rewards[lost] = rewards[lost] * np.cumsum(discounts)[left] + terminal * discounts[left]
+            rewards[lost] = rewards[lost] * lasting + terminal * discounts[left]
         return rewards
 
     def _restart(self, done: np.ndarray, aids: Aids) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from fbsde_gym.problems import observation
 from fbsde_gym.problems.angles import wrapped
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.steps.layout import Layout
 
 
 class Stack:
@@ -16,26 +17,27 @@ class Stack:
 
     def __init__(self, problem: Problem, depth: int) -> None:
         self._problem, earlier = problem, max(depth - 1, 0)
-        self._readings = earlier * problem.observed_dim
-        self.width = self._readings + (earlier + problem.delay) * problem.control_dim if depth else 0
+        actions = (earlier + problem.delay) * (depth > 0), problem.control_dim
+        self._memory = Layout(begun=1, readings=(earlier, problem.observed_dim), actions=actions)
+        self.width = self._memory.size - 1
 
     def blank(self, count: int) -> np.ndarray:
-        return np.zeros((count, 1 + self.width), np.float32)
+        return np.zeros((count, self._memory.size), np.float32)
 
     def features(self, memory: np.ndarray, observations: np.ndarray) -> np.ndarray:
         """(count, width). The readings come as differences, which normalisation then brings to a useful size."""
-        readings = self._all_readings(memory, observations)
-        changes = readings[:, : self._readings] - readings[:, self._problem.observed_dim :]
-        changes = wrapped(changes, np.resize(self._problem.reading_periods, self._readings))
-        return np.hstack([changes, memory[:, 1 + self._readings :]])
+        changes = wrapped(-np.diff(self._all_readings(memory, observations), axis=1), self._problem.reading_periods)
+        return np.hstack([changes.reshape(len(memory), -1), memory[:, self._memory["actions"]]])
 
     def after(self, memory: np.ndarray, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        readings = self._all_readings(memory, observations)[:, : self._readings]
-        actions = np.hstack([actions, memory[:, 1 + self._readings :]])[:, : self.width - self._readings]
-        return np.hstack([np.ones((len(memory), 1)), readings, actions], dtype=np.float32)
+        actions = np.hstack([actions[:, None], self._memory.part(memory, "actions")])
+        kept = {"begun": 1.0, "readings": self._all_readings(memory, observations)[:, :-1], "actions": actions[:, :-1]}
+        return np.asarray(self._memory.join(kept, like=memory), np.float32)
 
     def _all_readings(self, memory: np.ndarray, observations: np.ndarray) -> np.ndarray:
-        """Before an episode's start, they repeat its first."""
-        now = observation.readings(self._problem, observations)
-        repeated = np.tile(now, self._readings // now.shape[1])
-        return np.hstack([now, np.where(memory[:, :1] > 0, memory[:, 1 : 1 + self._readings], repeated)])
+        """(count, depth, p). Before an episode's start, they repeat its first."""
+        now, (begun, earlier, _) = (
+            observation.readings(self._problem, observations),
+            self._memory.split(memory).values(),
+        )
+        return np.hstack([now[:, None], np.where(begun[..., None] > 0, earlier, now[:, None])])

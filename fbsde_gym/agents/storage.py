@@ -16,17 +16,18 @@ from fbsde_gym.problems.problem import Problem
 from fbsde_gym.systems.catalog import stored_system
 from fbsde_gym.untrusted import Record, reading, require, require_array
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _KEY, _TASK = "fbsde_gym", "task/"
 _LOADERS = {"fbsde": "FBSDEAgent", "sb3": "SB3Agent"}
 
 
 class _About(Record):
-    format_version: Literal[1, 2, 3]
+    format_version: Literal[1, 2, 3, 4]
     kind: Literal["fbsde", "sb3"]
     task: str
     system: dict[str, Any] | None
     fitted: StoredFit | None = None
+    vary: list[str] | None = None  # the hidden constants, in the order in which the agent takes them
 
 
 class Contents(NamedTuple):
@@ -51,6 +52,7 @@ def save(path: PathLike, kind: str, problem: Problem, header: dict[str, Any], ar
     arrays = {name: np.array(value, order="C") for name, value in arrays.items()}
     about = {"format_version": FORMAT_VERSION, "kind": kind, "task": str(problem.name), "system": problem.settings}
     about |= {"fitted": StoredFit.describe(problem)} if problem.fit else {}
+    about |= {"vary": [*problem.vary]} if problem.vary else {}
     text = json.dumps(about | header)
     write_atomically(path, safetensors.numpy.save(arrays, {_KEY: text, "sha256": _digest(text, arrays)}))
 
@@ -82,7 +84,7 @@ def load(path: PathLike, kind: str, env: Any) -> Contents:
         about = _About.checked({name: header.pop(name) for name in _About.model_fields if name in header})
         for name, numbers in saved.items():
             require_array(_TASK + name, numbers, (None,), np.float64, finite=False)
-    problem = _problem(path, about, saved, None if env is None else as_problem(env))
+    problem = _problem(path, about, saved, None if env is None else _in_stored_order(as_problem(env), about, saved))
     if differing := _differences(saved, problem):
         if env is None:
             raise InputError(f"{path} is damaged: its task does not match its own {differing[0]}. Copy it again.")
@@ -91,6 +93,16 @@ def load(path: PathLike, kind: str, env: Any) -> Contents:
             f"{'dimensions' if 'dimensions' in differing else ', '.join(differing)}. Load it with its own task."
         )
     return Contents(problem, about.format_version, header, arrays)
+
+
+def _in_stored_order(problem: Problem, about: _About, saved: dict[str, np.ndarray]) -> Problem:
+    """Of the hidden constants. Format 3 has no names, but its fingerprint begins with their ranges."""
+    ranges = [*zip(*[iter(saved.get("vary", np.zeros(0)).tolist())] * 2, strict=False)]
+    order, own = (about.vary, str) if about.vary else (ranges, problem.vary.get)
+    names = sorted(problem.vary, key=lambda name: [*order, own(name)].index(own(name)))
+    if names == [*problem.vary] or not _differences(saved, problem):
+        return problem
+    return problem.replace(vary={name: problem.vary[name] for name in names})
 
 
 def _differences(saved: dict[str, np.ndarray], problem: Problem) -> list[str]:

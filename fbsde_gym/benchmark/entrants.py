@@ -31,15 +31,8 @@ LABELS = {
 QUICK_SHARE = 0.8  # of PPO's and SAC's steps
 _MPC_EFFORT = 1.2e7  # episodes × steps² × states: it plans again at every step of every episode
 
-_PLANNING = ("planning/*.py", "estimation/*.py", "problems/constraints.py", "agents/ilqr.py", "agents/base.py")
-_SOLVER = (
-    *_PLANNING,
-    "problems/gamma.py",
-    "solver/**/*.py",
-    "tracing/**/*.py",
-    "agents/fbsde.py",
-    "agents/controller.py",
-)
+_PLANNING = ("planning/*.py", "control/*.py", "agents/ilqr.py", "agents/base.py")
+_SOLVER = (*_PLANNING, "solver/**/*.py", "tracing/**/*.py", "agents/fbsde.py")
 _FAMILIES = {  # each agent's class, and the code that it runs
     "fbsde": ("FBSDEAgent", _SOLVER),
     "learnt": ("LearntAgent", (*_SOLVER, "agents/learnt.py", "problems/fitting/*.py")),
@@ -63,7 +56,7 @@ def built_in(name: str, problem: Problem, quick: bool, fbsde_settings: dict[str,
     """None if the agent does not apply to the problem."""
     check_choice("agent", name, LABELS)
     if name == "zero":
-        return Entrant(lambda problem, seed: ZeroAgent(problem))
+        return Entrant(lambda problem, seed: ZeroAgent(problem), code=("agents/base.py",))
     if (name == "dp" and obstacle(problem)) or (name == "fbsde-learnt" and problem.needs_estimator):
         return None
     (family, _, variant), episodes = name.partition("-"), MAX_BATCH

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from fbsde_gym.benchmark.entrants import LABELS
+from fbsde_gym.evaluation.results import half_width
 
 EQUAL_SECONDS = 30
 _LEAST_GAP = 5e-5
@@ -44,7 +44,7 @@ class Summary:
     training_seconds: float
     simulated_steps: float
     latency_us: float
-    gap_interval: float = np.nan  # half-width at 95%, from the differences in each episode
+    gap_interval: float = np.nan  # half-width at 95%, from the paired episodes
     gap_range: tuple[float, float] = (np.nan, np.nan)  # of the luckiest and the unluckiest seed
     cost_at_equal_time: float = np.nan
     violation_rate: float = 0.0
@@ -145,15 +145,14 @@ def _at_equal_time(row: Row) -> float:
 
 def _summary(rows: list[Row], reference: list[Row]) -> Summary:
     count, costs = len(rows), [row["mean_cost"] for row in rows]
-    if count > 1:
-        interval = stdtrit(count - 1, 0.975) * np.std(costs, ddof=1) / count**0.5
-    else:
-        interval = 1.96 * rows[0]["standard_error"]
+    error = np.std(costs, ddof=1) / count**0.5 if count > 1 else rows[0]["standard_error"]
+    interval = half_width(error, count if count > 1 else rows[0]["episodes"])
     base = {row["seed"]: row for row in reference}
     pairs = [_paired(row, base[row["seed"]]) for row in rows if row["seed"] in base] or [np.full((2, 1), np.nan)]
     ours, theirs = np.hstack(pairs)
     with np.errstate(all="ignore"):
         gaps, by_seed = (ours - theirs) / abs(theirs.mean()), [(a - b).mean() / abs(b.mean()) for a, b in pairs]
+        shares = gaps - gaps.mean() * theirs / theirs.mean()  # by the delta method, as the reference is a sample too
     means = (
         "success_rate",
         "worst_5_percent",
@@ -173,7 +172,7 @@ def _summary(rows: list[Row], reference: list[Row]) -> Summary:
             float(gaps.mean()),
             reference[0]["agent"],
         ),
-        gap_interval=float(1.96 * gaps.std(ddof=1) / len(gaps) ** 0.5) if len(gaps) > count else np.nan,
+        gap_interval=half_width(shares.std(ddof=1) / len(gaps) ** 0.5, len(gaps)) if len(gaps) > count else np.nan,
         episodes=min(row.get("episodes", 0) for row in rows),
         finer_steps_cost=float(np.mean([row.get("finer_steps_cost", np.nan) for row in rows])),
         warnings=tuple(

@@ -26,6 +26,7 @@ from fbsde_gym.cli.options import (
 from fbsde_gym.envs.registration import ALL_TASKS
 from fbsde_gym.evaluation.results import figure
 from fbsde_gym.files import check_writable
+from fbsde_gym.problems.fingerprint import differences
 
 _TITLES = {"pretrained": "FBSDE", "ilqr": "iLQR"} | {
     name: name.upper() for name in ("fbsde", "ppo", "sac", "mpc", "dp")
@@ -149,8 +150,12 @@ def export(
     changes: Changes = None,
 ) -> None:
     """Write an FBSDE agent as C or ONNX, from observation to action. ONNX needs the onnx extra."""
-    controller, _ = open_agent(task, agent, changes)
+    controller, problem = open_agent(task, agent, changes)
     if not isinstance(controller, fbsde_gym.FBSDEAgent):
         raise InputError("Only an FBSDE agent can be exported. Pass its checkpoint as --agent.")
+    if differing := differences(controller.problem.fingerprint(), problem.fingerprint(), problem.definition):
+        raise InputError(
+            f"--set changes {', '.join(differing)}, but an agent keeps its task. Train one with that --set."
+        )
     (controller.export_c if out.suffix.lower() in (".c", ".h") else controller.export_onnx)(out)
     print(f"Wrote {out}")

@@ -4,7 +4,10 @@ from typing import Any
 
 import gymnasium as gym
 
+from fbsde_gym.checks import warn
+from fbsde_gym.envs.single import SDEEnv
 from fbsde_gym.envs.sources import Registered, Task, as_problem
+from fbsde_gym.envs.wrappers import core_of
 from fbsde_gym.systems.catalog import SYSTEMS, named_variations, task_id
 
 BUILT_IN_TASKS = {
@@ -28,7 +31,14 @@ def register(env_id: str, problem: Task) -> None:
     """
     reference = Registered(Registered.PREFIX + env_id)
     reference.problem = as_problem(problem)
-    _register(env_id, reference)
+    kind: Any = type(core_of(problem))
+    if kind is SDEEnv or not isinstance(core_of(problem), SDEEnv):
+        _register(env_id, reference)
+    elif kind.__init__ is SDEEnv.__init__:  # a batch of it is then a loop over its copies
+        gym.register(env_id, entry_point=kind, kwargs={"problem": reference})
+    else:
+        warn(f"{env_id} is a plain SDEEnv, as {kind.__name__} has its own __init__. To keep that, use gym.register.")
+        _register(env_id, reference)
 
 
 def register_built_in_tasks() -> None:

@@ -207,7 +207,7 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
     def _info(self) -> dict[str, Any]:
         problem, info = self._problem, self._quiet.copy()
         if problem.constraint is not None:
-            states, u = np.array(self._states[-2:]), np.array(self._controls[-1:] or [problem.idle_control])
+            states, u = np.array(self._states[-2:]), np.array(self._controls[-1:] or [problem.idle_control.tolist()])
             info["violated"] = episode.violated(
                 problem, states[:1], u, states[-1:], np.array([len(self._controls)])
             ).item()

@@ -11,7 +11,7 @@ from fbsde_gym.checks import InputError, check_choice, warn
 from fbsde_gym.envs.wrappers import changing_layers, core_of, layers
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.scripts import run_file
-from fbsde_gym.systems.catalog import build_system, load_toml, vary
+from fbsde_gym.systems.catalog import build_system, changed, load_toml, vary
 
 _OTHER_UNITS = (
     gym.ObservationWrapper,
@@ -85,7 +85,7 @@ def open_source(source: Any, **changes: Any) -> Any:
     if isinstance(source, Problem):
         return vary(source, **changes)
     if isinstance(source, dict):
-        return build_system(**source | changes)
+        return build_system(**changed(source, changes))
     if not isinstance(source, str | os.PathLike):
         return source
     name = os.fspath(source)

@@ -78,8 +78,8 @@ def run_episodes(agent: Agent, problem: Problem, seeds: list[int], starts: np.nd
     costs, states, controls, successes, jumped, lengths = _blank_records(problem, count)
     env, memory, running = SDEVectorEnv(problem, count), None, np.ones(count, dtype=bool)
     observations = env.reset(seed=seeds, options=None if starts is None else {"state": starts})[0]
-    states[:, 0], scaled, with_tail = env.state, env.scaled_constants, np.zeros(count)
-    for k, (weight, tail_weight) in enumerate(zip(problem.weights, problem.weights_with_tail, strict=True)):
+    states[:, 0], scaled, paid = env.state, env.scaled_constants, []
+    for k, weight in enumerate(problem.weights):
         # A diverged copy restarts, so an agent with memory must be told.
         actions, memory = _act(agent, observations, memory, env.starting)
         observations, rewards, ended, _, info = env.step(actions)
@@ -88,13 +88,17 @@ def run_episodes(agent: Agent, problem: Problem, seeds: list[int], starts: np.nd
             states[~running, k + 1], controls[~running, k] = states[~running, k], 0.0
         costs -= weight * np.where(running, rewards, 0.0)
         if problem.is_endless:
-            with_tail -= tail_weight * np.where(running, rewards, 0.0)
+            paid.append(np.where(running, -rewards, 0.0))
         jumped[:, k] = running & info.get("jumped", False)
         successes |= running & info.get("is_success", False)
         lengths += running
         running &= ~ended
     outcomes = successes if problem.success else None
-    remainders = np.where(running, with_tail - costs, 0.0) if problem.is_endless else None
+    remainders = (
+        np.where(running, horizon.remainders(problem.step_discount, np.array(paid)), 0.0)
+        if problem.is_endless
+        else None
+    )
     return Evaluation(problem, costs, states, controls, outcomes, seeds, jumped, lengths, scaled, remainders)
 
 
@@ -169,8 +173,8 @@ def _run_through(agent: Agent, env: Any, problem: Problem, seeds: list[int]) -> 
 def _discounted(problem: Problem, costs: np.ndarray, path: Trajectory) -> tuple[float, float]:
     """An episode's cost, and what its end leaves out. A wrapper's step may be several of the problem's."""
     factor = problem.step_discount ** (len(path.controls) / len(costs) or 1)
-    cost, whole = (float(costs @ horizon.weights(factor, len(costs), with_tail)) for with_tail in (False, True))
-    return cost, 0.0 if (np.abs(path.states[-1]) >= problem.state_limit).any() else whole - cost
+    cost, rest = float(costs @ horizon.weights(factor, len(costs))), horizon.remainders(factor, costs[:, None]).item()
+    return cost, 0.0 if (np.abs(path.states[-1]) >= problem.state_limit).any() else rest
 
 
 def _blank_records(problem: Problem, count: int) -> tuple[np.ndarray, ...]:
@@ -206,6 +210,11 @@ def _check_fit(agent: Any, env: Any, problem: Problem) -> None:
                 f"The agent is for {trained_on.steps} steps of {trained_on.dt:g} s, and this task has "
                 f"{problem.steps} of {problem.dt:g} s. It acts as if its own horizon were stretched to fit."
             )
+        if (trained_on.state_dim, trained_on.observed_dim) == (problem.state_dim, problem.observed_dim):
+            with np.errstate(all="ignore"):
+                ours, theirs = (each.readings(trained_on.probe_states) for each in (trained_on, problem))
+            if (other := np.flatnonzero(np.abs(ours - theirs).max(axis=0) > 0.25 * np.ptp(ours, axis=0) + 1e-30)).size:
+                warn(f"The agent is for other sensors: reading {other[0]} differs. Give both tasks one observe.")
         if trained_on.delay != problem.delay and trained_on.needs_estimator:
             warn(
                 f"The agent's estimator takes its actions to arrive {trained_on.delay} steps late, and in this task "

@@ -22,6 +22,13 @@ def tail_mean(costs: np.ndarray, share: float) -> float:
     return float(np.sort(costs)[-max(1, round(share * len(costs))) :].mean())
 
 
+def half_width(standard_error: float, count: int) -> float:
+    """Of the 95% interval of a mean of that many values, by Student's t."""
+    from scipy.special import stdtrit
+
+    return float(stdtrit(count - 1, 0.975) * standard_error)
+
+
 def figure(value: float, like: float | None = None) -> str:
     """Three decimals, unless the units call for an exponent."""
     size = abs(value if like is None else like)
@@ -45,7 +52,7 @@ class Evaluation:
 
     @property
     def left_out(self) -> float:
-        """About how much the cut-off of an infinite horizon leaves out of `mean_cost`."""
+        """About how much the cut-off of an infinite horizon leaves out of `mean_cost`. It may be infinite."""
         return 0.0 if self.remainders is None else float(self.remainders.mean())
 
     @property
@@ -112,11 +119,20 @@ class Evaluation:
         return entropic_risk(self.costs, as_number("θ", theta))
 
     def __repr__(self) -> str:
-        interval = f" ± {figure(1.96 * self.standard_error, self.mean_cost)} (95%)" if len(self.costs) > 1 else ""
+        interval = (
+            f" ± {figure(half_width(self.standard_error, len(self.costs)), self.mean_cost)} (95%)"
+            if len(self.costs) > 1
+            else ""
+        )
         parts = [f"cost {figure(self.mean_cost)}{interval} over {len(self.costs):,} episodes"]
         parts += [f"{self.success_rate:.1%} successes"] * (self.successes is not None)
         parts += [f"{self.violation_rate:.2%} broke the constraint"] * (self.problem.constraint is not None)
         parts += [f"{round(self.divergence_rate * len(self.costs)):,} diverged"] * (self.divergence_rate > 0)
         if self.problem.is_endless:
-            return f"discounted {', '.join(parts)}; the cut-off leaves out about {self.left_out:.2g}"
+            rest = (
+                "an infinite cost, as it outgrows the discount"
+                if self.left_out == np.inf
+                else f"about {self.left_out:.2g}"
+            )
+            return f"discounted {', '.join(parts)}; the cut-off leaves out {rest}"
         return ", ".join(parts)

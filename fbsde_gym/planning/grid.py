@@ -80,7 +80,7 @@ class Grid:
         cost_of = self._cost_to_go(next_value, u, t)
         for _ in range(1 if self.problem.control_dim == 1 else 3):
             for j, (low, high) in enumerate(self._reach.T):
-                _minimise_column(cost_of, u, j, low, high)
+                _minimise_column(cost_of, u, j, low, high, self.problem.idle_control[j])
         return cost_of(u)
 
     def control(self, x: np.ndarray, step: int) -> np.ndarray:
@@ -185,7 +185,7 @@ def _average(field: Field, x: np.ndarray, rule: Rule) -> np.ndarray:
     return np.asarray(sum(weight * field(x + offset) for weight, offset in rule))
 
 
-def _minimise_column(cost_of: Field, u: np.ndarray, j: int, low: float, high: float) -> None:
+def _minimise_column(cost_of: Field, u: np.ndarray, j: int, low: float, high: float, idle: float) -> None:
     """Set u[:, j] to its best value: a coarse scan brackets the minimum, and golden-section search finds it."""
 
     def cost(column: Any) -> np.ndarray:
@@ -193,7 +193,7 @@ def _minimise_column(cost_of: Field, u: np.ndarray, j: int, low: float, high: fl
         return cost_of(u)
 
     scan = np.linspace(low, high, 7)
-    best = np.argmin([cost(value) for value in scan], axis=0)
+    best = np.argmin(scanned := [cost(value) for value in scan], axis=0)
     near, far = scan[np.maximum(best - 1, 0)], scan[np.minimum(best + 1, len(scan) - 1)]
     inner = far + _GOLDEN * (near - far)
     lowest = cost(inner)
@@ -204,6 +204,9 @@ def _minimise_column(cost_of: Field, u: np.ndarray, j: int, low: float, high: fl
         near, far = np.where(better, inner, trial), np.where(better, far, near)
         inner, lowest = np.where(better, trial, inner), np.minimum(trial_cost, lowest)
     u[:, j] = inner
+    for value, value_cost in ((low, scanned[0]), (high, scanned[-1]), (idle, None)):  # where a cost may jump
+        chosen, value_cost = u[:, j].copy(), cost(value) if value_cost is None else value_cost
+        u[:, j], lowest = np.where(value_cost < lowest, value, chosen), np.fmin(value_cost, lowest)
 
 
 def solve(

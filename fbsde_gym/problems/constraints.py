@@ -15,6 +15,10 @@ MARGIN = 1e-4  # of an entry's scale. Solvers keep this far inside, so that floa
 _NUDGE = 1e-4  # of each state's spread
 _SAMPLES = 12
 AS_A_DIFFERENCE = "Write it as a difference that is ≤ 0 where all is well, such as x[..., 0] - 1 for x ≤ 1."
+DURING_THE_DELAY = (
+    "during the delay, when no action has arrived and the control is idle. Shorten the delay, start elsewhere, or move "
+    "the idle control with u_bounds."
+)
 
 
 def values_along(problem: Problem, states: np.ndarray, controls: np.ndarray | None = None) -> np.ndarray:

@@ -16,26 +16,30 @@ _ENDLESS_TRIAL = 50  # steps. Over many more, an unstable plant would make any c
 
 
 def control_size(problem: Definition, size: np.ndarray) -> np.ndarray:
-    """`size`, but for a bound that stands for no bound, as ±1e6 often does, and enough to move a constraint."""
-    bounded = np.isfinite(problem.model.bounds).all(axis=0)
-    if bounded.any():
-        typical = typical_control(problem, unknown=np.inf)
-        size = np.where(size > _REMOTE_BOUND * typical, typical, size)
-    if problem.constraint is not None:  # doing nothing may be nearly free, and far from feasible
-        size = np.maximum(size, halving_a_violation(problem)[0])
-    return size
+    """`size`, but for a bound that stands for no bound, as ±1e6 often does."""
+    if not np.isfinite(problem.model.bounds).all(axis=0).any():
+        return size
+    typical = typical_control(problem, unknown=np.inf)
+    return np.where(size > _REMOTE_BOUND * typical, typical, size)
 
 
 def halving_a_violation(problem: Definition) -> tuple[np.ndarray, float]:
-    """The least size of each constant control that halves the violation of doing nothing, and the least cost of that.
+    """The least size of each constant control that halves the violation of doing nothing, and the least cost of one.
 
-    They are 0 where doing nothing breaks nothing, or where no size helps.
+    Where noise breaks a constraint on both sides none does, and one that doubles it is of the same order. They are 0
+    where doing nothing breaks nothing, or where no size matters.
     """
-    costs, peaks = _constant_controls(problem, _trials(problem), problem.state_limit, 4).mean(axis=-1)
-    helps = (peaks[1:] < 0.5 * peaks[0]) & (peaks[0] > 0) & np.isfinite(costs[1:])
+    if problem.constraint is None:
+        return np.zeros(problem.control_dim), 0.0
+    trials, episodes = _trials(problem), max(4, 64 // problem.control_dim)
+    with np.errstate(all="ignore"):
+        idle, *excess = _constant_controls(problem, trials, problem.state_limit, episodes)[1].clip(0).mean(axis=-1)
+        rates = problem.model.cost(np.tile(problem.x0, (len(trials), 1)), trials, 0.0) + np.zeros(len(trials))
+        efforts, ratios = np.abs(rates[1:] - rates[0]) * problem.duration, np.array(excess) / (idle or np.nan)
+    helps = (ratios < 0.5 if (ratios < 0.5).any() else ratios > 2) & np.isfinite(efforts)
     by_size = helps.reshape(len(_SIZES), 2, -1).any(axis=1)
     sizes = np.minimum(_SIZES[by_size.argmax(axis=0)], np.ptp(problem.model.bounds, axis=0))
-    return sizes * by_size.any(axis=0), float(np.abs(costs[1:][helps]).min()) if helps.any() else 0.0
+    return sizes * by_size.any(axis=0), float(efforts[helps].min()) if helps.any() else 0.0
 
 
 def _trials(problem: Definition) -> np.ndarray:

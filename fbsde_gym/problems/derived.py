@@ -94,7 +94,3 @@ def _on_more_states(function: ModelFunction, layout: Layout, x: Array, u: Array,
         return value
     axis = value.ndim - len(function.shape)
     return xp.concatenate([value, xp.zeros((*value.shape[:axis], constants.shape[-1], *function.shape[1:]))], axis=axis)
-
-
-def mean_step(problem: Any, x: Array, u: Array, t: Any, dw: Array | None = None) -> Array:
-    return problem.dynamics.with_model(lambda *_: 0.0)(x, u, t, dw=dw)[0]

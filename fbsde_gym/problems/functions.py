@@ -231,18 +231,20 @@ class ModelFunction:
                     f"it gives {together.shape}. Stack components with axis=-1."
                 )
             start = together[0] if batched else together
-            rows = [probes[:1].copy() for probes in self.probes]
-            alone = self._on_numpy(rows, 0.0)
-        if not all(np.array_equal(row, probes[:1]) for row, probes in zip(rows, self.probes, strict=True)):
+            rows = [[probes[i : i + 1].copy() for probes in self.probes] for i in (0, 1, count - 1)]
+            alone = [self._on_numpy(each, 0.0).ravel() for each in rows]
+        if not all(np.array_equal(row, probes[:1]) for row, probes in zip(rows[0], self.probes, strict=True)):
             raise InputError(f"{self.name} changes x in place. Build a new array instead.")
         if not (np.isfinite(start) | ((start == -np.inf) & (shape is None))).all():
-            fix = " under zero control. Keep the control away with u_bounds, such as (0, None)" * (len(rows) > 1)
+            fix = " under zero control. Keep the control away with u_bounds, such as (0, None)" * self.takes_control
             raise NotFiniteError(f"{self.name} is NaN or infinite at the start state x0{fix}.")
         slack = 1e-5 * np.abs(together[np.isfinite(together)]).max(initial=0.0)
-        if alone.size != start.size or not np.allclose(alone.ravel(), start.ravel(), rtol=1e-3, atol=slack):
+        pairs = zip(alone, together[[0, 1, -1]] if batched else [together] * 3, strict=True)
+        if not all(a.size == b.size and np.allclose(a, b.ravel(), 1e-3, slack, equal_nan=True) for a, b in pairs):
             raise InputError(
                 f"{self.name} must give shape {self._expected}, the same result for a state whatever its batch, but "
-                "it mixes the states of a batch or draws random numbers. Index with x[..., i] and sum with axis=-1."
+                "it mixes the states of a batch, reads only one row, or draws random numbers. Index with x[..., i] and "
+                "sum with axis=-1."
             )
         return np.asarray(start)
 

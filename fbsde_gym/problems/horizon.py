@@ -93,6 +93,20 @@ def weights(step_discount: float, steps: int, with_tail: bool = False) -> np.nda
     return np.asarray(powers)
 
 
+def remainders(step_discount: float, costs: np.ndarray) -> np.ndarray:
+    """What a cut-off leaves out of each episode's costs (steps, episodes). It is infinite where they keep growing."""
+    discounted = weights(step_discount, len(costs))[:, None] * costs
+    first, share = tail(step_discount, len(costs))
+    with np.errstate(all="ignore"):
+        quarters = [np.median(part.mean(axis=0)) for part in np.array_split(discounted, min(4, len(costs)))[1:]]
+    grows = (
+        step_discount ** len(costs) < math.exp(-_SOLVED)
+        and len(quarters) == 3
+        and 0 < quarters[0] < quarters[1] < quarters[2]
+    )
+    return np.full(costs.shape[1], np.inf) if grows else share * discounted[first:].sum(axis=0)
+
+
 def check_no_terminal_cost(g: ModelFunction) -> None:
     if g.constant is None or g.constant.any():
         raise InputError("An infinite horizon has no end, and so no terminal cost g. Leave g out, or pass g=0.")

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fbsde_gym.checks import InputError, as_floats, warn
+from fbsde_gym.checks import InputError, as_floats, warn, with_nan_for_missing
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.steps.layout import Layout
 from fbsde_gym.steps.limits import within
@@ -67,9 +67,9 @@ def clock(observations: Array) -> Array:
     return observations[..., -1]
 
 
-def steps_begun(problem: Problem, phase: Array) -> Array:
-    """t/T in steps, to be rounded down. The margin puts a time that was rounded or summed up on its own step."""
-    return phase * problem.steps + (5e-3 + 1e-6 * problem.steps)
+def steps_begun(problem: Problem, phase: Array, nearest: bool = False) -> Array:
+    """t/T in steps, to be rounded down. The margin puts a time that was rounded, or is a little early, on its step."""
+    return phase * float(problem.steps) + (0.5 if nearest else 0.05 + 1e-6 * problem.steps)
 
 
 def step_at(problem: Problem, phase: np.ndarray) -> np.ndarray:
@@ -79,7 +79,13 @@ def step_at(problem: Problem, phase: np.ndarray) -> np.ndarray:
 
 def read(problem: Problem, observation: Any) -> tuple[np.ndarray, np.ndarray, bool]:
     """The readings (batch, p), their step numbers (batch,), and whether the observation was a single one."""
-    rows, width = as_floats("observation", observation), layout(problem).size
+    rows, single = read_rows(problem, observation)
+    return readings(problem, rows), step_at(problem, clock(rows)) * (not problem.is_endless), single
+
+
+def read_rows(problem: Problem, observation: Any, may_lack: bool = False) -> tuple[np.ndarray, bool]:
+    """As a checked batch, and whether it was a single one. A reading that is masked or None becomes NaN."""
+    rows, width = as_floats("observation", with_nan_for_missing(observation), finite=None), layout(problem).size
     if rows.ndim not in (1, 2) or rows.shape[-1] != width or not rows.size:
         seen = "readings" if problem.has_sensors else "x"
         form = f"{seen} alone, with no clock," if problem.is_endless else f"[{seen}, t/T]"
@@ -88,14 +94,17 @@ def read(problem: Problem, observation: Any) -> tuple[np.ndarray, np.ndarray, bo
             f"(batch, {width}), but has shape {rows.shape}. This agent is for {problem.name}."
         )
     single, rows = rows.ndim == 1, rows.reshape(-1, width)
-    if problem.is_endless:
-        return rows, np.zeros(len(rows), dtype=int), single
-    if np.abs(clock(rows) - 0.5).max() > 0.5 + 0.5 / problem.steps:
+    if not np.isfinite(layout(problem).part(rows, "clock") if may_lack else rows).all():
+        raise InputError(
+            "observation must be finite, but holds a missing entry: NaN, infinite or masked. Only an estimator can "
+            "stand in for a reading, and never for t/T. Give the problem its sensor_noise, and the agent has one."
+        )
+    if not problem.is_endless and np.abs(clock(rows) - 0.5).max() > 0.5 + 0.5 / problem.steps:
         warn(
             f"The observation's last entry, t/T, lies outside 0 to 1, and the agent's horizon is {problem.horizon:g} s."
             " It acts as at the nearer end, and may do next to nothing. Divide t by the horizon, or use a longer one."
         )
-    return readings(problem, rows), step_at(problem, clock(rows)), single
+    return rows, single
 
 
 def read_one(problem: Problem, observation: Any) -> tuple[list[float], int] | None:

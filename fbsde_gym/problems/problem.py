@@ -20,7 +20,7 @@ import numpy as np
 from fbsde_gym.checks import FrozenError, InputError, check_keywords
 from fbsde_gym.hints import Function, Numbers, Term
 from fbsde_gym.problems import derived, stacks
-from fbsde_gym.problems.control_size import control_size, typical_control
+from fbsde_gym.problems.control_size import control_size, halving_a_violation, typical_control
 from fbsde_gym.problems.definition import Definition, as_labels, read_only
 from fbsde_gym.problems.fingerprint import fingerprint
 from fbsde_gym.problems.fitting.model import Fit
@@ -110,19 +110,65 @@ class Problem:
     fit: Fit | None  # how well a model from `from_data` predicts transitions that it never saw
     definition: Definition  # the checked arguments, which are also attributes of the problem:
     name: str
-    x0: np.ndarray
-    horizon: float
-    dt: float
+    integrator: str
     steps: int
-    times: np.ndarray
+    substeps: int
     state_dim: int
     control_dim: int
     noise_dim: int
+    increment_dim: int
+    observed_dim: int
+    delay: int
+    horizon: float
+    dt: float
+    discount: float
+    step_discount: float
+    duration: float
+    cutoff: float | None
+    is_endless: bool
+    is_affine: bool
+    is_discrete: bool
+    several_starts: bool
+    has_sensors: bool
+    has_hidden_box: bool
+    needs_filter: bool
+    needs_estimator: bool
+    integrator_was_chosen: bool
+    x0: np.ndarray
+    start_spread: np.ndarray
+    state_limit: np.ndarray
     idle_control: np.ndarray
+    sensor_noise: np.ndarray
+    times: np.ndarray
+    state_times: np.ndarray
+    periods: np.ndarray
+    reading_periods: np.ndarray
+    probe_states: np.ndarray
+    R: np.ndarray
+    u_max: np.ndarray | None
+    u_bounds: np.ndarray | None
+    target: np.ndarray | None
+    probe_times: list[float]
+    state_names: tuple[str, ...]
+    control_names: tuple[str, ...]
+    angles: tuple[int, ...]
+    vary: dict[str, tuple[float, float]]
     jumps: Jumps | None
     scheme: Integrator
     layout: Layout
+    transforms: tuple[Transform, ...]
+    f: ModelFunction
+    G: ModelFunction
+    Sigma: ModelFunction
+    q: ModelFunction
     g: ModelFunction
+    success: Any
+    observe: Any
+    constraint: Any
+    mixed_entries: Any
+    start: Any
+    model: Any
+    _arguments: Any
 
     def __init__(
         self,
@@ -270,7 +316,8 @@ class Problem:
 
         Args:
             x: states (count, n). Without `x_next`, one trajectory or a list of them, of any lengths.
-            u: the controls (count, m) applied in those states. A trajectory's last may be left out.
+            u: the controls (count, m) applied in those states, or under a `delay` those commanded there. A
+                trajectory's last may be left out.
             x_next: the states (count, n) a step of `dt` later. By default x holds trajectories.
             **arguments: also `seed`, and `outliers="keep"` to fit every transition as it stands.
 
@@ -624,8 +671,8 @@ class Problem:
     @cached_property
     def u_scale(self) -> np.ndarray:
         """The size of a typical control: its limit, if it has one."""
-        if self.given_scale is not None and self.u_max is None:
-            return self.given_scale
+        if self.definition.given_scale is not None and self.u_max is None:
+            return self.definition.given_scale
         limit = np.abs(self.model.bounds).max(axis=0)
         limit = np.where(limit > 0, limit, 1.0)  # a control that is locked at zero
         typical = limit if np.isfinite(limit).all() else typical_control(self.definition)
@@ -634,7 +681,18 @@ class Problem:
     @cached_property
     def control_size(self) -> np.ndarray:
         """The unit in which solvers try controls: `u_scale`, unless that is a limit far beyond any useful control."""
-        return self.u_scale if self.given_scale is not None else read_only(control_size(self.definition, self.u_scale))
+        if self.definition.given_scale is not None:
+            return self.u_scale
+        return read_only(np.maximum(control_size(self.definition, self.u_scale), self._halving[0]))
+
+    @property
+    def least_effort(self) -> float:
+        """About what it costs to keep the constraint. Doing nothing may be free, and far from feasible."""
+        return self._halving[1]
+
+    @cached_property
+    def _halving(self) -> tuple[np.ndarray, float]:
+        return halving_a_violation(self.definition)
 
     @cached_property
     def action_box(self) -> np.ndarray:

@@ -3,6 +3,7 @@
 import inspect
 import sys
 from collections.abc import Callable, Sequence
+from importlib import import_module
 from inspect import Parameter
 from typing import Any
 
@@ -14,6 +15,8 @@ _ROLES = {
     **dict.fromkeys(("t", "time"), "t"),
     "dt": "dt",
 }
+# From Python 3.14, an annotation may name what only a type checker imports.
+_LAZILY = {"annotation_format": import_module("annotationlib").Format.STRING} if sys.version_info >= (3, 14) else {}
 _MEANINGS = {"x": "the state", "u": "the control", "t": "the time"}
 
 
@@ -23,7 +26,7 @@ def is_module(source: Any) -> bool:
 
 def parameters_of(source: Any) -> list[Parameter]:
     try:
-        return list(inspect.signature(source.forward if is_module(source) else source).parameters.values())
+        return list(inspect.signature(source.forward if is_module(source) else source, **_LAZILY).parameters.values())
     except (TypeError, ValueError):
         return []
 

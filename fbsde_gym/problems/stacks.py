@@ -3,6 +3,7 @@
 import numpy as np
 
 from fbsde_gym.problems.definition import Definition
+from fbsde_gym.problems.transforms import Mixing
 from fbsde_gym.steps.constraint import Constrained
 from fbsde_gym.steps.delay import Delayed
 from fbsde_gym.steps.horizon import FiniteHorizon, InfiniteHorizon
@@ -20,7 +21,7 @@ def dynamics(own: Definition, augmented: Definition | None = None) -> Step:
     start = own.draw_starts if own.several_starts else own.x0
     step: Step = Integrated(whole.model, own.scheme, state, whole.state_limit, start, own.steps)
     for transform in own.transforms:
-        step = transform(step)
+        step = Mixing(transform(step))
     step = Limited(Kicked(step, own.jumps, own.dt, sparse=not augmented) if own.jumps else step, own.state_limit)
     if own.constraint is not None:
         step = Constrained(step, whole.constraint, whole.mixed_entries, own.idle_control)

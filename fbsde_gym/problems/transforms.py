@@ -8,7 +8,7 @@ import numpy as np
 from fbsde_gym.checks import InputError, with_users_line
 from fbsde_gym.steps.layout import Layout, Parts
 from fbsde_gym.steps.step import Step, Transform, Transition
-from fbsde_gym.tracing.arrays import Array
+from fbsde_gym.tracing.arrays import Array, is_tensor
 from fbsde_gym.tracing.timeline import EveryStep
 
 
@@ -34,6 +34,21 @@ def as_transforms(given: Any, x0: np.ndarray, idle: np.ndarray) -> tuple[Transfo
 def on_a_block(transform: Transform, layout: Layout, step: Step) -> Step:
     """For a step whose x is all of `layout`: the transform still sees those blocks apart."""
     return _Regrouped(transform(_Regrouped(step, layout)), step.state)
+
+
+class Mixing(Step):
+    """Lets a user's transform mix tensors with NumPy's constants, as a model's functions may."""
+
+    def advance(self, s: Parts, u: Array, w: Parts, t: Any) -> Transition:
+        if not is_tensor(u):
+            return self.inner.advance(s, u, w, t)
+        from fbsde_gym.tracing.tensors import MixingTensor
+
+        def cast(parts: Parts, kind: type) -> Parts:
+            return {name: a.as_subclass(kind) if is_tensor(a) else a for name, a in parts.items()}
+
+        moved = self.inner.advance(cast(s, MixingTensor), u.as_subclass(MixingTensor), w, t)
+        return Transition(**cast(moved._asdict(), type(u)) | {"state": cast(moved.state, type(u))})
 
 
 class _Regrouped(Step):

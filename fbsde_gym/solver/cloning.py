@@ -5,17 +5,19 @@ It runs on the same engines and loop as training. Its "noise" holds the law's co
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fbsde_gym.checks import InputError, as_floats
+from fbsde_gym.control import heads
 from fbsde_gym.evaluation.episodes import run_feedback
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters
-from fbsde_gym.solver.policy import heads
+from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.sampling import Paths
+from fbsde_gym.steps.layout import Layout
 from fbsde_gym.systems.catalog import vary
 from fbsde_gym.tracing.arrays import Array, detached, namespace
 
@@ -26,21 +28,20 @@ Law = Callable[[np.ndarray, float], np.ndarray]  # u (batch, m) = law(x (batch, 
 class Imitation(FBSDE):
     """J is the squared error of the controls."""
 
-    @property
-    def channels(self) -> int:
-        return int(self.problem.control_dim + self.problem.state_dim)
+    @cached_property
+    def noise(self) -> Layout:
+        return Layout(u=self.problem.control_dim, x=self.problem.state_dim)
 
     def step(self, carry: Array, outputs: Array, noise: Array, parameters: RolloutParameters, t: Any) -> Array:
-        xp, problem, n, m = namespace(carry), self.problem, self.problem.state_dim, self.problem.control_dim
-        x = carry[..., :n]
-        error = detached(heads.control(problem, self.head, x, outputs, t) - noise[..., :m]) / parameters.control_size
+        problem, c, taught = self.problem, self._parts(carry), self.noise.split(noise)
+        error = detached(heads.control(problem, self.head, c["x"], outputs, t) - taught["u"]) / parameters.control_size
         # The error pulls on the control before its limits, where the pull cannot fade.
-        raw = heads.raw_control(problem, self.head, x, outputs, t)
-        miss = xp.sum(error * (0.5 * error + (raw - detached(raw)) / parameters.control_size), axis=-1)
-        return xp.concatenate([noise[..., m:], (carry[..., n] + miss)[..., None], carry[..., n + 1 :]], axis=-1)
+        raw = heads.raw_control(problem, self.head, c["x"], outputs, t)
+        miss = namespace(carry).sum(error * (0.5 * error + (raw - detached(raw)) / parameters.control_size), axis=-1)
+        return self.carry.join(self.controller.record(c, taught["u"], t) | {"x": taught["x"], "J": c["J"] + miss})
 
     def finish(self, carry: Array, parameters: RolloutParameters) -> Array:
-        return carry[..., [self.problem.state_dim + i for i in (0, 1, 3)]]
+        return namespace(carry).stack([self.carry.part(carry, name) for name in Totals._fields], axis=-1)
 
 
 class Demonstrations:

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fbsde_gym.control.networks import Policy
+from fbsde_gym.solver import scales
 from fbsde_gym.solver.adam import Adam
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters
 from fbsde_gym.solver.objectives import Chance, Paper, Robust, cost_size, loss_and_gradient
-from fbsde_gym.solver.policy import scales
-from fbsde_gym.solver.policy.networks import Policy
 from fbsde_gym.solver.recipe import RECIPE, Stage
 from fbsde_gym.solver.sampling import PathSource
 from fbsde_gym.solver.settings import Settings
@@ -65,7 +65,7 @@ def descend(
     totals = engine.forward(candidate.policy, trial.starts, trial.noise, parameters)
     if not (candidate.scaled and stage.terminal_weight == 1 and cost_size(totals.J - offset) < cost_size(totals.J)):
         offset = 0.0  # it was measured on another policy, or under another terminal weight
-    inputs, size = _inputs(engine), cost_size(totals.J - offset)
+    inputs, size = _inputs(engine), max(cost_size(totals.J - offset), problem.least_effort)
     if candidate.scaled:
         start = scales.per_step(problem, candidate.policy, inputs)
     else:

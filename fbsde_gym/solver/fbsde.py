@@ -1,18 +1,17 @@
-"""One step of the importance-sampled forward and backward SDE, as both engines take it.
+"""A plant's step and a controller's in a loop, with the backward SDE beside them, as both engines take it.
 
-    x[k+1] = x[k] + b Δt + Σ Δw + kick        u = the head's control. The problem's integrator takes this step.
+    x[k+1] = x[k] + b Δt + Σ Δw + kick        u = the head's control. The problem's `dynamics` takes this step.
     y[k+1] = y[k] − c Δt + zᵀΔw               so g(x[N]) − y[N] = Y − y₀, with Y = J − M and M = Σₖ zᵀΔw
 
 Under a risk aversion θ an adversary adds θ z Δt to Δw, and M gains its cost ½ θ |z|² Δt. That is the likelihood
 ratio of the shift, so E exp(θY) on the shifted paths is exactly E exp(θJ) on the true ones.
 
-A path carries (x, J, M, alive, peak): alive is 0 once it has diverged, and peak is the constraint's worst so far.
-Under an infinite horizon, alive counts the steps from 1 for the discount, and is negative once the path has diverged.
-A subclass may carry more after these, and draw more noise after the kicks.
-starts: (n, batch)    noise: (N, channels, batch), holding each substep's Δw and then the kicks
+Acting late is the same as seeing late. So under a delay the plant runs that many steps ahead, where each z meets its
+own Δw, and it is the readings that wait in a queue.
+
+starts: (n, batch), or whole carries    noise: (N, channels, batch), each channel drawn from N(0, h) but the kicks
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import add
@@ -20,12 +19,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbsde_gym.problems import horizon
-from fbsde_gym.problems.angles import features
+from fbsde_gym.control import heads
+from fbsde_gym.control.controller import Controller
+from fbsde_gym.problems import horizon, observation
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.solver.policy import heads
+from fbsde_gym.steps.delay import shifted
+from fbsde_gym.steps.horizon import Counted
+from fbsde_gym.steps.layout import Layout, Parts
+from fbsde_gym.steps.limits import Absorbing
+from fbsde_gym.steps.step import Step
 from fbsde_gym.tracing.arrays import Array, choose, constant, detached, namespace
+from fbsde_gym.tracing.timeline import steps_later
 
+_TALLIES = "J", "M", "peak", "ended", "elapsed"  # these only add up, and move nothing
 _NO_PEAK = -1e30
 
 
@@ -53,166 +59,156 @@ class Totals(NamedTuple):
         return np.asarray(self.J - self.M)
 
 
-class Carry(NamedTuple):
-    """The parts of what a path carries, or of a derivative in it."""
-
-    x: Array  # (..., n)
-    J: Array  # (...), as are the next three
-    M: Array
-    alive: Array
-    peak: Array
-    more: Array  # (..., any): a subclass's
-
-
 @dataclass(frozen=True)
 class FBSDE:
+    """`problem` is fully observed. A controller with an estimator reads it through its own task's sensors."""
+
     problem: Problem
     head: str = "z"
     theta: float = 0.0
     plain_clip: bool = False  # Algorithm 1 differentiates just what it computes
+    through: Controller | None = None  # by default one that is told the state
 
     @cached_property
-    def jumping(self) -> np.ndarray:
-        """The states that a kick can move."""
-        jumps = self.problem.jumps
-        return np.flatnonzero(jumps.moments.any(axis=0) if jumps else [])
-
-    @property
-    def kick_channels(self) -> slice:
-        return slice(self.problem.increment_dim, self.problem.increment_dim + len(self.jumping))
-
-    @property
-    def channels(self) -> int:
-        return int(self.kick_channels.stop)
-
-    @property
-    def carried(self) -> int:
-        return int(self.problem.state_dim + len(self.first_totals))
-
-    @property
-    def first_totals(self) -> list[float]:
-        return [0.0, 0.0, 1.0, _NO_PEAK]
+    def controller(self) -> Controller:
+        return self.through or Controller(self.problem, self.head)
 
     @cached_property
-    def parameter_sizes(self) -> list[int]:
-        constraint = self.problem.constraint
-        constraints = int(np.prod(constraint.shape)) if constraint else 1
-        return [1, 1, 1, 1, self.problem.control_dim, constraints, self.problem.state_dim]
+    def plant(self) -> Step:
+        problem = self.problem
+        idling = None if problem.scheme.is_one_euler_step else lambda *at: problem.model.cost(*at) * problem.dt
+        step = Absorbing(problem.dynamics, problem.idle_control, idling)
+        return Counted(step) if problem.is_endless else step
+
+    @cached_property
+    def carry(self) -> Layout:
+        """What a path carries. The peak is the constraint's worst so far."""
+        controller, task = self.controller, self.controller.task
+        own = self.plant.state + Layout(J=(), M=(), peak=())
+        if controller.estimator is None:
+            return own + controller.memory
+        kept = {name: shape for name, shape in controller.memory.shapes.items() if name != "begun"}
+        return own + Layout(**kept, estimate=self.problem.state_dim, readings=(task.delay, task.observed_dim))
+
+    @cached_property
+    def noise(self) -> Layout:
+        return self.plant.noise + Layout(errors=int(np.count_nonzero(self.controller.task.sensor_noise)))
+
+    @cached_property
+    def parameters(self) -> Layout:
+        problem, entries = self.problem, int(np.prod(self.problem.constraint.shape)) if self.problem.constraint else 1
+        sizes = RolloutParameters(1, 1, 1, 1, problem.control_dim, entries, problem.state_dim)
+        return Layout(**sizes._asdict())
+
+    @cached_property
+    def blank(self) -> np.ndarray:
+        """The first carry of a controller that is told the state, but for that state."""
+        return self.carry.join(dict.fromkeys(self.carry.shapes, 0.0) | {"peak": _NO_PEAK}, like=np.zeros(1))
 
     def packed(self, parameters: RolloutParameters) -> np.ndarray:
-        return np.concatenate(
-            [np.broadcast_to(value, size) for value, size in zip(parameters, self.parameter_sizes, strict=True)]
-        )
+        return self.parameters.join(parameters._asdict(), like=np.zeros(1))
 
     def unpacked(self, numbers: Array) -> RolloutParameters:
-        ends = np.cumsum(self.parameter_sizes).tolist()
-        return RolloutParameters(
-            *(numbers[end - size : end] for size, end in zip(self.parameter_sizes, ends, strict=True))
-        )
+        return RolloutParameters(**self.parameters.split(numbers))
 
-    def draw_starts(self, rng: np.random.Generator, count: int) -> np.ndarray | None:
-        """Whole carries (carried, count), for a rollout that needs more than the problem's own starts."""
-        return None
-
-    def parts(self, carry: Array) -> Carry:
-        n = self.problem.state_dim
-        end = n + len(self.first_totals)
-        return Carry._make([carry[..., :n], *(carry[..., i] for i in range(n, end)), carry[..., end:]])
-
-    def estimate(self, carry: Array) -> tuple[Array, Array]:
-        """The state and the cost so far, as the policy knows them."""
-        return self.parts(carry)[:2]
+    def rows(self, carries: np.ndarray, name: str) -> np.ndarray:
+        """One block of an engine's carries (..., size, batch), as (..., batch, *its shape)."""
+        return np.asarray(self.carry.part(carries.mT, name))
 
     def inputs(self, carry: Array) -> Array:
-        """The network's. Only under CVaR does it take the last, which is the cost so far."""
-        x, spent = self.estimate(carry)
-        return namespace(carry).concatenate([features(x, self.problem.angles), spent[..., None]], axis=-1)
+        """The network's."""
+        return self.controller.features(self._parts(carry))
 
     def step(self, carry: Array, outputs: Array, noise: Array, parameters: RolloutParameters, t: Any) -> Array:
         """The next carry."""
-        return self.advance(carry, outputs, noise, parameters, t)[0]
-
-    def advance(
-        self, carry: Array, outputs: Array, noise: Array, parameters: RolloutParameters, t: Any
-    ) -> tuple[Array, Array]:
-        """The next (x, J, M, alive, peak), and the control.
-
-        As in the environment, a path that diverges stays where it is, and is charged for it.
-        """
-        xp, problem, n, v = namespace(carry), self.problem, self.problem.state_dim, self.problem.noise_dim
-        (x, J, M, alive, peak, _), z = self.parts(carry), outputs[..., :v]
-        u, live = (
-            heads.unclipped_control(problem, self.head, self.estimate(carry)[0], outputs, t),
-            (alive > 0)[..., None],
-        )
-        weighted = self._discounting(alive, parameters)
+        xp, problem, controller = namespace(carry), self.problem, self.controller
+        c, w, z = self._parts(carry), self.noise.split(noise), controller.outputs.part(outputs, "z")
+        u, J = heads.unclipped_control(problem, self.head, c["estimate"], outputs, t), c["J"]
+        weight = self._weight(c, parameters)
         if problem.u_bounds is not None and not self.plain_clip:
             stiffness = parameters.cost_size / (problem.time_ahead * parameters.control_size**2)
             u, pull = heads.projected(problem, u, parameters.control_size, stiffness)
-            J = J + weighted(choose(alive > 0, pull, 0.0) * problem.dt)
+            J = J + weight * (choose(c["ended"], 0.0, pull) * problem.dt)
         elif problem.u_max is None and np.isfinite(problem.control_bounds).any():
             u = problem.clip_control(u)
-        increments, kicks = noise[..., : problem.increment_dim], noise[..., self.kick_channels]
-        increments = increments * parameters.noise_scale
-        dw, u = reduce(add, problem.scheme.split(increments)), choose(live, u, constant(problem.idle_control, x))
+        w["dw"] = w["dw"] * parameters.noise_scale
+        dw = reduce(add, problem.scheme.split(w["dw"]))
         if self.theta:
             push = self.theta * problem.dt * parameters.risk_share * z
-            dw, increments = (
-                dw + 0.5 * push,
-                increments + xp.concatenate([push / problem.substeps] * problem.substeps, -1),
-            )
-        x_next, cost = problem.step(x, u, increments, t)
-        if not problem.scheme.is_one_euler_step:
-            cost = choose(alive > 0, cost, problem.model.cost(x, u, t) * problem.dt)
-        M = M + weighted(choose(alive > 0, xp.sum(z * dw, axis=-1), 0.0))
-        if len(self.jumping):
-            x_next = x_next + kicks @ constant(np.eye(n)[self.jumping], x)
-        limit = constant(problem.state_limit, x)
-        inside = x_next * x_next <= limit * limit
-        x_next = choose(live, choose(inside, x_next, choose(x_next < 0, -limit, limit)), x)
-        if problem.is_endless:
-            count = detached(xp.abs(alive)) + 1
-            alive = choose(xp.all(inside, axis=-1) & (alive > 0), count, -count)
-        else:
-            alive = choose(xp.all(inside, axis=-1), alive, 0.0)
-        totals = [J + weighted(cost), M, alive, self._peak(x, u, peak, parameters, t)]
-        return xp.concatenate([x_next, xp.stack(totals, axis=-1)], axis=-1), u
+            dw, w["dw"] = dw + 0.5 * push, w["dw"] + xp.concatenate([push / problem.substeps] * problem.substeps, -1)
+        s, cost, applied = self.plant.advance(c, u, w, t)
+        M = c["M"] + weight * choose(c["ended"], 0.0, xp.sum(z * dw, axis=-1))
+        tallies = {"J": J + weight * cost, "M": M, "peak": self._peak(c, applied, parameters, t)}
+        following = controller.record(c, u, t) | {name: s[name] for name in self.plant.state.shapes} | tallies
+        if controller.estimator is not None:
+            then = steps_later(t, 1, problem.dt)
+            seen, queue = shifted(c["readings"], self._read(s["x"], w["errors"], then))
+            following = controller.observe(following | {"begun": True}, seen, then) | {"readings": queue}
+        return self.carry.join(following)
 
     def finish(self, carry: Array, parameters: RolloutParameters) -> Array:
         """The totals J, M and peak, shape (..., 3)."""
-        problem, (x, J, M, alive, peak, _) = self.problem, self.parts(carry)
-        peak = self._peak(x, None, peak, parameters, problem.duration)
-        weight = parameters.terminal_weight + 0 * alive  # 0 before the horizon, where g need not be finite
-        return namespace(carry).stack([J + choose(weight > 0, weight * problem.g(x), 0.0), M, peak], axis=-1)
+        c = self.carry.split(carry)
+        weight = parameters.terminal_weight + 0 * c["ended"]  # 0 before the horizon, where g need not be finite
+        J = c["J"] + choose(weight > 0, weight * self.plant.final(c), 0.0)
+        return namespace(carry).stack([J, c["M"], self._peak(c, None, parameters, self.problem.duration)], axis=-1)
 
     def clipped_adjoint(self, d_carry: Array, parameters: RolloutParameters) -> Array:
         """Adjoint clipping: a path's derivative in x, shrunk to where |adjoint_scale · ∂J/∂x| is at most 1.
 
         A path that runs along the border between two strategies has a derivative that drowns those of all the others.
         """
-        xp, d = namespace(d_carry), self.parts(d_carry)
-        weight = xp.abs(d.J) + xp.abs(d.peak) / parameters.cost_size
-        steepness = xp.sqrt(xp.sum((d.x * parameters.adjoint_scale / weight[..., None]) ** 2, axis=-1))
-        factor = choose(steepness > 1, 1 / steepness, 1.0)[..., None]
-        return xp.concatenate([d.x * factor, xp.stack([d.J, d.M, d.alive, d.peak], axis=-1), d.more * factor], axis=-1)
+        xp, d = namespace(d_carry), self.carry.split(d_carry)
+        weight = xp.abs(d["J"]) + xp.abs(d["peak"]) / parameters.cost_size
+        steepness = xp.sqrt(xp.sum((d["x"] * parameters.adjoint_scale / weight[..., None]) ** 2, axis=-1))
+        shrunk = self.carry.split(d_carry * choose(steepness > 1, 1 / steepness, 1.0)[..., None])
+        return self.carry.join(shrunk | {name: d[name] for name in _TALLIES if name in d})
 
-    @property
-    def first_weight(self) -> float:
-        """Of the first step's cost."""
-        return 1.0
+    def draw_starts(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Whole carries (size, count) behind an estimator, after the steps that no action reaches."""
+        task, plant = self.controller.task, self.controller.task.augmented
+        x, J, readings = plant.draw_starts(rng, count), np.zeros(count), []
+        for k, t in enumerate(task.times[: task.delay + 1].tolist()):
+            readings.append(plant.readings(x, t) + task.sensor_noise * rng.standard_normal((count, task.observed_dim)))
+            if k < task.delay:
+                x, cost = plant.dynamics(
+                    x, np.tile(task.idle_control, (count, 1)), t, **plant.dynamics.sample(rng, count)
+                )
+                x, J = plant.dynamics.bounded({"x": x})["x"], J + task.weights[k] * cost
+        return self.carry_at(x, J, np.stack(readings, axis=1)).T
 
-    def _discounting(self, alive: Array, parameters: RolloutParameters) -> Callable[[Array], Array]:
-        """From a step's cost to what it counts for: the problem's `weights_with_tail`."""
-        xp, problem = namespace(alive), self.problem
-        if not problem.is_endless:
-            return lambda cost: cost
-        step, (first, share) = detached(xp.abs(alive)) - 1, horizon.tail(problem.step_discount, problem.steps)
-        weight = self.first_weight * xp.exp(-problem.discount * problem.dt * step)
-        weight = choose(step >= first, weight * (1 + share * parameters.terminal_weight), weight)
-        return lambda cost: weight * cost
+    def carry_at(self, x: np.ndarray, J: np.ndarray, readings: np.ndarray) -> np.ndarray:
+        """From the readings (count, delay + 1, p) so far, of which the controller has taken in the first."""
+        controller, count = self.controller, len(x)
+        seen = observation.layout(controller.task).join({"readings": readings[:, 0], "clock": 0.0}, like=x)
+        context = controller.stages["before"](np.zeros(count, int), np.zeros((count, controller.memory.size)), seen)
+        own = {"x": x, "J": J, "readings": readings[:, 1:]}
+        return self.carry.join(self.carry.split(self.blank) | controller.context.split(context) | own, like=x)
 
-    def _peak(self, x: Array, u: Array, peak: Array, parameters: RolloutParameters, t: Any) -> Array:
-        if self.problem.constraint is None:
-            return peak
-        values = self.problem.constraint_values(x, t, u) / parameters.constraint_size
-        return namespace(x).maximum(peak, namespace(x).max(values, axis=-1))
+    def _parts(self, carry: Array) -> Parts:
+        parts = self.carry.split(carry)
+        return {"estimate": parts["x"]} | parts
+
+    def _read(self, x: Array, errors: Array, t: Any) -> Array:
+        """Rounding has no slope, so a reading passes on that of its mean, as the straight-through estimator does."""
+        task, estimator = self.controller.task, self.controller.estimator
+        readings, noise = task.undelayed.readings(x, t), np.diag(task.sensor_noise)[task.sensor_noise > 0]
+        if task.needs_filter and estimator and estimator.filter.sensors.rounds:
+            mean = estimator.filter.sensors.expected(x, steps_later(t, task.delay, task.dt))
+            readings = mean + detached(readings - mean)
+        return readings + errors @ constant(noise / task.scheme.h**0.5, x) if noise.size else readings
+
+    def _weight(self, c: Parts, parameters: RolloutParameters) -> Array:
+        """What this step's cost counts for: the problem's `weights_with_tail`, after the steps of any delay."""
+        if not (problem := self.problem).is_endless:
+            return 1.0
+        elapsed, (first, share) = detached(c["elapsed"]), horizon.tail(problem.step_discount, problem.steps)
+        weight = namespace(elapsed).exp(-problem.discount * problem.dt * elapsed)
+        weight = problem.step_discount**self.controller.task.delay * weight
+        return choose(elapsed >= first, weight * (1 + share * parameters.terminal_weight), weight)
+
+    def _peak(self, c: Parts, u: Array, parameters: RolloutParameters, t: Any) -> Array:
+        if (values := self.plant.violation(c, u, t)) is None:
+            return c["peak"]
+        xp = namespace(values)
+        return xp.maximum(c["peak"], xp.max(values / parameters.constraint_size, axis=-1))

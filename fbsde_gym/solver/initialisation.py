@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from fbsde_gym.checks import InputError
+from fbsde_gym.control.networks import Policy
 from fbsde_gym.planning.plans import Planner
-from fbsde_gym.solver import cloning
+from fbsde_gym.solver import cloning, scales
 from fbsde_gym.solver.auto import Facts, Route, Scores, choose_route
 from fbsde_gym.solver.descent import Candidate
+from fbsde_gym.solver.diagnosis.finer_steps import unstable_steps
 from fbsde_gym.solver.engines import OpenEngine
 from fbsde_gym.solver.fbsde import RolloutParameters
 from fbsde_gym.solver.initialisers import INITIALISERS, checked, dp_cloning, ilqr, name_of
-from fbsde_gym.solver.policy import scales
-from fbsde_gym.solver.policy.networks import Policy
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.sampling import stream
 from fbsde_gym.solver.second_search import options_for
@@ -115,7 +115,7 @@ class Initialisation:
         if not math.isfinite(trainer.best.merit):
             raise InputError(
                 "The cost is NaN or infinite before training. Make the model's functions finite wherever the noise "
-                "can take the state, or set a state_limit."
+                f"can take the state, or set a state_limit. {unstable_steps(problem)}".strip()
             )
         return Scores(zero_control, plan)
 
@@ -123,7 +123,7 @@ class Initialisation:
         problem, state = self._problem, self._trainer.state
         if not problem.is_endless or state.plan is None:
             return 0.0
-        calm = np.zeros((problem.steps, self._engine.fbsde.channels, 2))
+        calm = np.zeros((problem.steps, self._engine.fbsde.noise.size, 2))
         J = self._engine.forward(state.policy, problem.x0[:, None].repeat(2, 1), calm, RolloutParameters(), False).J[0]
         return float(np.nan_to_num((J - state.plan.cost) / self._trainer.best.size, nan=np.inf))
 
@@ -182,7 +182,9 @@ class Initialisation:
         trainer, candidate = self._trainer, Candidate(self._blank, scaled=False)
         demonstrations = cloning.Demonstrations(self._problem, law, self._stream("cloning", number))
         trainer.simulated_steps += demonstrations.simulated_steps
-        with self._open_engine(cloning.Imitation(self._problem, trainer.state.head), self._blank) as engine:
+        with self._open_engine(
+            cloning.Imitation(self._problem, trainer.state.head, through=self._engine.fbsde.controller), self._blank
+        ) as engine:
             for stage in map(trainer.with_batch, RECIPE.cloning):
                 affordable = min(1.0, RECIPE.cloning_share / trainer.share_of_budget(stage))
                 stage = stage._replace(iterations=math.ceil(affordable * stage.iterations))

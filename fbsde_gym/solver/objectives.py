@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fbsde_gym.control.networks import Policy
 from fbsde_gym.problems.constraints import MARGIN
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters, Totals
-from fbsde_gym.solver.policy.networks import Policy
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.sampling import Paths
 

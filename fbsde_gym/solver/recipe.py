@@ -172,6 +172,9 @@ class Recipe:
     tied_plan_guesses: int = 96  # enough to tell the share that the policy takes to a tenth
     finer_steps: float = 0.1  # beyond three standard errors…
     quadrature: float = 0.3  # …or this, where the paths are the same and only the running cost's sum differs
+    finer_plan: float = 0.05  # what a plan that is made on the finer steps saves there
+    discontinuity: float = 0.02  # of a step's change or its cost. A smaller jump is left alone.
+    negligible: float = 1e-6  # of what a typical control costs: no difference in cost below this matters
     estimate_matters: float = 0.03  # what a better estimate would save
     lost_track: float = 5.0  # the filter's rms error over an episode, in its own standard deviations
     large_error: float = 10.0  # times a state's spread. If the readings leave…

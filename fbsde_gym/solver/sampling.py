@@ -15,9 +15,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from fbsde_gym.control.networks import Architecture, Policy
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
-from fbsde_gym.solver.policy.networks import Architecture, Policy
 from fbsde_gym.solver.recipe import RECIPE
 
 _POOL = 2**16  # pairs of Δw
@@ -54,7 +54,7 @@ class Sampler:
         """And the paths' weights."""
         if self._rows.shape[1] != batch:
             self._refill(batch)
-        noise = self._rows[self._rng.integers(len(self._rows), size=(steps, self._fbsde.channels))]
+        noise = self._rows[self._rng.integers(len(self._rows), size=(steps, self._fbsde.noise.size))]
         return noise, self._add_kicks(noise, jump_boost) if self._fbsde.problem.jumps else None
 
     def _refill(self, batch: int) -> None:
@@ -68,8 +68,8 @@ class Sampler:
 
     def _starts(self, batch: int) -> np.ndarray:
         problem, rng, pairs = self._fbsde.problem, self._rng, batch // 2
-        if (carries := self._fbsde.draw_starts(rng, pairs)) is not None:
-            return carries.repeat(2, axis=1)
+        if self._fbsde.controller.estimator is not None:
+            return self._fbsde.draw_starts(rng, pairs).repeat(2, axis=1)
         if not problem.several_starts:
             return self._nominal
         if problem.start is not None:
@@ -90,9 +90,11 @@ class Sampler:
             np.arange(pairs).repeat(counts) * steps + rng.integers(steps, size=counts.sum()),
             return_counts=True,
         )
-        kicks, (pair, step) = noise[:, self._fbsde.kick_channels], np.divmod(places, steps)
+        kicks, (pair, step) = noise[:, self._fbsde.noise["kicks"]], np.divmod(places, steps)
         kicks[:] = 0
-        kicks[step, :, 2 * pair] = kicks[step, :, 2 * pair + 1] = jumps.sum_of(numbers, rng)[:, self._fbsde.jumping]
+        kicks[step, :, 2 * pair] = kicks[step, :, 2 * pair + 1] = jumps.sum_of(numbers, rng)[
+            :, jumps.moments.any(axis=0)
+        ]
         return None if boost == 1 else np.exp((boost - 1) * expected - counts * np.log(boost)).repeat(2)
 
 

@@ -6,14 +6,14 @@ from functools import partial
 
 import numpy as np
 
+from fbsde_gym.control.networks import Policy
 from fbsde_gym.evaluation.results import figure
 from fbsde_gym.solver.descent import Candidate
 from fbsde_gym.solver.engines import OpenEngine
 from fbsde_gym.solver.initialisers.actor_critic import actor_critic
-from fbsde_gym.solver.policy.networks import Policy
-from fbsde_gym.solver.policy.scales import initial_policy
 from fbsde_gym.solver.recipe import RECIPE, SEARCH
 from fbsde_gym.solver.sampling import stream
+from fbsde_gym.solver.scales import initial_policy
 from fbsde_gym.solver.train import Trainer
 
 

@@ -7,14 +7,15 @@ from typing import Any, Literal, TypedDict
 import numpy as np
 
 from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_flag, as_number, as_share, check_choice, check_memory
+from fbsde_gym.control.controller import Controller
+from fbsde_gym.control.heads import output_count
+from fbsde_gym.control.networks import NETWORKS, Architecture
 from fbsde_gym.planning.grid import obstacle
-from fbsde_gym.problems.constraints import AS_A_DIFFERENCE
+from fbsde_gym.problems.constraints import AS_A_DIFFERENCE, DURING_THE_DELAY
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.fbsde import FBSDE
 from fbsde_gym.solver.initialisers import Initialiser, name_of
 from fbsde_gym.solver.objectives import Criterion
-from fbsde_gym.solver.policy.heads import output_count
-from fbsde_gym.solver.policy.networks import NETWORKS, Architecture
 from fbsde_gym.solver.recipe import RECIPE, SEARCH
 
 OBJECTIVES = ("robust", "paper")
@@ -96,9 +97,9 @@ class Settings:
         self.cvar = None if self.cvar is None else as_share("cvar", self.cvar)
         self.violation_rate = as_share("violation_rate", self.violation_rate)
 
-    def check(self, problem: Problem) -> None:
+    def check(self, task: Problem) -> None:
         """Refuse what cannot be combined."""
-        theta, paper = self.risk_aversion, self.objective == "paper"
+        problem, theta, paper = task.fully_observed, self.risk_aversion, self.objective == "paper"
         init = name_of(self.init)
         unending = {"constraint": problem.constraint, "cvar": self.cvar, "risk_aversion": theta, "objective": paper}
         if problem.is_endless and (names := [name for name, given in unending.items() if given]):
@@ -132,6 +133,8 @@ class Settings:
         if paper:
             problem.Gamma(problem.x0)  # says why, where there is none
         if problem.constraint is not None and not problem.several_starts and problem.is_violated(problem.x0, 0):
+            if not task.is_violated(task.x0, 0):
+                raise InputError(f"The constraint is infeasible: the state breaks it {DURING_THE_DELAY}")
             raise InputError(
                 f"The constraint is infeasible: x0 already breaks it. A comparison will not do. {AS_A_DIFFERENCE}"
             )
@@ -145,7 +148,8 @@ class Settings:
         return Criterion(self.risk_aversion, self.cvar)
 
     def fbsde(self, problem: Problem, head: str) -> FBSDE:
-        return FBSDE(problem, head, self.risk_aversion, plain_clip=self.objective == "paper")
+        controller = Controller(problem, head, counts_cost=bool(self.cvar))
+        return FBSDE(problem, head, self.risk_aversion, self.objective == "paper", controller)
 
     def architecture(self, problem: Problem, head: str = "z", for_search: bool = False) -> Architecture:
         # A layer narrower than the state cannot feed every component back.

@@ -1,32 +1,31 @@
-"""A whole call of `learn`: plan, choose the route, train, and gather the evidence for the diagnosis."""
+"""A whole call of `learn`, as one list of phases. Each is due or not by the saved state, so a run can stop anywhere."""
 
 import math
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fbsde_gym.checks import InputError
-from fbsde_gym.estimation.estimator import Estimator
+from fbsde_gym.control.heads import choose_head
+from fbsde_gym.evaluation.episodes import run_episodes
 from fbsde_gym.planning.breakdown import check_risk_aversion
 from fbsde_gym.planning.plans import Plan, Planner
-from fbsde_gym.problems.control_size import halving_a_violation
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.solver.closed_loop import ClosedLoop
 from fbsde_gym.solver.descent import Candidate
-from fbsde_gym.solver.diagnosis import Evidence
+from fbsde_gym.solver.diagnosis import Evidence, diagnosis_seeds
+from fbsde_gym.solver.diagnosis.replanning import saving_by_replanning, saving_by_unused_plans
 from fbsde_gym.solver.engines import OpenEngine, fidelity
 from fbsde_gym.solver.engines.compiled.model import trace_model
-from fbsde_gym.solver.fbsde import RolloutParameters, Totals
+from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
 from fbsde_gym.solver.initialisation import Initialisation
 from fbsde_gym.solver.initialisers import ilqr
 from fbsde_gym.solver.objectives import is_broken
-from fbsde_gym.solver.policy.heads import choose_head
-from fbsde_gym.solver.policy.scales import initial_policy
 from fbsde_gym.solver.recipe import RECIPE
-from fbsde_gym.solver.replanning import saving_by_replanning, saving_by_unused_plans
 from fbsde_gym.solver.sampling import largest_batch, stream
+from fbsde_gym.solver.scales import initial_policy
 from fbsde_gym.solver.second_search import second_search
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.solver.state import TrainState
@@ -34,132 +33,143 @@ from fbsde_gym.solver.train import Report, Trainer, remaining
 from fbsde_gym.solver.validate import ValidationPaths, fresh_totals, score
 from fbsde_gym.tracing.graph import UntraceableError
 
-_UNTUNED = "It was not fine-tuned behind its estimator"
+
+@dataclass
+class Run:
+    """The policy trains on the fully observed problem, and last behind its estimator, if it needs one."""
+
+    task: Problem
+    settings: Settings
+    seed: int
+    state: TrainState
+    open_engine: OpenEngine
+    iterations: int | None  # or as many as it takes
+    report: Report | None
+    began: float = field(default_factory=time.perf_counter)
+    engines: ExitStack = field(default_factory=ExitStack)
+    evidence: Evidence = field(default_factory=Evidence)
+    planner: Planner | None = None
+    trainer: Trainer = field(init=False)
+
+    @property
+    def chooses(self) -> bool:
+        phase = self.state.progress.phase
+        return phase == "unchosen" or (phase == "provisional" and self.iterations is None)
+
+    @property
+    def in_the_loop(self) -> bool:
+        return self.state.progress.schedule == "closed_loop"
 
 
-def solve(
-    problem: Problem,
-    settings: Settings,
-    seed: int,
-    state: TrainState,
-    open_engine: OpenEngine,
-    iterations: int | None,
-    report: Report | None,
-) -> Evidence:
-    """Carry `state` on until it converges, or for exactly `iterations`.
+def solve(run: Run) -> Evidence:
+    """Carry the run's state on until it converges, or for exactly its iterations."""
+    with run.engines:
+        for phase, is_due in PHASES:
+            if is_due(run):
+                phase(run)
+    return run.evidence
 
-    The policy trains on the fully observed problem, and last behind its estimator, if it needs one.
-    """
-    task, problem, in_the_loop = problem, problem.fully_observed, state.progress.schedule == "closed_loop"
-    began, phase = time.perf_counter(), state.progress.phase
-    choosing = phase == "unchosen" or (phase == "provisional" and iterations is None)
-    planner = _plan(problem, settings, seed, state, needed=choosing or state.plan is None)
+
+def _plan(run: Run) -> None:
+    """Set the state's plan where it is needed. Under risk aversion, the planner also tests for breakdown."""
+    state, theta = run.state, run.settings.risk_aversion
+    warm = run.settings.warm_start and run.settings.objective == "robust"
+    if (warm and (run.chooses or state.plan is None)) or theta > 0:
+        run.planner = Planner(run.task.fully_observed, run.seed)
+    if run.planner and theta > 0:
+        check_risk_aversion(run.planner, theta)
+    if not warm:
+        state.plan = None
+    elif run.planner and RECIPE.near * run.planner.problem.least_effort <= abs(run.planner.found.cost[0]) < math.inf:
+        state.plan = ilqr.best_plan(run.planner, theta)  # a cheaper one ignores a constraint that only noise breaks
+
+
+def _open_the_engine(run: Run) -> None:
+    problem, settings, state = run.task.fully_observed, run.settings, run.state
     typical = state.policy  # the engine's precision is chosen on its paths
     if isinstance(state.plan, Plan) and not state.history:
         if (head := choose_head(problem, state.plan.x)) != state.head:
             shape = settings.architecture(problem, head)
-            state.head, state.policy = head, initial_policy(problem, head, shape, np.random.default_rng(seed))
+            state.head, state.policy = head, initial_policy(problem, head, shape, np.random.default_rng(run.seed))
         typical = ilqr.as_policy(problem, head, state.policy.architecture, state.plan)
-
-    with ExitStack() as engines:
-        engine = engines.enter_context(open_engine(settings.fbsde(problem, state.head), typical))
-        sizes = state.progress.control_size or problem.control_size, state.progress.constraint_size or 1.0
-        parameters = RolloutParameters(control_size=np.array(sizes[0]), constraint_size=np.array(sizes[1]))
-        costs = _least_size(problem, state), state.progress.zero_control_cost
-        paths = ValidationPaths(
-            engine, settings, parameters, seed, RECIPE.fewest_paths, *costs, largest_batch(engine.architecture)
-        )
-        trainer = Trainer(state, paths, began, report)
-        trainer.simulated_steps += planner.model.simulated_steps if planner else 0
-        if choosing:
-            Initialisation(trainer, open_engine, planner if state.plan else None, iterations).run()
-        elif in_the_loop:
-            trainer.best = score(state.policy, paths)
-        else:
-            trainer.consider(state.policy)
-        if not in_the_loop:
-            _train_on(trainer, iterations)
-            if state.progress.second_search == "due" and iterations is None and settings.suit_the_search(problem):
-                second_search(trainer, open_engine, engines)
-        evidence = _check_the_strategy(trainer, planner)
-        if task.needs_estimator and (iterations is None or in_the_loop) and settings.objective == "robust":
-            trainer = _close_the_loop(task, trainer, open_engine, engines, iterations, report)
-        return _conclude(trainer, evidence, open_engine)
+    engine = run.engines.enter_context(run.open_engine(settings.fbsde(problem, state.head), typical))
+    sizes = state.progress.control_size or problem.control_size, state.progress.constraint_size or 1.0
+    parameters = RolloutParameters(control_size=np.array(sizes[0]), constraint_size=np.array(sizes[1]))
+    rest = (
+        abs(state.plan.cost) if state.plan else 0.0,
+        state.progress.zero_control_cost,
+        largest_batch(engine.architecture),
+    )
+    paths = ValidationPaths(engine, settings, parameters, run.seed, RECIPE.fewest_paths, *rest)
+    run.trainer = Trainer(state, paths, run.began, run.report)
+    run.trainer.simulated_steps += run.planner.model.simulated_steps if run.planner else 0
 
 
-def _train_on(trainer: Trainer, iterations: int | None) -> None:
-    progress = trainer.state.progress
-    trainer.train(remaining(progress.schedule, progress.stages_done, iterations), to_the_end=iterations is not None)
+def _initialise(run: Run) -> None:
+    if run.chooses:
+        Initialisation(run.trainer, run.open_engine, run.planner if run.state.plan else None, run.iterations).run()
+    elif run.in_the_loop:  # the history and the value are those behind the estimator
+        run.trainer.best = score(run.state.policy, run.trainer.paths)
+    else:
+        run.trainer.consider(run.state.policy)
 
 
-def _close_the_loop(
-    task: Problem,
-    informed: Trainer,
-    open_engine: OpenEngine,
-    engines: ExitStack,
-    iterations: int | None,
-    report: Report | None,
-) -> Trainer:
-    """Fine-tune behind the estimator. The trainer stays as it is where the whole loop cannot be compiled."""
-    state, fbsde, estimator = informed.state, informed.engine.fbsde, Estimator(task)
-    loop = ClosedLoop(fbsde.problem, fbsde.head, fbsde.theta, estimator=estimator)
-    try:
-        if informed.engine.name != "compiled":
-            raise UntraceableError("it runs on the torch engine")
-        _ = estimator.record.program, trace_model(loop, state.policy.architecture)
-    except UntraceableError as reason:
-        if iterations is not None:
-            raise InputError(f"This agent trains behind its estimator, and cannot here, as {reason}.") from None
-        if _UNTUNED not in state.progress.route:
-            state.progress.route += f" {_UNTUNED}, as {reason}."
-        return informed
-    paths = replace(informed.paths, engine=engines.enter_context(open_engine(loop, state.policy)))
-    trainer, progress, earlier = Trainer(state, paths, time.perf_counter(), report), state.progress, len(state.history)
-    trainer.consider(state.policy)
-    if progress.schedule != "closed_loop":
+def _descend(run: Run) -> None:
+    progress, iterations = run.state.progress, run.iterations
+    run.trainer.train(remaining(progress.schedule, progress.stages_done, iterations), to_the_end=iterations is not None)
+
+
+def _search_is_due(run: Run) -> bool:
+    due = run.state.progress.second_search == "due" and run.iterations is None and not run.in_the_loop
+    return due and run.settings.suit_the_search(run.task)
+
+
+def _close_the_loop(run: Run) -> None:
+    """Go on behind the estimator, or else say why not."""
+    state, progress, informed = run.state, run.state.progress, run.trainer
+    loop = replace(informed.engine.fbsde, through=state.controller(run.task))
+    if reason := _why_not_in_the_loop(run, loop):
+        if run.in_the_loop and run.iterations is not None:
+            raise InputError(f"This agent trains behind its estimator, and cannot here, as {reason}.")
+        run.evidence.untuned = f" It was not fine-tuned behind its estimator, as {reason}."
+        return
+    paths = replace(informed.paths, engine=run.engines.enter_context(run.open_engine(loop, state.policy)))
+    run.trainer, earlier = Trainer(state, paths, time.perf_counter(), run.report), len(state.history)
+    run.trainer.consider(state.policy)
+    if not run.in_the_loop:
         if len(state.history) > earlier:
             del state.history[:earlier]  # those costs were for a policy that is told the state
-        sharp = progress.schedule in ("after_search", "after_cloning")
-        candidate = Candidate(state.policy, True, RECIPE.sharp_policy_rate if sharp else 1.0, progress.multiplier)
-        trainer.begin(candidate, "closed_loop")
+        rate = RECIPE.sharp_policy_rate if progress.schedule in ("after_search", "after_cloning") else 1.0
+        run.trainer.begin(Candidate(state.policy, True, rate, progress.multiplier), "closed_loop")
         state.progress.route += " Then fine-tuned it behind its estimator."
-    _train_on(trainer, iterations)
-    return trainer
+    _descend(run)
 
 
-def _plan(problem: Problem, settings: Settings, seed: int, state: TrainState, needed: bool) -> Planner | None:
-    """Set the state's plan where it is needed. Under risk aversion, the planner also tests for breakdown."""
-    warm = settings.warm_start and settings.objective == "robust"
-    planner = Planner(problem, seed) if (warm and needed) or settings.risk_aversion > 0 else None
-    if planner and settings.risk_aversion > 0:
-        check_risk_aversion(planner, settings.risk_aversion)
-    if not warm:
-        state.plan = None
-    elif planner and math.isfinite(planner.found.cost[0]):
-        state.plan = ilqr.best_plan(planner, settings.risk_aversion)
-    return planner
+def _why_not_in_the_loop(run: Run, loop: FBSDE) -> str:
+    if run.settings.objective == "paper":
+        return "the paper's objective has none"
+    if run.iterations is not None and not run.in_the_loop:
+        return "the number of iterations was set"
+    if run.trainer.engine.name != "compiled":
+        return "it runs on the torch engine"
+    try:
+        _ = loop.controller.stages["before"].program, trace_model(loop, run.state.policy.architecture)
+    except UntraceableError as reason:
+        return str(reason)
+    return ""
 
 
-def _least_size(problem: Problem, state: TrainState) -> float:
-    """About what it costs to keep to the constraint."""
-    if problem.constraint is None:
-        return 0.0
-    return abs(state.plan.cost) if state.plan else halving_a_violation(problem.definition)[1]
-
-
-def _check_the_strategy(trainer: Trainer, planner: Planner | None) -> Evidence:
-    state, settings, engine = trainer.state, trainer.settings, trainer.engine
-    problem, risky = engine.fbsde.problem, settings.risk_aversion or settings.cvar
-    replans = state.plan is not None and not (state.progress.convex or risky or problem.constraint)
-    replanning, unused = (engine, state.policy, trainer.sampler("replanning"), trainer.best.size), 0.0
-    if replans and state.progress.phase == "final":
-        planner, rng = planner or Planner(problem, trainer.paths.seed), stream(trainer.paths.seed, "tied plans")
-        unused = saving_by_unused_plans(engine, state.policy, planner, rng, trainer.best.size)
-    return Evidence(
-        unused_plans_save=unused,
-        replanning_saves=saving_by_replanning(*replanning) if replans else 0.0,
-        may_be_local=state.progress.second_search != "done" and not state.progress.convex,
-    )
+def _check_the_strategy(run: Run) -> None:
+    state, settings, trainer, evidence = run.state, run.settings, run.trainer, run.evidence
+    problem, risky = run.task.fully_observed, settings.risk_aversion or settings.cvar
+    evidence.may_be_local = state.progress.second_search != "done" and not state.progress.convex
+    if state.plan is None or state.progress.convex or risky or problem.constraint:
+        return
+    subject, size = (trainer.engine, state.policy), trainer.best.size
+    if state.progress.phase == "final":
+        planner = run.planner or Planner(problem, run.seed)
+        evidence.unused_plans_save = saving_by_unused_plans(*subject, planner, stream(run.seed, "tied plans"), size)
+    evidence.replanning_saves = saving_by_replanning(*subject, trainer.sampler("replanning"), size)
 
 
 def _final_totals(trainer: Trainer, open_engine: OpenEngine) -> tuple[Totals, np.ndarray | None]:
@@ -173,9 +183,15 @@ def _final_totals(trainer: Trainer, open_engine: OpenEngine) -> tuple[Totals, np
         return fresh_totals(policy, trainer.best, replace(trainer.paths, engine=engine, batch=None))
 
 
-def _conclude(trainer: Trainer, evidence: Evidence, open_engine: OpenEngine) -> Evidence:
-    state, settings, engine, theta = trainer.state, trainer.settings, trainer.engine, trainer.settings.risk_aversion
-    totals, weights = _final_totals(trainer, open_engine)
+def _conclude(run: Run) -> None:
+    state, settings, trainer, evidence, theta = (
+        run.state,
+        run.settings,
+        run.trainer,
+        run.evidence,
+        run.settings.risk_aversion,
+    )
+    totals, weights = _final_totals(trainer, run.open_engine)
     value, shares = settings.criterion(totals, weights)
     effective = 1 / np.square(shares).sum() if theta else len(shares)
     if theta > 0 and not effective > RECIPE.fewest_effective_paths:
@@ -188,16 +204,31 @@ def _conclude(trainer: Trainer, evidence: Evidence, open_engine: OpenEngine) -> 
         state.value = value
     state.progress.cost_offset = trainer.best.offset
     paths = trainer.sampler("fidelity").draw(fidelity.PATHS)
-    evidence = replace(
-        evidence,
-        of_the_loop=isinstance(engine.fbsde, ClosedLoop),
-        last_gain=trainer.last_gain,
-        skipped=trainer.skipped,
-        violation_rate=float(np.average(is_broken(totals.peak), weights=weights)),
-        mean_cost=math.nan if theta else float(np.average(totals.Y, weights=weights)),
-        mismatch=fidelity.mismatch(engine, state.policy, paths.starts, paths.noise),
-        effective_share=effective / len(shares),
-    )
+    evidence.last_gain, evidence.skipped, evidence.to_the_end = trainer.last_gain, trainer.skipped, not run.iterations
+    evidence.violation_rate = float(np.average(is_broken(totals.peak), weights=weights))
+    evidence.mean_cost = math.nan if theta else float(np.average(totals.Y, weights=weights))
+    evidence.mismatch = fidelity.mismatch(trainer.engine, state.policy, paths.starts, paths.noise)
+    evidence.effective_share = effective / len(shares)
     if state.history:
         state.history[-1] = state.history[-1]._replace(seconds=trainer.seconds)
-    return evidence
+
+
+def _measure_in_the_environment(run: Run) -> None:
+    """The value of a policy that no engine has run behind its estimator."""
+    task = run.task.rebuilt(cutoff=None) if run.task.is_endless else run.task
+    seeds = diagnosis_seeds(task, RECIPE.value_episodes, draw=2, room=5)
+    J = run_episodes(run.state.predictor(task), task, seeds).costs
+    run.state.value, run.evidence.mean_cost = run.settings.criterion(Totals(J, 0 * J, 0 * J))[0], J.mean()
+
+
+PHASES: tuple[tuple[Callable[[Run], None], Callable[[Run], object]], ...] = (
+    (_plan, lambda run: True),
+    (_open_the_engine, lambda run: True),
+    (_initialise, lambda run: True),
+    (_descend, lambda run: not run.in_the_loop),
+    (lambda run: second_search(run.trainer, run.open_engine, run.engines), _search_is_due),
+    (_check_the_strategy, lambda run: True),
+    (_close_the_loop, lambda run: run.task.needs_estimator),
+    (_conclude, lambda run: True),
+    (_measure_in_the_environment, lambda run: run.evidence.untuned),
+)

@@ -4,9 +4,13 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal
 
+from fbsde_gym.control.controller import Controller
+from fbsde_gym.control.kalman import WANDER
+from fbsde_gym.control.networks import Policy
+from fbsde_gym.control.predictor import NetworkPolicy, Predictor
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.planning.plans import Feedback
-from fbsde_gym.solver.policy.networks import Policy
+from fbsde_gym.problems.problem import Problem
 
 
 @dataclass
@@ -42,3 +46,12 @@ class TrainState:
     plan: Feedback | None = None
     progress: Progress = field(default_factory=Progress)
     history: list[CurvePoint] = field(default_factory=list)
+    wander: float = WANDER  # of the filter that the policy trains behind
+
+    def controller(self, task: Problem) -> Controller:
+        shape = self.policy.architecture
+        counts_cost = shape.inputs > task.augmented.state_dim + len(task.angles)
+        return Controller(task, self.head, counts_cost, shape.recurrent, self.wander)
+
+    def predictor(self, task: Problem) -> Predictor:
+        return Predictor(self.controller(task), NetworkPolicy(self.policy))

@@ -7,10 +7,10 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from fbsde_gym.control.networks import Policy
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.solver.descent import Candidate, descend
 from fbsde_gym.solver.engines import Engine
-from fbsde_gym.solver.policy.networks import Policy
 from fbsde_gym.solver.recipe import RECIPE, Stage
 from fbsde_gym.solver.sampling import PathSource, Sampler, largest_batch, stream
 from fbsde_gym.solver.state import TrainState

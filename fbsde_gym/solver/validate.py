@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fbsde_gym.control.networks import Policy
 from fbsde_gym.problems.cost_scale import cost_offset
 from fbsde_gym.solver.engines import Engine, fidelity
 from fbsde_gym.solver.fbsde import RolloutParameters, Totals
 from fbsde_gym.solver.objectives import Paper, cost_size, infeasibility
-from fbsde_gym.solver.policy.networks import Policy
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.sampling import Sampler, roll_out, stream
 from fbsde_gym.solver.settings import Settings
@@ -67,7 +67,7 @@ def score(policy: Policy, paths: ValidationPaths) -> Score:
     problem, settings = paths.engine.fbsde.problem, paths.settings
     totals, weights = paths.roll_out(policy)
     offset = _offset(policy, totals.J, paths)
-    Y, size, criterion = totals.Y, cost_size(totals.J - offset), settings.criterion
+    Y, size, criterion = totals.Y, max(cost_size(totals.J - offset), problem.least_effort), settings.criterion
     merit = cost = criterion(totals, weights)[0]
     if settings.objective == "paper":
         merit = Paper(settings.weight_decay)(policy, totals).value if math.isfinite(cost) else math.nan

@@ -100,7 +100,7 @@ class Kicked(Step):
 
     def __init__(self, inner: Step, jumps: Jumps, dt: float, sparse: bool) -> None:
         super().__init__(inner)
-        self._jumps, self._dt, self._moved = jumps, dt, jumps.moments.any(axis=0) | (not sparse)
+        self._jumps, self._dt, self._moved = jumps, dt, np.asarray(jumps.moments.any(axis=0) | (not sparse))
         self.noise = inner.noise + Layout(kicks=self._moved.sum())
 
     def advance(self, s: Parts, u: Array, w: Parts, t: Any) -> Transition:

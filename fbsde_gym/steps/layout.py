@@ -53,7 +53,7 @@ class Layout:
         xp, blocks = namespace(like), [like[..., :0]] * (not self.shapes)
         for name, shape in self.shapes.items():
             block = parts[name]
-            if np.shape(block) != (*batch, *shape):
+            if getattr(block, "shape", None) != (*batch, *shape):
                 block = spread(xp.asarray(block), (*batch, *shape))
             blocks.append(block if len(shape) == 1 else block.reshape(*batch, math.prod(shape)))
         return xp.concatenate(blocks, axis=-1)

@@ -19,6 +19,7 @@ from fbsde_gym.checks import (
     check_choice,
     check_keywords,
     plain,
+    warn,
 )
 from fbsde_gym.files import PathLike, data_path, read_toml
 from fbsde_gym.problems.functions import ModelFunction
@@ -87,7 +88,7 @@ class Origin:
         return self.build(constants, replaced if constants else {"name": problem.name} | replaced)
 
     def build(self, constants: dict[str, Any], replaced: dict[str, Any]) -> Problem:
-        base = build_system(**self.settings | constants)
+        base = build_system(**changed(self.settings, constants))
         if not replaced:
             return base
         problem = base.rebuilt(**replaced)
@@ -95,6 +96,13 @@ class Origin:
             kept = {key: value for key, value in replaced.items() if key != "name"}
             vars(problem).update(origin=Origin(base.origin.settings, kept))
         return problem
+
+
+def changed(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """A constant that is set, where the settings' `vary` draws it, stays hidden and is always that value."""
+    ranges = settings.get("vary") if "vary" not in changes else None
+    fixed = {name: [as_number(name, changes[name])] * 2 for name in changes if name in (ranges or ())}
+    return settings | changes | ({"vary": {**(ranges or {}), **fixed}} if fixed else {})
 
 
 def task_id(system: str, constrained: bool) -> str:
@@ -147,9 +155,11 @@ def build_system(system: str, **changes: Any) -> Problem:
         for constant in fields(SYSTEMS[system])
     }
     constants = {name: checked(name, sign) for name, sign in signs.items()}
-    for name, (low, _) in (optional["vary"] or {}).items():
+    for name, (low, high) in (optional["vary"] or {}).items():
         check_choice("constant to vary", name, [name for name, value in constants.items() if np.ndim(value) == 0])
         as_number(f"The range of vary's {name!r}", low, signs[name])
+        if constants[name] != defaults[name] and not low == high == constants[name]:
+            warn(f"{name}={constants[name]:g} has no effect, as vary draws it. Give one of the two.")
     model, target = SYSTEMS[system](**constants), checked("target", "any")
     f, G = (_varying(model, name, optional["vary"]) if optional["vary"] else getattr(model, name) for name in "fG")
     sigma = checked("sigma", "non-negative") * checked("noise_scale", "non-negative")
@@ -237,7 +247,7 @@ def vary(problem: Problem, **changes: Any) -> Problem:
         constants = {key: value for key, value in changes.items() if key not in own}
         kept = {key: value for key, value in problem.origin.replaced.items() if key not in constants}
         if not kept:
-            return build_system(**problem.origin.settings | changes)
+            return build_system(**changed(problem.origin.settings, changes))
         return problem.origin.build(constants, kept | {key: changes[key] for key in own if key in changes})
     check_keywords(changes, variable_keywords(problem))
     name = (

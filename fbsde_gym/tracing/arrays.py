@@ -89,6 +89,8 @@ def detached(x: Array) -> Array:
 
 def choose(condition: Array, a: Array, b: Array) -> Array:
     """`where`, without the care for NaN that makes its traced derivative dear."""
+    if isinstance(condition, bool):
+        return a if condition else b
     return (
         traced.choose(condition, a, b) if isinstance(condition, Traced) else namespace(condition).where(condition, a, b)
     )

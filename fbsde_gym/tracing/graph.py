@@ -39,6 +39,10 @@ class UntraceableError(TypeError):
     """The model does something that a fixed list of instructions cannot."""
 
 
+class TooLargeError(UntraceableError):
+    """The list would be too long to be of use."""
+
+
 def _arithmetic(op: str, ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
     def method(self: Node, other: Any) -> Any:
         if self.is_mask or not isinstance(other, Node | float | int):

@@ -37,5 +37,6 @@ def _exact(
     slopes = [slope for value in values for slope in pull_back([value], [ONE], free)]
     results = flatten(flat(*inputs), values + slopes).replay(flat(*variables, *fixed))
     whole = sparse(detached(nodes(results[len(values) :]).reshape(1, len(values), -1)))
-    ends = np.cumsum([each.shape[-1] for each in variables]).tolist()
-    return nodes(results[: len(values)])[None], [whole[..., a:b] for a, b in zip([0, *ends], ends, strict=False)]
+    return nodes(results[: len(values)])[None], np.split(
+        whole, np.cumsum([a.shape[-1] for a in variables[:-1]], dtype=int), -1
+    )

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fbsde_gym.tracing.graph import NUMPY_OPERATIONS, ONE, ZERO, Node, UntraceableError, apply, in_order, product
+from fbsde_gym.tracing.graph import NUMPY_OPERATIONS, ONE, ZERO, Node, TooLargeError, apply, in_order, product
 
 Instruction = tuple[str, tuple[int, ...]]
 MOST_INSTRUCTIONS = 40_000
@@ -76,15 +76,15 @@ class Program:
 
     def replay(self, inputs: Sequence[Node]) -> list[Node]:
         """The outputs as a graph of `inputs`."""
-        return self.run(inputs, [*map(_constant, self.timed)], _ON_NODES)
+        return self.run(inputs, [*map(_constant, self.timed)], ON_NODES)
 
 
 def _constant(value: Any) -> Node:
     return Node("const", value=value)
 
 
-_ON_NODES: dict[str, Callable[..., Any]] = {op: partial(apply, op) for op in NUMPY_OPERATIONS}
-_ON_NODES |= {"const": _constant, "product": product}
+ON_NODES: dict[str, Callable[..., Any]] = {op: partial(apply, op) for op in NUMPY_OPERATIONS}
+ON_NODES |= {"const": _constant, "product": product}
 ON_NUMPY = NUMPY_OPERATIONS | {
     "const": float,
     "product": lambda matrix, vector: np.tensordot(matrix, np.stack(np.broadcast_arrays(*vector)), 1),
@@ -113,6 +113,6 @@ def flatten(inputs: Sequence[Node], outputs: Sequence[Node], most: int = MOST_IN
             args = (data[op].setdefault(id(node.value), (len(data[op]), node.value))[0], *args)
         number_of[id(node)] = numbered.setdefault((op, args), len(numbered))
     if len(numbered) > most:
-        raise UntraceableError(f"it is very large ({len(numbered):,} operations; the limit is {most:,})")
+        raise TooLargeError(f"it is very large ({len(numbered):,} operations; the limit is {most:,})")
     found = (tuple(value for _, value in kind.values()) for kind in data.values())
     return Program(tuple(numbered), tuple(number_of[id(node)] for node in outputs), *found)

@@ -56,9 +56,13 @@ def to_python(program: Program, forms: dict[str, str], functions: dict[str, Any]
 def trace(
     function: Callable[..., Any], sizes: Sequence[int], times: np.ndarray, most: int = MOST_INSTRUCTIONS
 ) -> Program:
-    """Of `function(*arrays, t)`, which returns a tuple of arrays."""
+    """Of `function(*arrays, t)`, which returns an array or a tuple of them."""
     arguments = [symbols(1, size) for size in sizes]
-    return flatten(flat(*arguments), flat(*function(*arguments, EveryStep(times))), most)
+    return flatten(flat(*arguments), flat(*_as_tuple(function(*arguments, EveryStep(times)))), most)
+
+
+def _as_tuple(results: Any) -> tuple[Any, ...]:
+    return results if isinstance(results, tuple) else (results,)
 
 
 class StraightLine:
@@ -140,17 +144,13 @@ class StraightLine:
             return at_times(self._side_by_side, np.atleast_1d(self._times[step]), *arrays).T
 
     def _side_by_side(self, *arguments: Any) -> np.ndarray:
-        return np.column_stack(self._results(*arguments))
-
-    def _results(self, *arguments: Any) -> tuple[Any, ...]:
-        results = self._function(*arguments)
-        return results if isinstance(results, tuple) else (results,)
+        return np.column_stack(_as_tuple(self._function(*arguments)))
 
     def _translate(self) -> None:
         if sum(self._sizes) > _MOST_COMPONENTS:
             return
         try:
-            program = trace(self._results, self._sizes, self._times, _MOST_INSTRUCTIONS)
+            program = trace(self._function, self._sizes, self._times, _MOST_INSTRUCTIONS)
         except UntraceableError:
             return
         if not program.matrices:

@@ -23,10 +23,10 @@ from fbsde_gym import (
     namespace,
 )
 from fbsde_gym.checks import InputError
+from fbsde_gym.solver.diagnosis.long_run import check_the_long_run
 from fbsde_gym.solver.engines.compiled.engine import CompiledEngine
 from fbsde_gym.solver.engines.torch_engine import TorchEngine
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
-from fbsde_gym.solver.long_run import check_the_long_run
 from fbsde_gym.solver.recipe import SEARCH
 from fbsde_gym.solver.sampling import Sampler
 

@@ -7,9 +7,11 @@ from dataclasses import replace
 import gymnasium as gym
 import numpy as np
 import pytest
-from models import BEST_KNOWN, IDS, Law, linear_quadratic
+from models import BEST_KNOWN, IDS, linear_quadratic
 
 from fbsde_gym import FBSDEAgent, ILQRAgent, Problem, evaluate, namespace
+from fbsde_gym.control.controller import Controller
+from fbsde_gym.control.predictor import Predictor
 from fbsde_gym.solver import descent, diagnosis
 
 
@@ -51,8 +53,8 @@ def test_a_policy_worse_than_its_baselines_is_reported():
     problem, plan = linear_quadratic(), ILQRAgent(linear_quadratic()).learn()._plan
     agent = FBSDEAgent(problem)
     state, evidence = replace(agent._state, plan=plan, value=1.0), diagnosis.Evidence()
-    wasteful = Law(lambda x: 1 + 0 * x[:, :2])
-    found = diagnosis.diagnose(problem, agent.settings, wasteful.predict, None, state, evidence, 1)
+    wasteful = Predictor(Controller(problem), lambda x, *_: (1 + 0 * x, None))
+    found = diagnosis.diagnose(wasteful, agent.settings, state, evidence, 1)
     assert ["more than zero control" in found.warnings[0], "more than the iLQR plan" in found.warnings[1]] == [True] * 2
     assert found.costs["plan"] == pytest.approx(1.63, rel=0.05)
 

@@ -9,6 +9,7 @@ from llvmlite import ir
 from models import awkward, linear_quadratic, riccati, steered
 
 from fbsde_gym import FBSDEAgent, Jumps
+from fbsde_gym.control.networks import Network
 from fbsde_gym.envs.sources import as_problem
 from fbsde_gym.solver import algorithm1
 from fbsde_gym.solver.adam import Adam
@@ -18,7 +19,6 @@ from fbsde_gym.solver.engines.compiled.model import trace_model
 from fbsde_gym.solver.engines.torch_engine import TorchEngine
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters
 from fbsde_gym.solver.objectives import loss_and_gradient
-from fbsde_gym.solver.policy.networks import Network
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.sampling import Sampler
 from fbsde_gym.tracing.native import cache

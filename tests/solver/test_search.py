@@ -10,6 +10,8 @@ import torch
 from models import awkward, linear_quadratic, slider
 
 from fbsde_gym import DPAgent, FBSDEAgent, MPCAgent, Problem, evaluate, namespace
+from fbsde_gym.control.heads import choose_head, output_count
+from fbsde_gym.control.networks import Architecture, Network, folded
 from fbsde_gym.envs.sources import as_problem
 from fbsde_gym.solver.engines import GROUP
 from fbsde_gym.solver.engines.compiled.engine import CompiledEngine
@@ -18,11 +20,9 @@ from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
 from fbsde_gym.solver.initialisers.actor_critic.critic import Critic
 from fbsde_gym.solver.initialisers.actor_critic.exploration import explore
 from fbsde_gym.solver.initialisers.actor_critic.loop import Unsaturated
-from fbsde_gym.solver.policy.heads import choose_head, output_count
-from fbsde_gym.solver.policy.networks import Architecture, Network, folded
-from fbsde_gym.solver.policy.scales import initial_policy
 from fbsde_gym.solver.recipe import RECIPE, SEARCH
 from fbsde_gym.solver.sampling import Sampler
+from fbsde_gym.solver.scales import initial_policy
 
 PLAIN = RolloutParameters()
 

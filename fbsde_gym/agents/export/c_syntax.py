@@ -2,7 +2,7 @@
 
 import re
 import textwrap
-from collections import Counter
+import zlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,13 +11,17 @@ from fbsde_gym.tracing.program import Program
 
 _FORMS = {"add": "({} + {})", "sub": "({} - {})", "mul": "({} * {})", "div": "({} / {})", "neg": "(-{})"}
 _FORMS |= {name: f"{name}f({{}})" for name in ("sin", "cos", "exp", "log", "log1p", "tanh", "sqrt", "floor")}
-_FORMS |= {"arctan": "atanf({})", "pow": "powf({}, {})", "floor_divide": "floorf({} / {})", "detach": "{}"}
+_FORMS |= {"arctan": "atanf({})", "pow": "powf({}, {})", "detach": "{}"}
 _FORMS |= dict.fromkeys(("select", "where"), "({} != 0.0f ? {} : {})")
 _FORMS |= {name: f"(float)({{}} {sign} {{}})" for name, sign in (("less", "<"), ("less_equal", "<="), ("equal", "=="))}
 HELPERS = {  # each passes on a NaN as NumPy does, which fmaxf would not
     "maximum": ("float a, float b", "a < b || isnan(b) ? b : a"),
     "minimum": ("float a, float b", "b < a || isnan(b) ? b : a"),
     "finite": ("float a", "isfinite(a) ? a : 0.0f"),
+    "floor_divide": (
+        "double a, double b",
+        "(float)(round((a - fmod(a, b)) / b) - (fmod(a, b) / b < 0))",
+    ),  # as Python's
 }
 _LONGEST = 44  # characters of a term that is written into another
 
@@ -50,7 +54,10 @@ def comment(text: object) -> str:
 
 
 def identifier(text: str) -> str:
-    name = "_".join(re.findall("[A-Za-z0-9]+", text))
+    """One with no Latin letter left gets the others' checksum, so that two files can be linked together."""
+    name, lost = "_".join(re.findall("[A-Za-z0-9]+", text)), "".join(re.findall(r"[^\W\x00-\x7f]", text))
+    if lost and not re.search("[A-Za-z]", name):
+        return f"controller_{name}{zlib.crc32(lost.encode()):08x}"
     return name if name[:1].isalpha() else f"controller_{name}".rstrip("_")
 
 
@@ -71,13 +78,12 @@ def function(prefix: str, name: str, program: Program, arguments: dict[str, int]
 
 
 def _statements(prefix: str, name: str, program: Program, inputs: Sequence[str]) -> tuple[list[str], list[str]]:
-    operands = [
-        () if op in ("input", "const", "timed") else args[1:] if op == "product" else args[:1] if op == "pick" else args
-        for op, args in program.instructions
-    ]
-    uses, lines, terms = Counter(arg for args in operands for arg in args), list[str](), list[str]()
-    for place, ((op, args), used) in enumerate(zip(program.instructions, operands, strict=True)):
+    uses, lines, terms, outputs = program.uses(), list[str](), list[str](), {*program.outputs}
+    for place, ((op, args), used) in enumerate(zip(program.instructions, program.operands(), strict=True)):
         given, variable = [terms[arg] for arg in used], f"v{place}"
+        if op == "floor_divide":  # a rounded constant would move the steps
+            pairs = zip(given, (program.instructions[arg] for arg in args), strict=True)
+            given = [repr(float(program.constants[at[0]])) if kind == "const" else term for term, (kind, at) in pairs]
         if op in ("const", "zero", "one"):
             term = number(program.constants[args[0]] if args else op == "one")
             terms.append(f"({term})" if term[0] == "-" else term)
@@ -98,7 +104,7 @@ def _statements(prefix: str, name: str, program: Program, inputs: Sequence[str])
             term = inputs[args[0]] if op == "input" else f"{array}[{args[-1]}]"
         else:
             term = f"{prefix}_{op}({', '.join(given)})" if op in HELPERS else _FORMS[op].format(*given)
-        if place in program.outputs or (used and op != "pick" and (uses[place] > 1 or len(term) > _LONGEST)):
+        if place in outputs or (used and op != "pick" and (uses[place] > 1 or len(term) > _LONGEST)):
             lines.append(
                 f"const float {variable} = {term[1:-1] if _FORMS.get(op, '').startswith(('({', '(-')) else term};"
             )

@@ -10,10 +10,11 @@ from fbsde_gym.problems.fitting import logs, screening, sensor_noise
 from fbsde_gym.problems.fitting.conversion import for_integrator
 from fbsde_gym.problems.fitting.model import FittedModel
 from fbsde_gym.problems.fitting.regression import fit_model
-from fbsde_gym.problems.sensors import as_index_set
+from fbsde_gym.problems.sensors import MOST_DELAY, as_delay, as_index_set
 from fbsde_gym.steps.integrators import Integrator, implied_drift
 
 _PERSISTENT = 0.3  # the serial correlation of errors, and their share of a step's change, that show a missing state
+_BEYOND_SENSOR_NOISE = range(2, 10)  # the lags that show it where sensor noise rules the first
 
 
 def fitted_dynamics(x: Any, u: Any, x_next: Any, arguments: dict[str, Any]) -> dict[str, Any]:
@@ -28,6 +29,7 @@ def fitted_dynamics(x: Any, u: Any, x_next: Any, arguments: dict[str, Any]) -> d
         raise InputError(f"u has {data.u.shape[1]} columns, which is not control_dim.")
     if angles := as_index_set("angles", arguments.get("angles"), data.x.shape[1]):
         data = data.with_angles(angles)
+    data = screening.as_applied(data, as_delay(arguments.get("delay", 0), MOST_DELAY + 1))
     if outliers == "drop":
         data = screening.without_outliers(screening.unwrapped(data))
     screening.check_excitation(data)
@@ -42,27 +44,27 @@ def _fit(data: logs.Transitions, scheme: Integrator, seed: int) -> FittedModel:
 def _fit_the_step(data: logs.Transitions, dt: float, seed: int) -> tuple[FittedModel, logs.Transitions]:
     """And the transitions that it was fitted to in the end."""
 
-    def fit(data: logs.Transitions) -> FittedModel:
+    def fit(data: logs.Transitions) -> tuple[FittedModel, np.ndarray]:
         rates = implied_drift(data.x, data.x_next, dt)
-        return replace(fit_model(data.points, rates, dt, np.random.default_rng(seed)), angles=data.angles)
+        model = replace(fit_model(data.points, rates, dt, np.random.default_rng(seed)), angles=data.angles)
+        return model, (rates - model(data.x, data.u, 0.0)) * dt * (model.fit.noise > 0)
 
-    model = fit(data)
-    errors = (implied_drift(data.x, data.x_next, dt) - model(data.x, data.u, 0.0)) * dt * (model.fit.noise > 0)
+    model, errors = fit(data)
     correlation = sensor_noise.serial_correlation(data, errors)
-    if (
-        hidden := np.flatnonzero((correlation > _PERSISTENT) & (model.fit.error > _PERSISTENT * model.fit.change))
-    ).size:
+    persistent = correlation > _PERSISTENT
+    if (noisy := np.flatnonzero(correlation < 0)).size:
+        data, gain = sensor_noise.filtered(data, errors)
+        warn(
+            f"The readings of {', '.join(f'x[{i}]' for i in noisy)} carry sensor noise, which would bias the drift, so "
+            "the model is fitted to filtered states. It is less precise, and a controller will meet the same noise."
+        )
+        model, errors = fit(data)
+        # The errors that are left are innovations. The plant's own noise is the share of them that the filter keeps.
+        model = replace(model, root=gain @ model.root)
+    persistent |= sensor_noise.serial_correlation(data, errors, _BEYOND_SENSOR_NOISE) > 0
+    if (hidden := np.flatnonzero(persistent & (model.fit.error > _PERSISTENT * model.fit.change))).size:
         warn(
             f"The fit's errors in x[{hidden[0]}] persist from step to step, which the model takes for white noise. "
             "A state may be missing, such as a velocity, or the controls may act with a delay. Add it to x."
         )
-    if not (noisy := np.flatnonzero(correlation < 0)).size:
-        return model, data
-    estimates, gain = sensor_noise.filtered(data, errors)
-    warn(
-        f"The readings of {', '.join(f'x[{i}]' for i in noisy)} carry sensor noise, which would bias the drift, so the "
-        "model is fitted to filtered states. It is less precise for that, and a controller will meet the same noise."
-    )
-    model = fit(estimates)
-    # The errors that are left are innovations. The plant's own noise is the share of them that the filter keeps.
-    return replace(model, root=gain @ model.root), estimates
+    return model, data

@@ -21,6 +21,13 @@ class Transitions(NamedTuple):
         numbers = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
         return Transitions(self.x[kept], self.u[kept], self.x_next[kept], numbers[self.previous[kept]], self.angles)
 
+    def earlier(self, steps: int) -> np.ndarray:
+        """(count,): the row that many steps before each, or −1."""
+        rows = np.arange(len(self.x))
+        for _ in range(steps):
+            rows = np.append(self.previous, -1)[rows]
+        return rows
+
     @property
     def points(self) -> np.ndarray:
         return np.hstack([features(self.x, self.angles), self.u])

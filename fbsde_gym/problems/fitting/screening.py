@@ -35,6 +35,18 @@ def unwrapped(data: Transitions) -> Transitions:
     return data._replace(x_next=x_next)
 
 
+def as_applied(data: Transitions, delay: int) -> Transitions:
+    """Under a delay, a log may hold the commands and not the controls that arrived. The better linear fit tells."""
+    if not delay or ((earlier := data.earlier(delay)) >= 0).mean() < 0.25:
+        return data
+    options = [each.take(earlier >= 0) for each in (data, data._replace(u=data.u[earlier]))]
+    own, shifted = (_spread(_linear_errors(_standardised(a.points), a.x_next - a.x), 1e-300) for a in options)
+    if np.log(shifted / own).sum() > -0.01:
+        return data
+    warn(f"u acts {delay} steps after it was logged, so it was shifted by delay={delay} before the fit.")
+    return options[1]
+
+
 def without_outliers(data: Transitions) -> Transitions:
     """An outlier is far from a robust linear fit, and its neighbours are not: a nonlinearity would move them too."""
     s, change = _standardised(data.points), data.x_next - data.x

@@ -15,13 +15,13 @@ _FEWEST_LINKS = 100
 _SLIGHT = 0.05  # a correlation too small to matter, however significant
 
 
-def serial_correlation(data: Transitions, errors: np.ndarray) -> np.ndarray:
-    """(n,): of each state's error with that of the step before, or 0 where it could be chance."""
-    linked = data.previous >= 0
-    if linked.sum() < max(_FEWEST_LINKS, len(errors) / 4):
+def serial_correlation(data: Transitions, errors: np.ndarray, lags: range = range(1, 2)) -> np.ndarray:
+    """(n,): of each state's error with those of so many steps before, on average, or 0 where it could be chance."""
+    earlier = np.array([data.earlier(lag) for lag in lags])
+    if (linked := earlier[-1] >= 0).sum() < max(_FEWEST_LINKS, len(errors) / 4):
         return np.zeros(errors.shape[1])
-    now, before = errors[linked], errors[data.previous[linked]]
-    power, products = (now**2 + before**2).sum(axis=0) / 2 + 1e-300, now * before
+    now, before = errors[linked], errors[earlier[:, linked]]
+    power, products = (now**2 + before[0] ** 2).sum(axis=0) / 2 + 1e-300, now * before.mean(axis=0)
     significant = np.abs(products.sum(axis=0)) > np.maximum(4 * np.linalg.norm(products, axis=0), _SLIGHT * power)
     return np.asarray(np.where(significant, products.sum(axis=0) / power, 0.0))
 

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
+from fbsde_gym.control.networks import Architecture, Policy
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
-from fbsde_gym.solver.policy.networks import Architecture, Policy
 from fbsde_gym.tracing.native.matrices import LANES
 
 GROUP = LANES  # the paths in a row that share a first step
@@ -44,7 +44,7 @@ class Engine(Protocol):
         """
 
     def paths(self) -> tuple[np.ndarray, np.ndarray]:
-        """The carries (N + 1, n + 4, batch) and the network's scaled outputs (N, outputs, batch)."""
+        """The carries (N + 1, size, batch) and the network's scaled outputs (N, outputs, batch)."""
 
     def carry(self, step: int) -> np.ndarray:
         """One of those carries."""

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from fbsde_gym.control.networks import Policy
 from fbsde_gym.problems.cost_scale import above_the_floor
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters
-from fbsde_gym.solver.policy.networks import Policy
 
 PATHS = 32
 _MOST_STEPS = 24
@@ -19,7 +19,7 @@ def above_the_floor_of(engine: Engine, policy: Policy, starts: np.ndarray, noise
     J = engine.forward(policy, starts, noise, RolloutParameters()).J
     problem = engine.fbsde.problem
     with np.errstate(all="ignore"):
-        running = np.diff(engine.paths()[0][:, problem.state_dim], axis=0)
+        running = np.diff(engine.fbsde.rows(engine.paths()[0], "J"), axis=0)
         return above_the_floor(running, J, problem.weights_with_tail), float(np.median(np.abs(J)))
 
 
@@ -32,7 +32,8 @@ def needs_float64(engine: Engine, policy: Policy, starts: np.ndarray, noise: np.
 def mismatch(engine: Engine, policy: Policy, starts: np.ndarray, noise: np.ndarray) -> str:
     """What differs, or an empty string."""
     fbsde = engine.fbsde
-    problem, n, parameters = fbsde.problem, fbsde.problem.state_dim, fbsde.unpacked(fbsde.packed(RolloutParameters()))
+    problem, parameters = fbsde.problem, fbsde.unpacked(fbsde.packed(RolloutParameters()))
+    x, J = fbsde.carry["x"], fbsde.carry["J"].start
     totals = engine.forward(policy, starts, noise, RolloutParameters())
     carries, outputs = engine.paths()
     steps = np.unique(np.linspace(0, problem.steps - 1, _MOST_STEPS).astype(int))
@@ -45,12 +46,12 @@ def mismatch(engine: Engine, policy: Policy, starts: np.ndarray, noise: np.ndarr
         whole = np.median(np.abs(np.nan_to_num(final[0])))
         typical = np.sqrt(np.median(np.mean(np.nan_to_num(expected - before) ** 2, axis=0), axis=-1))
         # A state that never moves shows only the rounding of its terms, and a cost is judged by its whole.
-        typical[:n] = np.maximum(typical[:n], 1e-5 * np.median(typical[:n]) * (typical[:n] < 1e-12 * typical[:n].max()))
-        typical[n] = max(typical[n], whole / problem.steps)
-        names = [*problem.state_names, "the running cost"]
+        typical[x] = np.maximum(typical[x], 1e-5 * np.median(typical[x]) * (typical[x] < 1e-12 * typical[x].max()))
+        typical[J] = max(typical[J], whole / problem.steps)
+        names = dict(enumerate(problem.state_names, start=x.start)) | {J: "the running cost"}
         checks = [
             (name, found[:, i], expected[:, i], np.abs(expected - before)[:, i] + typical[i])
-            for i, name in enumerate(names)
+            for i, name in names.items()
         ]
         checks.append(("the terminal cost", totals.J, final[0], 0.1 * np.abs(final[0]) + 0.1 * whole))
         checks.append(

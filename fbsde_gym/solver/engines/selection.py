@@ -6,10 +6,10 @@ from contextlib import closing, contextmanager
 import numpy as np
 
 from fbsde_gym.checks import InputError
+from fbsde_gym.control.networks import Policy
 from fbsde_gym.progress import notify
 from fbsde_gym.solver.engines import Engine, fidelity
 from fbsde_gym.solver.fbsde import FBSDE
-from fbsde_gym.solver.policy.networks import Policy
 from fbsde_gym.solver.sampling import Sampler
 from fbsde_gym.threads import one_blas_thread, thread_limit, torch_threads, usable_cores
 from fbsde_gym.tracing.graph import UntraceableError

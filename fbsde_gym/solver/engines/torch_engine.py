@@ -6,11 +6,11 @@ import numpy as np
 import torch
 
 from fbsde_gym.checks import InputError
+from fbsde_gym.control.networks import Architecture, Network, Policy
 from fbsde_gym.solver import adam
 from fbsde_gym.solver.engines import check_windows
 from fbsde_gym.solver.engines.compiled.model import trace_model
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
-from fbsde_gym.solver.policy.networks import Architecture, Network, Policy
 from fbsde_gym.tracing.graph import UntraceableError
 from fbsde_gym.tracing.tensors import guarded
 
@@ -65,18 +65,19 @@ class TorchEngine:
         if first + len(noise) < problem.steps:
             parameters = parameters._replace(terminal_weight=0.0)
         settings = fbsde.unpacked(tensor(fbsde.packed(parameters)))
-        totals = np.tile(fbsde.first_totals, (starts.shape[1], 1))
-        carry = tensor(starts.T if len(starts) == fbsde.carried else np.column_stack([starts.T, totals]))
+        carry = tensor(starts.T)
+        if len(starts) < fbsde.carry.size:
+            carry = fbsde.carry.join(fbsde.carry.split(fbsde.blank) | {"x": carry}, like=carry)
         memory, carries, outputs = network.blank_memory(len(carry)), [carry], []
         for k, dw in enumerate(noise, start=first):
-            output, memory = network(fbsde.inputs(carry)[:, : self.architecture.inputs], k, memory)
+            output, memory = network(fbsde.inputs(carry), k, memory)
             carry = fbsde.step(carry, guarded(output), tensor(dw.T), settings, problem.times[k].item())
             if carry.requires_grad:
                 carry.register_hook(lambda d_carry: fbsde.clipped_adjoint(d_carry, settings))
             carry = guarded(carry)
             carries.append(carry.detach())
             outputs.append(output.detach())
-        ends = carry[:, : problem.state_dim].T
+        ends = fbsde.carry.part(carry, "x").T
         return fbsde.finish(carry, settings).T, ends, torch.stack(carries).mT, torch.stack(outputs).mT
 
     def backward(self, cotangents: Totals, d_end: np.ndarray | None = None) -> np.ndarray:

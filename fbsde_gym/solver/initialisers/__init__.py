@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from fbsde_gym.checks import InputError, check_choice
+from fbsde_gym.control.networks import Policy
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.cloning import Law
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.initialisers import dp_cloning, ilqr, multistart, plan_cloning
 from fbsde_gym.solver.initialisers.actor_critic import actor_critic
-from fbsde_gym.solver.policy.networks import Policy
 
 Initialiser = Callable[[Problem, Engine, np.random.Generator], Iterable[Policy | Law]]
 

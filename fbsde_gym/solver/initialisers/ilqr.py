@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from fbsde_gym.control.networks import Architecture, Policy
 from fbsde_gym.planning.plans import Plan, Planner
 from fbsde_gym.planning.riccati import BreakdownError
 from fbsde_gym.problems.angles import by_feature, features, tangents
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver import scales
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters
 from fbsde_gym.solver.objectives import cost_size
-from fbsde_gym.solver.policy import scales
-from fbsde_gym.solver.policy.networks import Architecture, Policy
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.sampling import Paths, Sampler, roll_out
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from fbsde_gym.control.networks import Policy
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver import scales
 from fbsde_gym.solver.engines import Engine
-from fbsde_gym.solver.policy import scales
-from fbsde_gym.solver.policy.networks import Policy
 from fbsde_gym.solver.recipe import RECIPE
 
 

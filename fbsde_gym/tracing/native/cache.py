@@ -66,7 +66,7 @@ def _host() -> tuple[str, str]:
 def _source_digest() -> str:
     package = Path(__file__).parents[2]
     paths = sorted([*package.glob("tracing/native/*.py"), *package.glob("solver/engines/compiled/*.py")])
-    return hashlib.sha256(b"".join(map(Path.read_bytes, [*paths, package / "solver/policy/networks.py"]))).hexdigest()
+    return hashlib.sha256(b"".join(map(Path.read_bytes, [*paths, package / "control/networks.py"]))).hexdigest()
 
 
 def compiled(names: list[str], write: Callable[..., str | None], *arguments: Any, identity: Any) -> list[int]:

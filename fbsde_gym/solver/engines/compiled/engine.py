@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fbsde_gym.control.networks import Architecture, Policy
 from fbsde_gym.solver.engines import check_windows
 from fbsde_gym.solver.engines.compiled import layout
 from fbsde_gym.solver.engines.compiled.kernels import NUMBERS, POINTERS, write_kernels
@@ -16,7 +17,6 @@ from fbsde_gym.solver.engines.compiled.model import trace_model
 from fbsde_gym.solver.engines.compiled.pool import ThreadPool
 from fbsde_gym.solver.engines.compiled.updates import ADAM, write_updates
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
-from fbsde_gym.solver.policy.networks import Architecture, Policy
 from fbsde_gym.tracing.native.cache import compiled
 from fbsde_gym.tracing.native.emit import aligned
 from fbsde_gym.tracing.native.matrices import LANES
@@ -39,15 +39,15 @@ class _Workspace:
     inputs: Any
 
     def __init__(self, fbsde: FBSDE, shape: Architecture, batch: int, steps: int, record: bool, dtype: Any) -> None:
-        tiles, rows = -(-batch // LANES), layout.tape_record(shape, fbsde.carried)
-        self.batch, self.paths, size = batch, tiles * LANES, -(-shape.size // LANES) * LANES
+        tiles, rows = -(-batch // LANES), layout.tape_record(shape, fbsde.carry.size)
+        self.rows, self.batch, self.paths, size = rows, batch, tiles * LANES, -(-shape.size // LANES) * LANES
         self.chunks = min(tiles, max(2, tiles // _TILES_A_CHUNK)) if record else min(tiles, 64)
-        self.starts, self.totals = aligned((fbsde.carried, self.paths), dtype), aligned((3, self.paths), dtype)
-        self.starts[fbsde.problem.state_dim :][:4] = np.c_[fbsde.first_totals]
+        self.starts, self.totals = aligned((fbsde.carry.size, self.paths), dtype), aligned((3, self.paths), dtype)
+        self.starts[:] = fbsde.blank[:, None]
         self.d_end, self.windows = aligned((fbsde.problem.state_dim, self.paths), dtype), aligned((tiles, 2), dtype)
-        self.tape = aligned((tiles, steps + 2 if record else layout.RING, rows.count, LANES), dtype)
-        self.tape[:, :, [row for name, row in rows.start.items() if name.startswith("one")]] = 1
-        self.scratch = aligned((self.chunks * record, layout.scratch(shape, fbsde.carried).count, LANES), dtype)
+        self.tape = aligned((tiles, steps + 2 if record else layout.RING, rows.size, LANES), dtype)
+        self.tape[:, :, [rows[name].start for name in rows.shapes if name.startswith("one")]] = 1
+        self.scratch = aligned((self.chunks * record, layout.scratch(shape, fbsde.carry.size).size, LANES), dtype)
         self.gradients, self.gradient = aligned((self.chunks * record, size), dtype), aligned((size * record,), dtype)
         numbers = [
             0,
@@ -75,7 +75,14 @@ class CompiledEngine:
     def __init__(self, fbsde: FBSDE, shape: Architecture, threads: int, dtype: Any = np.float32) -> None:
         self.fbsde, self.dtype, self._model = fbsde, dtype, trace_model(fbsde, shape)
         network = shape.kind, shape.hidden, shape.inputs, shape.outputs, shape.trainable_start, shape.stationary
-        identity = [program.formulas for program in self._model], network, fbsde.parameter_sizes, fbsde.channels, dtype
+        identity = (
+            [program.formulas for program in self._model],
+            network,
+            fbsde.parameters.shapes,
+            fbsde.carry.shapes,
+            fbsde.noise.size,
+            dtype,
+        )
         self._forward, self._backward = compiled(
             ["forward", "backward"], write_kernels, fbsde, self._model, shape, dtype, identity=identity
         )
@@ -113,7 +120,7 @@ class CompiledEngine:
             work.windows[first_steps + len(noise) < policy.architecture.steps, 1] = 0
         if batch < work.paths:  # spare lanes repeat the last path, which keeps them as finite as it is
             starts, noise = (array[..., np.arange(work.paths).clip(max=batch - 1)] for array in (starts, noise))
-        work.starts[: len(starts)] = starts
+        work.starts[self.fbsde.carry["x"] if len(starts) < len(work.starts) else slice(None)] = starts
         # The kernels read these in place, so the workspace keeps them alive.
         work.inputs = (
             np.ascontiguousarray(policy.weights, self.dtype),
@@ -138,7 +145,7 @@ class CompiledEngine:
 
     def paths(self) -> tuple[np.ndarray, np.ndarray]:
         work, policy = self._work, self._recorded
-        parts = work.tape[:, 1:, : self.fbsde.carried], work.tape[:, 1:-1, -policy.architecture.outputs :]
+        parts = work.tape[:, 1:, work.rows["carry"]], work.tape[:, 1:-1, work.rows["output"]]
         carries, outputs = (
             part.transpose(1, 2, 0, 3).astype(np.float64, order="C").reshape(*part.shape[1:3], -1)[..., : work.batch]
             for part in parts
@@ -146,8 +153,8 @@ class CompiledEngine:
         return carries, outputs * policy.z_scale[:, None]
 
     def carry(self, step: int) -> np.ndarray:
-        rows = self._work.tape[:, step + 1, : self.fbsde.carried]
-        return np.asarray(rows.swapaxes(0, 1).reshape(self.fbsde.carried, -1)[:, : self._work.batch], np.float64)
+        rows = self._work.tape[:, step + 1, self._work.rows["carry"]]
+        return np.asarray(rows.swapaxes(0, 1).reshape(self.fbsde.carry.size, -1)[:, : self._work.batch], np.float64)
 
     def update(self, weights: np.ndarray, moments: np.ndarray, gradient: np.ndarray, gain: float, rate: float) -> None:
         if gradient.dtype != np.float32:

@@ -12,6 +12,7 @@ from typing import Any
 
 from llvmlite import ir
 
+from fbsde_gym.control.networks import Architecture
 from fbsde_gym.solver.engines.compiled import layout
 from fbsde_gym.solver.engines.compiled.layers import (
     Find,
@@ -21,8 +22,8 @@ from fbsde_gym.solver.engines.compiled.layers import (
     emit_network_adjoint,
 )
 from fbsde_gym.solver.engines.compiled.model import TracedModel
-from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters
-from fbsde_gym.solver.policy.networks import Architecture
+from fbsde_gym.solver.fbsde import FBSDE
+from fbsde_gym.steps.layout import Layout
 from fbsde_gym.tracing.native.emit import INDEX, Emitter, Pointer, Vector
 from fbsde_gym.tracing.native.matrices import LANES, each_vector
 from fbsde_gym.tracing.native.programs import Loader, emit_program
@@ -51,8 +52,8 @@ def write_kernels(module: ir.Module, fbsde: FBSDE, model: TracedModel, shape: Ar
     _Kernel(Emitter(module, "backward", dtype, POINTERS, NUMBERS), fbsde, model, shape).emit_backward()
 
 
-def _rows(base: Pointer, rows: layout.Rows, size: int = LANES) -> Find:
-    return lambda name: base.at(rows.start[name], size)
+def _rows(base: Pointer, rows: Layout, size: int = LANES) -> Find:
+    return lambda name: base.at(rows[name].start, size)
 
 
 def _loaders(tile: Pointer, rows: int) -> list[Loader]:
@@ -71,7 +72,7 @@ def _times(loader: Loader, number: Pointer) -> Vector:
 class _Kernel:
     def __init__(self, code: Emitter, fbsde: FBSDE, model: TracedModel, shape: Architecture) -> None:
         self.code, self.fbsde, self.model, self.shape = code, fbsde, model, shape
-        self.carried, self.steps = fbsde.carried, code.numbers["steps"]
+        self.carried, self.steps = fbsde.carry.size, code.numbers["steps"]
         self.tile: Any = None
         self.first_step: Any = None
 
@@ -111,18 +112,19 @@ class _Kernel:
 
     def emit_backward(self) -> None:
         code, rows, chunk = self.code, layout.scratch(self.shape, self.carried), self.code.numbers["chunk"]
-        memory, size = code.pointers["scratch"].at(chunk, rows.count * LANES), code.numbers["gradient_size"]
+        memory, size = code.pointers["scratch"].at(chunk, rows.size * LANES), code.numbers["gradient_size"]
         scratch, gradient = _rows(memory, rows), code.pointers["gradients"].at(code.ir.mul(chunk, size))
         with code.loop(code.ir.sdiv(size, INDEX(code.width))) as index:
             gradient.at(index, code.width).store(code.constant(0.0))
         with self.each_tile():
-            self.clear(memory, rows.count)
+            self.clear(memory, rows.size)
             with self.each_vector() as lane:
                 inputs = _loaders(self.record(self.steps)("carry").at(lane), self.carried)
                 inputs += [self.of_batch("totals", row).at(lane).load for row in range(3)]
                 _store_rows(scratch("d_carry").at(lane), [d.finite() for d in self.run("finish_adjoint", inputs)])
                 with code.loop(self.fbsde.problem.state_dim) as row:
-                    scratch("d_carry").at(row, LANES).at(lane).add(self.of_batch("d_end", row).at(lane).load())
+                    d_x = scratch("d_carry").at(self.fbsde.carry["x"].start, LANES)
+                    d_x.at(row, LANES).at(lane).add(self.of_batch("d_end", row).at(lane).load())
             with code.loop(self.steps) as done:
                 self.emit_step_adjoint(code.ir.sub(code.ir.sub(self.steps, done), INDEX(1)), scratch, gradient)
         code.finish()
@@ -154,7 +156,7 @@ class _Kernel:
                     scratch("d_carry").at(row, LANES).at(lane).add(d_carry)
 
     def step_inputs(self, k: Any, lane: Any) -> list[Loader]:
-        now, builder, channels = self.record(k), self.code.ir, self.fbsde.channels
+        now, builder, channels = self.record(k), self.code.ir, self.fbsde.noise.size
         first_row = builder.mul(k, INDEX(channels))
         noise = [self.of_batch("noise", builder.add(first_row, INDEX(row))).at(lane).load for row in range(channels)]
         return [
@@ -165,11 +167,9 @@ class _Kernel:
 
     def run(self, name: str, inputs: list[Loader], k: Any = None) -> list[Vector]:
         pointers, earlier = self.code.pointers, self.model[: self.model._fields.index(name)]
-        shared = [
-            pointers["shared"].at(i).broadcast for i in range(sum(self.fbsde.parameter_sizes) + self.shape.outputs)
-        ]
+        shared = [pointers["shared"].at(i).broadcast for i in range(self.fbsde.parameters.size + self.shape.outputs)]
         if k is None:
-            shared[RolloutParameters._fields.index("terminal_weight")] = (
+            shared[self.fbsde.parameters["terminal_weight"].start] = (
                 pointers["windows"].at(self.tile, 2).at(1).broadcast
             )
         numbers = pointers["numbers"].at(sum(len(program.numbers) for program in earlier))
@@ -180,7 +180,7 @@ class _Kernel:
     def prefetch(self, k: Any, shift: int) -> None:
         """A long tape does not fit the cache, and the processor does not foresee the order in which it is read."""
         with each_vector(
-            self.code, layout.tape_record(self.shape, self.carried).count, self.record(k, shift)("carry")
+            self.code, layout.tape_record(self.shape, self.carried).size, self.record(k, shift)("carry")
         ) as (place,):
             place.prefetch()
 
@@ -216,7 +216,7 @@ class _Kernel:
         builder, numbers, rows = self.code.ir, self.code.numbers, layout.tape_record(self.shape, self.carried)
         place = builder.and_(builder.add(k, INDEX(1 + shift)), numbers["ring_mask"])
         number = builder.add(builder.mul(self.tile, numbers["records"]), place)
-        return _rows(self.code.pointers["tape"].at(number, rows.count * LANES), rows)
+        return _rows(self.code.pointers["tape"].at(number, rows.size * LANES), rows)
 
     def in_episode(self, k: Any) -> Any:
         """The number in the episode of the window's step k."""
@@ -224,7 +224,7 @@ class _Kernel:
 
     def scheduled(self, k: Any) -> Find:
         columns = layout.schedule_columns(self.shape, self.model)
-        return _rows(self.code.pointers["schedule"].at(self.in_episode(k), columns.count), columns, 1)
+        return _rows(self.code.pointers["schedule"].at(self.in_episode(k), columns.size), columns, 1)
 
     def base(self, k: Any) -> Pointer:
         return self.code.pointers["base"].at(self.in_episode(k), (self.shape.inputs + 1) * self.shape.outputs)

@@ -7,7 +7,7 @@ Delta i holds the loss's derivative with respect to layer i's products.
 from collections.abc import Callable
 from functools import partial
 
-from fbsde_gym.solver.policy.networks import Architecture
+from fbsde_gym.control.networks import Architecture
 from fbsde_gym.tracing.native.elementary import sigmoid, tanh
 from fbsde_gym.tracing.native.emit import Pointer, Vector
 from fbsde_gym.tracing.native.matrices import LANES, Product, add_outer_sums, each_vector, multiply, padded, transpose

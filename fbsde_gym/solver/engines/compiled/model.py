@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from fbsde_gym.control.networks import Architecture
 from fbsde_gym.solver.fbsde import FBSDE
-from fbsde_gym.solver.policy.networks import Architecture
 from fbsde_gym.tracing.derivatives import pull_back
 from fbsde_gym.tracing.graph import UntraceableError
 from fbsde_gym.tracing.program import Program, flatten
@@ -35,12 +35,12 @@ def trace_model(fbsde: FBSDE, shape: Architecture) -> TracedModel:
     )
     if varying > _MOST_MATRIX_ENTRIES:
         raise UntraceableError(f"it is very large (G and Sigma have over {_MOST_MATRIX_ENTRIES:,} entries that vary)")
-    numbers, scales = symbols(sum(fbsde.parameter_sizes)), symbols(output_count)
-    carry, outputs, noise = symbols(1, fbsde.carried), symbols(1, output_count), symbols(1, fbsde.channels)
-    parameters, d_carry, d_totals = fbsde.unpacked(numbers), symbols(1, fbsde.carried), flat(symbols(3))
+    numbers, scales = symbols(fbsde.parameters.size), symbols(output_count)
+    carry, outputs, noise = symbols(1, fbsde.carry.size), symbols(1, output_count), symbols(1, fbsde.noise.size)
+    parameters, d_carry, d_totals = fbsde.unpacked(numbers), symbols(1, fbsde.carry.size), flat(symbols(3))
     following = flat(fbsde.step(carry, outputs * scales, noise, parameters, EveryStep(problem.times)))
     totals, at_end, inputs = flat(fbsde.finish(carry, parameters)), flat(numbers, scales, carry), flat(outputs, noise)
-    seen, d_seen = flat(fbsde.inputs(carry))[: shape.inputs], flat(symbols(shape.inputs))
+    seen, d_seen = flat(fbsde.inputs(carry)), flat(symbols(shape.inputs))
     return TracedModel(
         flatten(at_end, seen),
         flatten(at_end + d_seen, pull_back(seen, d_seen, flat(carry))),

@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from fbsde_gym.control.networks import Architecture
 from fbsde_gym.problems.angles import features, pulled_back
 from fbsde_gym.solver.initialisers.actor_critic.exploration import Region
 from fbsde_gym.solver.initialisers.actor_critic.soap import Soap
-from fbsde_gym.solver.policy.networks import Architecture
 from fbsde_gym.solver.recipe import SEARCH
 
 _FARTHEST = 30.0  # of an input, so that a path that has diverged stays finite in float32

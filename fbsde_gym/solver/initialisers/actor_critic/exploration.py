@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fbsde_gym.control.networks import Architecture
 from fbsde_gym.planning.plans import random_waves
 from fbsde_gym.problems.angles import Angles, by_feature, features, wrapped
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.solver.policy.networks import Architecture
 from fbsde_gym.solver.recipe import SEARCH
 
 _MOST_NUMBERS = 10**7  # in all the paths

@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from fbsde_gym.control import heads
+from fbsde_gym.control.networks import Policy, folded
 from fbsde_gym.problems.horizon import tail
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver import scales
 from fbsde_gym.solver.engines import GROUP, Engine, OpenEngine, selection
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
 from fbsde_gym.solver.initialisers.actor_critic.critic import Critic
 from fbsde_gym.solver.initialisers.actor_critic.exploration import Region, explore
 from fbsde_gym.solver.initialisers.actor_critic.soap import Soap
-from fbsde_gym.solver.policy import heads, scales
-from fbsde_gym.solver.policy.networks import Policy, folded
 from fbsde_gym.solver.recipe import SEARCH
 from fbsde_gym.solver.sampling import Sampler
 from fbsde_gym.tracing.arrays import Array, detached, namespace
@@ -30,16 +31,16 @@ class Unsaturated(FBSDE):
     """With a cost of value zero whose gradient draws the raw control back to its limits. Far beyond, none could."""
 
     def step(self, carry: Array, outputs: Array, noise: Array, parameters: RolloutParameters, t: Any) -> Array:
-        xp, problem, n = namespace(carry), self.problem, self.problem.state_dim
+        xp, problem = namespace(carry), self.problem
         following, (low, high) = super().step(carry, outputs, noise, parameters, t), problem.model.bounds
         if np.isinf([low, high]).all():
             return following
-        raw = heads.raw_control(problem, self.head, detached(carry[..., :n]), outputs, t)
+        raw = heads.raw_control(problem, self.head, detached(self.carry.part(carry, "x")), outputs, t)
         beyond = xp.abs(raw - detached(xp.clip(raw, low, high))) / parameters.control_size
         excess = xp.maximum(beyond - SEARCH.saturation_margin, 0.0)
         pull = xp.sum(excess * excess, axis=-1) * parameters.cost_size * (SEARCH.saturation_weight / problem.steps)
-        J = following[..., n] + (pull - detached(pull))
-        return xp.concatenate([following[..., :n], J[..., None], following[..., n + 1 :]], axis=-1)
+        parts = self.carry.split(following)
+        return self.carry.join(parts | {"J": parts["J"] + (pull - detached(pull))})
 
 
 def actor_critic(
@@ -82,7 +83,7 @@ class _Search:
     ) -> None:
         problem, shape = engine.fbsde.problem, actor.architecture
         self._engine, self.actor, self._region, self._rng = engine, actor, region, rng
-        self._n, self._steps, self.window = problem.state_dim, problem.steps, min(SEARCH.window, problem.steps)
+        self._rows, self._steps, self.window = engine.fbsde.rows, problem.steps, min(SEARCH.window, problem.steps)
         self._critic, self._optimiser = Critic(region, shape, rng), Soap(shape)
         long_window = min(int(SEARCH.long_window * problem.steps), 6 * self.window)
         self.long_window = long_window if long_window > 2 * self.window else 0
@@ -97,7 +98,7 @@ class _Search:
 
     def iterate(self, done: int, phase: float) -> int:
         """Gives the number of simulated steps."""
-        engine, critic, n = self._engine, self._critic, self._n
+        engine, critic, rows = self._engine, self._critic, self._rows
         if refreshing := not done % SEARCH.refresh_every:
             self._refresh(done // SEARCH.refresh_every)
         window, batch, sampler = self.window, SEARCH.batch, self._short
@@ -112,7 +113,7 @@ class _Search:
         fading = SEARCH.discount * lacking * self._region.running_share * (1 - phase)
         discount, factor = math.exp(-fading * window / self._steps), self._problem.step_discount
         ahead = factor**window * (self._problem.is_endless | (steps + window < self._steps))  # what the end counts for
-        heights, slopes = critic.values(engine.carry(window)[:n].T, steps + window)
+        heights, slopes = critic.values(rows(engine.carry(window), "x"), steps + window)
         targets = totals.Y + ahead * (critic.floor[steps + window] + discount * heights)
 
         # The critic also learns from one step within the windows, or it would never see the last ones.
@@ -120,9 +121,9 @@ class _Search:
         within = engine.carry(later)[:, ::2]
         rate = min(1, (done + 1) / SEARCH.warm_up) * (0.02 + 0.49 * (1 + math.cos(math.pi * phase)))
         errors, sizes = critic.fit(
-            np.vstack([x, within[:n].T]),
+            np.vstack([x, rows(within, "x")]),
             np.append(steps, steps[::2] + later),
-            np.append(targets, (targets[::2] - within[n] + within[n + 1]) / factor**later),
+            np.append(targets, (targets[::2] - rows(within, "J") + rows(within, "M")) / factor**later),
             SEARCH.critic_rate * rate,
         )
 
@@ -137,12 +138,12 @@ class _Search:
 
     def _refresh(self, number: int) -> None:
         """Whole episodes: half from the problem's starts, for the actor's own states, and half from the region."""
-        half, n, (starts, noise, _) = _EPISODES // 2, self._n, self._episodes.draw(_EPISODES)
+        half, (starts, noise, _) = _EPISODES // 2, self._episodes.draw(_EPISODES)
         starts = np.hstack([starts[:, :half], self._region.draw(self._rng, half).T])
         J, carries = self._engine.forward(self.actor, starts, noise, self._parameters).J, self._engine.paths()[0]
         place = [number % _KEPT] if number else slice(None)
-        self._visited[:, place] = carries[:-1, None, :n, :half].swapaxes(2, 3)
-        costs_to_go, rate = J - carries[:, n], SEARCH.scale_tracking if number else 1.0
+        self._visited[:, place] = self._rows(carries, "x")[:-1, None, :half]
+        costs_to_go, rate = J - self._rows(carries, "J"), SEARCH.scale_tracking if number else 1.0
         if self._problem.is_endless:  # each as seen from its own step, up to where the tail begins
             last = tail(self._problem.step_discount, self._steps)[0]
             steps = np.minimum(np.arange(self._steps + 1), last)

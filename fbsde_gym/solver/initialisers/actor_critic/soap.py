@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from fbsde_gym.solver.policy.networks import Architecture
+from fbsde_gym.control.networks import Architecture
 
 _BETA1, _BETA2 = 0.9, 0.99
 _NEW_BASES_EVERY = 20  # steps

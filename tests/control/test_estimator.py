@@ -7,10 +7,9 @@ from models import SIGMA, A, B, awkward, linear_quadratic, riccati
 
 from fbsde_gym import FBSDEAgent, ILQRAgent, MPCAgent, Problem, evaluate, namespace, run_benchmark
 from fbsde_gym.checks import InputError
-from fbsde_gym.estimation.estimator import Estimator
-from fbsde_gym.solver.closed_loop import ClosedLoop
+from fbsde_gym.control.controller import Controller
 from fbsde_gym.solver.engines.compiled.engine import CompiledEngine
-from fbsde_gym.solver.fbsde import RolloutParameters
+from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters
 from fbsde_gym.solver.sampling import Sampler
 
 RIG, C, NOISE, SPREAD, DT = "FBSDECartPoleRig-v0", np.array([[1.0, 0.5]]), 0.2, np.array([0.6, 1.2]), 0.04
@@ -73,10 +72,8 @@ def test_on_a_linear_problem_every_loop_is_lqg(delay):
 def test_the_engines_loop_costs_what_the_environments_does(changes):
     problem = awkward(jumps={"rate": 1, "mean": 0.1, "std": 0.2}, start_spread=0.3, **changes)
     agent = FBSDEAgent(problem, cvar=0.5, warm_start=False).learn(60)
-    policy, loop = (
-        agent._state.policy,
-        ClosedLoop(problem.fully_observed, agent._state.head, estimator=Estimator(problem)),
-    )
+    state = agent._state
+    policy, loop = state.policy, FBSDE(problem.fully_observed, state.head, through=state.controller(problem))
     starts, noise, _ = Sampler(loop, np.random.default_rng(0)).draw(20_000)
     J = CompiledEngine(loop, policy.architecture, 1).forward(policy, starts, noise, RolloutParameters(), False).J
     result = evaluate(agent, problem, 10_000)
@@ -85,14 +82,15 @@ def test_the_engines_loop_costs_what_the_environments_does(changes):
 
 
 def test_the_traced_filter_is_the_one_by_differences():
-    estimator = Estimator(gym.make(RIG).unwrapped.problem)
-    rng, memory = np.random.default_rng(0), np.zeros((4, estimator.size))
+    controller = Controller(gym.make(RIG).unwrapped.problem)
+    rng, memory = np.random.default_rng(0), np.zeros((4, controller.memory.size))
     for k in range(6):
-        steps, readings, u = np.full(4, k), rng.normal(0, 0.003, (4, 2)), rng.normal(0, 5, (4, 1))
-        found = estimator.estimate(steps, memory, readings)
-        np.testing.assert_allclose(found, estimator._estimate(memory, readings, 0.02 * k), rtol=1e-5, atol=1e-11)
-        memory = estimator.record(steps, corrected := found[:, : estimator.size], u)
-        np.testing.assert_allclose(memory, estimator._record(corrected, u, 0.02 * k), rtol=1e-4, atol=1e-11)
+        steps, seen, u = np.full(4, k), rng.normal(0, 0.001, (4, 3)), rng.normal(0, 0.5, (4, 1))
+        context = controller.stages["before"](steps, memory, seen)
+        np.testing.assert_allclose(context, controller.before(memory, seen, 0.02 * k), rtol=1e-5, atol=1e-11)
+        result = controller.stages["after"](steps, context, u)
+        np.testing.assert_allclose(result, controller.after(context, u, 0.02 * k), rtol=1e-4, atol=1e-11)
+        memory = controller.result.part(result, "memory")
 
 
 def test_an_exact_sensor_is_believed_wherever_the_plant_starts():

@@ -1,31 +1,31 @@
-"""What a finished run shows of its own quality. It is evidence, not a certificate."""
+"""The diagnosis: the policy beside its baselines, and the warnings of every check."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from fbsde_gym.estimation.estimator import Act, Estimator
+from fbsde_gym.control.predictor import Predictor
 from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, run_episodes
 from fbsde_gym.evaluation.results import figure
-from fbsde_gym.problems import observation
+from fbsde_gym.planning.plans import Feedback
+from fbsde_gym.problems.constraints import DURING_THE_DELAY, values_along
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.solver.estimator_check import check_estimator
-from fbsde_gym.solver.fbsde import Totals
-from fbsde_gym.solver.long_run import check_the_long_run
+from fbsde_gym.solver.diagnosis.discontinuities import check_continuity
+from fbsde_gym.solver.diagnosis.estimator import check_estimator
+from fbsde_gym.solver.diagnosis.finer_steps import compare_with_finer_steps, following, plan_on_finer_steps
+from fbsde_gym.solver.diagnosis.long_run import check_the_long_run
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.solver.state import TrainState
-from fbsde_gym.solver.step_check import compare_with_finer_steps
 
+_ROUNDING = 1e-4  # of a sum of costs in float32
 _MOST_NUMBERS = 10**6  # in a batch of episodes' states, so that large ones are fewer
 
 
-@dataclass(frozen=True)
+@dataclass
 class Evidence:
     """What one call of `learn` noticed on its way."""
 
@@ -37,7 +37,8 @@ class Evidence:
     violation_rate: float = 0.0  # as the engine has it, on many paths
     mean_cost: float = math.nan  # likewise
     mismatch: str = ""
-    of_the_loop: bool = False  # whether these figures are for the policy behind its estimator
+    untuned: str = ""  # why these figures are not for the policy behind its estimator
+    to_the_end: bool = True  # not in a run of set length
     effective_share: float = 1.0  # of the paths, that the entropic risk rests on
 
 
@@ -82,77 +83,75 @@ class Diagnosis:
     __repr__ = __str__
 
 
-def diagnosis_seeds(problem: Problem) -> list[int]:
-    affordable = _MOST_NUMBERS // (problem.steps * problem.state_dim)
-    return episode_seeds(0, SELECTION_STREAM, max(32, min(RECIPE.diagnosis_episodes, affordable)))
+def diagnosis_seeds(problem: Problem, most: int = 0, draw: int = 0, room: int = 1) -> list[int]:
+    affordable = room * (_MOST_NUMBERS // (problem.steps * problem.state_dim))
+    return episode_seeds(draw, SELECTION_STREAM, min(most or RECIPE.diagnosis_episodes, max(32, affordable)))
 
 
-def diagnose(
-    problem: Problem,
-    settings: Settings,
-    predict: Callable[..., Any],
-    act: Act,
-    state: TrainState,
-    evidence: Evidence,
-    iterations: int,
-) -> Diagnosis:
-    """Runs the policy, zero control and the plan side by side in the environment.
-
-    `act` is the policy without its estimator. Where the engine did not score the two together, this sets the value.
-    """
+def diagnose(agent: Predictor, settings: Settings, state: TrainState, evidence: Evidence, iterations: int) -> Diagnosis:
+    """Runs the policy, zero control and the plan side by side in the environment."""
+    problem, plan, offset = agent.controller.task, state.plan, state.progress.cost_offset
     if problem.is_endless:  # the user's own cut-off may be too early to show the value
         problem = problem.rebuilt(cutoff=None)
-    seeds, plan, offset = diagnosis_seeds(problem), state.plan, state.progress.cost_offset
-    count, affordable = len(seeds), _MOST_NUMBERS // (problem.steps * problem.state_dim)
-    names, estimator = ["policy", "zero control", *["plan"] * (plan is not None)], Estimator(problem)
-    if problem.needs_estimator and not evidence.of_the_loop:
-        many = episode_seeds(2, SELECTION_STREAM, min(RECIPE.value_episodes, max(count, 5 * affordable)))
-        J = run_episodes(SimpleNamespace(predict=predict), problem, many).costs
-        state.value, evidence = settings.criterion(Totals(J, 0 * J, 0 * J))[0], replace(evidence, mean_cost=J.mean())
-    value = state.value
-
-    def follow_plan(step: int, x: np.ndarray, *_: Any) -> tuple[np.ndarray, None]:
-        assert plan is not None
-        return plan.control(problem, x, step), None
+    seeds, names = diagnosis_seeds(problem), ["policy", "zero control", *["plan"] * (plan is not None)]
+    count, follower = len(seeds), plan and following(plan, problem)
 
     def side_by_side(observations: np.ndarray, state: Any, **_: Any) -> tuple[np.ndarray, Any]:
-        (step, memory, belief), actions = state or (0, None, None), np.zeros((len(observations), problem.control_dim))
-        actions[:count], memory = predict(observations[:count], memory)
-        if plan is not None and problem.needs_estimator:
-            actions[-count:], belief = estimator.predict(partial(follow_plan, step), observations[-count:], belief)
-        elif plan is not None:
-            actions[-count:] = plan.control(problem, observation.readings(problem, observations[-count:]), step)
-        return np.nan_to_num(actions), (step + 1, memory, belief)
+        (memory, belief), actions = state or (None, None), np.zeros((len(observations), problem.control_dim))
+        actions[:count], memory = agent.predict(observations[:count], memory)
+        if follower:
+            actions[-count:], belief = follower.predict(observations[-count:], belief)
+        return np.nan_to_num(actions), (memory, belief)
 
     result = run_episodes(SimpleNamespace(predict=side_by_side), problem, seeds * len(names))
     costs = dict(zip(names, result.costs.reshape(len(names), count), strict=True))
-    rate = _violation_rate(problem, settings, predict, evidence, max(count, 5 * affordable))
-    finer = compare_with_finer_steps(problem, predict, seeds, offset, costs["policy"])
+    paths, ours, least = (result.states[:count], result.controls[:count]), costs["policy"], _negligible_cost(problem)
+    size = max(np.abs(ours - offset).mean(), least)
+    idles = not ours.mean() < costs["zero control"].mean() - RECIPE.dearer_than_baseline * size
+    rate, broken = _of_the_constraint(problem, settings, agent, evidence, plan)
+    finer = compare_with_finer_steps(problem, agent, seeds, offset, ours)
     accepted = problem.integrator_was_chosen and problem.integrator == "euler"
-    sensors = check_estimator(problem, act, seeds, offset)
+    coarse = "" if accepted else finer.warning or plan_on_finer_steps(problem, finer, paths[0], costs, size)
+    sensors = check_estimator(agent, problem, seeds, offset)
     warnings = [
-        *[finer.warning] * bool(finer.warning and not accepted),
+        *[coarse] * bool(coarse),
         *sensors.warnings,
-        *check_the_long_run(problem, predict, abs(value - offset)),
-        *_of_the_paths(problem, result.states[:count], result.controls[:count]),
-        *_of_the_costs(problem, settings, costs, value, offset, evidence),
-        *_of_the_run(settings, evidence, state.progress.rival_minima, rate, iterations),
+        *check_the_long_run(problem, agent.predict, abs(state.value - offset)),
+        *_of_the_paths(problem, *paths),
+        *check_continuity(problem, *paths, size, idles),
+        *_of_the_costs(problem, settings, costs, state.value, size, evidence),
+        *_of_the_run(evidence, state.progress.rival_minima, iterations, size, least),
+        *broken,
     ]
     means = {name: float(each.mean()) for name, each in costs.items()}
-    route, local = state.progress.route, evidence.may_be_local
-    return Diagnosis(warnings, means, value, count, route, rate, local, finer.cost, sensors.informed_cost)
+    route, local = state.progress.route + evidence.untuned, evidence.may_be_local
+    return Diagnosis(warnings, means, state.value, count, route, rate, local, finer.cost, sensors.informed_cost)
 
 
-def _violation_rate(
-    problem: Problem, settings: Settings, predict: Callable[..., Any], evidence: Evidence, most_episodes: int
-) -> float:
-    """As `evaluate` counts it. The engine's figure is the more precise, and stands where the two agree."""
+def _negligible_cost(problem: Problem) -> float:
+    """Where the least cost is 0, rounding is all that tells one policy from another."""
+    u = problem.clip_control(problem.idle_control + np.outer([0, 1, -1], problem.control_size))
+    return float(RECIPE.negligible * problem.time_ahead * np.nan_to_num(np.ptp(problem.cost(problem.x0, u)), posinf=0))
+
+
+def _of_the_constraint(
+    problem: Problem, settings: Settings, agent: Predictor, evidence: Evidence, plan: Feedback | None
+) -> tuple[float, list[str]]:
+    """The rate as `evaluate` counts it. The engine's figure is the more precise, and stands where the two agree."""
     if problem.constraint is None:
-        return 0.0
-    count, engines = min(most_episodes, math.ceil(30 / settings.violation_rate)), evidence.violation_rate
-    seeds = episode_seeds(1, SELECTION_STREAM, count)
-    measured = run_episodes(SimpleNamespace(predict=predict), problem, seeds).violation_rate
-    return engines if abs(measured - engines) <= 3 * (engines * (1 - engines) / count) ** 0.5 else measured
+        return 0.0, []
+    allowed, engines = settings.violation_rate, evidence.violation_rate
+    result = run_episodes(agent, problem, diagnosis_seeds(problem, math.ceil(30 / allowed), draw=1, room=5))
+    agree = abs(result.violation_rate - engines) <= 3 * (engines * (1 - engines) / len(result.costs)) ** 0.5
+    if (rate := engines if agree else result.violation_rate) <= RECIPE.too_many_violations * allowed:
+        return rate, []
+    counts = f"{rate:.1%} of episodes break it, against a violation_rate of {allowed:.1%}."
+    if problem.delay and (early := result.violations[:, : problem.delay].any(axis=1).mean()) > allowed:
+        return rate, [f"The constraint is not kept: {counts} {early:.1%} do so {DURING_THE_DELAY}"]
+    planned = plan and (values_along(problem.fully_observed, plan.x[:, None], plan.u[:, None]) <= 0).all()
+    if planned and not evidence.to_the_end:
+        return rate, [f"Training has not met the constraint yet: {counts} Call learn() again."]
+    return rate, [f"The constraint looks infeasible: {counts} Loosen it, allow more control, or raise violation_rate."]
 
 
 def _of_the_paths(problem: Problem, states: np.ndarray, controls: np.ndarray) -> list[str]:
@@ -183,12 +182,12 @@ def _of_the_paths(problem: Problem, states: np.ndarray, controls: np.ndarray) ->
 
 
 def _of_the_costs(
-    problem: Problem, settings: Settings, costs: dict[str, np.ndarray], value: float, offset: float, evidence: Evidence
+    problem: Problem, settings: Settings, costs: dict[str, np.ndarray], value: float, size: float, evidence: Evidence
 ) -> list[str]:
     ours, warnings = costs["policy"], []
     if not np.isfinite(ours).all() or not math.isfinite(value):
         return ["Some episodes cost NaN or infinity. Make the model finite wherever the noise can take the state."]
-    size, root = np.abs(ours - offset).mean(), len(ours) ** 0.5
+    root = len(ours) ** 0.5
     for name in ("zero control", "plan") if not (settings.risk_aversion or settings.cvar or problem.constraint) else ():
         if (
             name in costs
@@ -201,7 +200,7 @@ def _of_the_costs(
     claimed = value if not (settings.cvar or settings.risk_aversion) else evidence.mean_cost
     # A small sample tends to miss the rare, dear episodes, so it gets more room below than above.
     room = 4 * ours.std() / root + RECIPE.value_mismatch * size + (ours.mean() <= claimed) * min(0.5 * size, ours.std())
-    if abs(claimed - ours.mean()) > room:
+    if abs(claimed - ours.mean()) > room + _ROUNDING * abs(claimed):
         cause = (
             "y₀ lags behind the cost under the paper's objective"
             if settings.objective == "paper"
@@ -214,7 +213,7 @@ def _of_the_costs(
     return warnings
 
 
-def _of_the_run(settings: Settings, evidence: Evidence, minima: list[float], rate: float, iterations: int) -> list[str]:
+def _of_the_run(evidence: Evidence, minima: list[float], iterations: int, size: float, least: float) -> list[str]:
     warnings = []
     if evidence.mismatch:
         warnings.append(
@@ -226,10 +225,9 @@ def _of_the_run(settings: Settings, evidence: Evidence, minima: list[float], rat
             f"Training skipped {evidence.skipped:,} of {iterations:,} iterations, as the loss or its gradient was not "
             "finite. Look in the model for a root, a logarithm or a division out of its range."
         )
-    if evidence.last_gain > RECIPE.still_gaining:
-        warnings.append(
-            f"Training has not converged: its last stage gained {evidence.last_gain:.1%}. Call learn() again."
-        )
+    if evidence.last_gain > RECIPE.still_gaining and size > least:
+        share = 1 - 1 / (1 + evidence.last_gain)  # of the cost before that stage
+        warnings.append(f"Training has not converged: its last stage gained {share:.1%}. Call learn() again.")
     if evidence.effective_share < RECIPE.few_paths:
         warnings.append(
             f"The value rests on {evidence.effective_share:.1%} of the sampled paths, so rarer ones may rule the true "
@@ -243,16 +241,12 @@ def _of_the_run(settings: Settings, evidence: Evidence, minima: list[float], rat
     if evidence.unused_plans_save > RECIPE.unused_plans:
         warnings.append(
             "Many plans tie for the best, and the policy takes only some of them. Under this noise, choosing late "
-            f"among them all would save about {evidence.unused_plans_save:.0%}. Try other seeds, or fewer choices."
+            f"among them all would save about {min(evidence.unused_plans_save, 1):.0%}. "
+            "Try other seeds, or fewer choices."
         )
-    if minima:
+    if minima and minima[1] - minima[0] > least:
         warnings.append(
             f"Guesses ended in different local minima, at costs of {', '.join(map(figure, minima[:5]))}, and only "
             "one found the best. A better one may exist: try other seeds."
-        )
-    if rate > RECIPE.too_many_violations * settings.violation_rate:
-        warnings.append(
-            f"The constraint looks infeasible: {rate:.1%} of episodes break it, against a "
-            f"violation_rate of {settings.violation_rate:.1%}. Loosen it, allow more control, or raise violation_rate."
         )
     return warnings

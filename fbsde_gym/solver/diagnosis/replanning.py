@@ -5,13 +5,13 @@ import math
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from fbsde_gym.control import heads
+from fbsde_gym.control.networks import Policy
 from fbsde_gym.planning.ilqr import Trajectories, improve
 from fbsde_gym.planning.model import open_model
 from fbsde_gym.planning.plans import Planner
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters
-from fbsde_gym.solver.policy import heads
-from fbsde_gym.solver.policy.networks import Policy
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.sampling import Sampler
 
@@ -35,9 +35,9 @@ def saving_by_replanning(engine: Engine, policy: Policy, sampler: Sampler, size:
     if not hedging < RECIPE.near or (model := open_model(problem)).control_makes_noise:
         return 0.0
 
-    carries, outputs = (part.swapaxes(1, 2) for part in engine.paths())
-    x = carries[..., :n]
-    steps = zip(x, outputs, problem.times.tolist(), strict=False)
+    carries, outputs = engine.paths()
+    x = engine.fbsde.rows(carries, "x")
+    steps = zip(x, outputs.mT, problem.times.tolist(), strict=False)
     raw = np.stack([heads.raw_control(problem, engine.fbsde.head, *step) for step in steps], axis=1)
     raw = raw if problem.u_max is not None else problem.clip_control(raw)
     paths = Trajectories(x.swapaxes(0, 1), raw, np.zeros((count, problem.steps + 1, 0)), calm, np.full(count, 1e-2))
@@ -62,7 +62,10 @@ def saving_by_unused_plans(
     if temperature * math.log(RECIPE.tied_plan_guesses) < RECIPE.unused_plans:
         return 0.0
     engine.forward(policy, *Sampler(engine.fbsde, rng).draw(RECIPE.fewest_paths)[:2], RolloutParameters())
-    ends, planned = engine.carry(problem.steps)[: problem.state_dim].T, planner.tied_ends(rng, RECIPE.tied_plan_guesses)
+    ends, planned = (
+        engine.fbsde.rows(engine.carry(problem.steps), "x"),
+        planner.tied_ends(rng, RECIPE.tied_plan_guesses),
+    )
     unit = np.vstack([ends, planned]).std(axis=0) + 1e-300
     apart = cdist(planned / unit, planned / unit)
     if not (distinct := apart > 1).any():

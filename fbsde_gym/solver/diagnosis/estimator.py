@@ -1,13 +1,13 @@
 """What the sensors cost a policy, and whether its estimator can be trusted."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fbsde_gym.control.kalman import KalmanFilter
+from fbsde_gym.control.predictor import Predictor
 from fbsde_gym.envs.vector import SDEVectorEnv
-from fbsde_gym.estimation.estimator import Act, Estimator
-from fbsde_gym.evaluation.episodes import run_episodes, with_finite_actions
+from fbsde_gym.evaluation.episodes import run_episodes
 from fbsde_gym.evaluation.results import figure
 from fbsde_gym.problems.angles import wrapped
 from fbsde_gym.problems.problem import Problem
@@ -33,16 +33,23 @@ class _Run(NamedTuple):
     controls: np.ndarray
 
 
-def check_estimator(problem: Problem, act: Act, seeds: list[int], offset: float) -> EstimatorCheck:
-    """`act` is the policy for the fully observed problem. `offset` is the part of the cost that no control changes."""
+def check_estimator(agent: Predictor, problem: Problem, seeds: list[int], offset: float) -> EstimatorCheck:
+    """`offset` is the part of the cost that no control changes."""
     if not problem.needs_filter:
         return EstimatorCheck()
     plant, warnings = problem.augmented, []
-    estimator = Estimator(problem)
-    run, informed = _follow(estimator, act, seeds), _costs(plant.rebuilt(observe=None, sensor_noise=0.0), act, seeds)
-    size, spread = np.abs(informed - offset).mean(), np.nan_to_num(run.states.std(axis=(0, 1)))
-    unseen = _unseen(estimator, run, spread) if _is_dearer(run.costs, informed, size) else np.zeros(0, dtype=int)
-    if unseen.size and _is_dearer(run.costs, better := _costs(_also_reading(plant, unseen), act, seeds), size):
+    assert agent.controller.estimator is not None
+    kalman = agent.controller.estimator.filter
+    run, informed = (
+        _follow(agent, kalman, plant, seeds),
+        _costs(plant.rebuilt(observe=None, sensor_noise=0.0), agent, seeds),
+    )
+    size, spread = (
+        np.abs(informed - offset).mean(),
+        np.nan_to_num(np.maximum(run.states.std(axis=(0, 1)), run.states[0].std(axis=0))),
+    )
+    unseen = _unseen(kalman, plant, run, spread) if _is_dearer(run.costs, informed, size) else np.zeros(0, dtype=int)
+    if unseen.size and _is_dearer(run.costs, better := _costs(_also_reading(plant, unseen), agent, seeds), size):
         warnings.append(
             f"The sensors cannot see {', '.join(plant.state_names[i] for i in unseen)}, and that matters: the policy "
             f"costs {figure(run.costs.mean())}, and would cost {figure(better.mean())} if it were told. Add a sensor "
@@ -70,8 +77,8 @@ def _is_dearer(costs: np.ndarray, others: np.ndarray, size: float, significant: 
     )
 
 
-def _costs(plant: Problem, act: Act, seeds: list[int]) -> np.ndarray:
-    return run_episodes(with_finite_actions(partial(Estimator(plant).predict, act)), plant, seeds).costs
+def _costs(plant: Problem, agent: Predictor, seeds: list[int]) -> np.ndarray:
+    return run_episodes(Predictor(agent.controller.for_task(plant), agent.policy), plant, seeds).costs
 
 
 def _also_reading(plant: Problem, states: np.ndarray) -> Problem:
@@ -81,33 +88,37 @@ def _also_reading(plant: Problem, states: np.ndarray) -> Problem:
     return plant.rebuilt(observe=observe, sensor_noise=np.pad(plant.sensor_noise, (0, len(states))))
 
 
-def _follow(estimator: Estimator, act: Act, seeds: list[int]) -> _Run:
+def _follow(agent: Predictor, kalman: KalmanFilter, plant: Problem, seeds: list[int]) -> _Run:
     """On the augmented problem, whose episodes are those of its variants here. One that has ended counts as exact."""
-    plant, kalman, rows = estimator.plant, estimator.filter, []
+    rows = []
     env, running, costs = SDEVectorEnv(plant, len(seeds)), np.ones(len(seeds), dtype=bool), np.zeros(len(seeds))
     observations, state, x = env.reset(seed=seeds)[0], None, env.state
     mean, covariance = (np.tile(part, (len(seeds), 1)) for part in kalman.prior)
     for weight in plant.weights:
-        u, state = estimator.predict(act, observations, state)
-        observations, rewards, ended, _, _ = env.step(np.nan_to_num(u))
+        u, state = agent.predict(observations, state)
+        observations, rewards, ended, _, _ = env.step(u)
         variances = covariance[:, kalman.diagonal]
         rows.append((x, np.where(running[:, None], mean, x), covariance[:_PATHS], variances, env.applied))
         costs, running = costs - running * rewards * weight, running & ~ended
-        x, (_, mean, covariance, _) = np.where(running[:, None], env.state, x), estimator.parts(state[-1])
+        x, belief = (
+            np.where(running[:, None], env.state, x),
+            agent.controller.memory.split(np.hstack(state[-len(agent.controller.groups.shapes) :])),
+        )
+        mean, covariance = belief["mean"], belief["covariance"]
     return _Run(costs, *map(np.array, zip(*rows, strict=True)))
 
 
-def _unseen(estimator: Estimator, run: _Run, spread: np.ndarray) -> np.ndarray:
+def _unseen(kalman: KalmanFilter, plant: Problem, run: _Run, spread: np.ndarray) -> np.ndarray:
     """The states in which even a large error at the start would go unnoticed, by the readings' Fisher information."""
-    kalman, plant = estimator.filter, estimator.plant
     errors = np.tile(np.diag(np.where(spread > 0, RECIPE.large_error * spread, 1.0)), (_PATHS, 1, 1))
     roots: Any = np.tile(np.eye(kalman.n), (_PATHS, 1, 1))  # of the information, which QR keeps accurate
     steps = zip(plant.times.tolist(), run.means[:, :_PATHS], run.covariances, run.controls[:, :_PATHS], strict=True)
     for t, mean, covariance, u in steps:
-        (expected, H), P = kalman.sensed(mean, covariance, t), kalman.unpacked(covariance)
+        expected, P = plant.readings(mean, t), kalman.unpacked(covariance)
+        H = kalman.sensed(mean, covariance, expected, t)[1]
         # Differences resolve no more than this, however exact the sensors are.
         resolution = (1e-5 * (np.abs(H) @ np.abs(errors)).max(axis=-1)) ** 2 + (1e-7 * expected) ** 2 + 1e-300
-        S = H @ P @ H.mT + (plant.sensor_noise**2 + resolution)[..., None] * np.eye(plant.observed_dim)
+        S = H @ P @ H.mT + (kalman.sensors.variances + resolution)[..., None] * np.eye(plant.observed_dim)
         try:
             whitened = np.linalg.solve(np.linalg.cholesky(S), H @ errors)
         except np.linalg.LinAlgError:  # the filter has overflowed

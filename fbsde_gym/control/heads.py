@@ -15,6 +15,7 @@ import numpy as np
 
 from fbsde_gym.problems.control import is_diagonal
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.steps.layout import Layout
 from fbsde_gym.tracing.arrays import Array, constant, detached, matvec, namespace
 
 HEADS = ("z", "gradient", "control")
@@ -31,13 +32,19 @@ def choose_head(problem: Problem, visited: np.ndarray | None = None) -> str:
     return "z" if problem.model.gamma.is_tame(states, [*times, *problem.probe_times]) else "gradient"
 
 
+def layout(problem: Problem, head: str) -> Layout:
+    return Layout(z=problem.noise_dim, direct=(head != "z") * problem.control_dim)
+
+
 def output_count(problem: Problem, head: str) -> int:
-    return int(problem.noise_dim + (head != "z") * problem.control_dim)
+    return layout(problem, head).size
 
 
 def law_input(problem: Problem, head: str, x: Array, outputs: Array, t: Any) -> Array:
     """Gᵀ∇V, or the control itself."""
-    return matvec(problem.model.gamma(x, t).mT, outputs) if head == "z" else outputs[..., problem.noise_dim :]
+    if head == "z":
+        return matvec(problem.model.gamma(x, t).mT, outputs)
+    return layout(problem, head).part(outputs, "direct")
 
 
 def raw_control(problem: Problem, head: str, x: Array, outputs: Array, t: Any) -> Array:

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fbsde_gym.control import heads
+from fbsde_gym.control.networks import Architecture, Policy
 from fbsde_gym.problems import constraints
 from fbsde_gym.problems.angles import features
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters
-from fbsde_gym.solver.policy import heads
-from fbsde_gym.solver.policy.networks import Architecture, Policy
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.sampling import Paths
 
@@ -79,29 +79,30 @@ def control_sizes(problem: Problem, controls: np.ndarray) -> np.ndarray | None:
 
 
 def measure(engine: Engine, policy: Policy, paths: Paths) -> Sizes:
-    problem, head, n = engine.fbsde.problem, engine.fbsde.head, engine.fbsde.problem.state_dim
+    problem, head = engine.fbsde.problem, engine.fbsde.head
     engine.forward(policy, paths.starts, paths.noise, RolloutParameters())
     (carries, outputs), steps = engine.paths(), np.unique(np.linspace(0, problem.steps - 1, 16).astype(int)).tolist()
-    u = np.array([heads.control(problem, head, carries[k, :n].T, outputs[k].T, k * problem.dt) for k in steps])
+    states = engine.fbsde.rows(carries, "x")
+    u = np.array([heads.control(problem, head, states[k], outputs[k].T, k * problem.dt) for k in steps])
     control = control_sizes(problem, u)
     if control is None:
         control = problem.control_size
     elif problem.is_affine and problem.constraint is None:  # no optimal control costs more than doing nothing
         control = np.minimum(control, problem.control_size)
-    z = float(np.median(np.sqrt(np.mean(outputs[:, : problem.noise_dim] ** 2, axis=(0, 1)))))
+    z = float(np.median(np.sqrt(np.mean(outputs[:, heads.layout(problem, head)["z"]] ** 2, axis=(0, 1)))))
     constraint = np.ones(1)
     if problem.constraint is not None:
-        states, every = carries[:, :n].swapaxes(1, 2), enumerate(problem.times.tolist())
+        every = enumerate(problem.times.tolist())
         applied = np.array([heads.control(problem, head, states[k], outputs[k].T, t) for k, t in every])
         constraint = constraints.scales(problem, states, applied)
     return Sizes(
-        control, output_scales(problem, head, control, carries[steps, :n, 0], z if 0 < z < np.inf else 1.0), constraint
+        control, output_scales(problem, head, control, states[steps, 0], z if 0 < z < np.inf else 1.0), constraint
     )
 
 
 def inputs_along(engine: Engine, carries: np.ndarray) -> np.ndarray:
     """The network's inputs at each step, from the carries of `engine.paths()`."""
-    return np.asarray(engine.fbsde.inputs(carries[:-1].mT).mT[:, : engine.architecture.inputs])
+    return np.asarray(engine.fbsde.inputs(carries[:-1].mT).mT)
 
 
 def _usual(inputs: np.ndarray) -> np.ndarray:

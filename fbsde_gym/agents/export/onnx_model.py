@@ -1,0 +1,148 @@
+"""A whole controller as an ONNX model.
+
+Inputs: observation (batch, p + 1), or (batch, p) without a clock, and for an agent with memory state (batch, size),
+the parts of `predict`'s state side by side. Outputs: action (batch, m), and with memory next_state. All are float32.
+"""
+
+import warnings
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from fbsde_gym.agents.export import parts
+from fbsde_gym.agents.export.verification import check, in_float32
+from fbsde_gym.checks import InputError, require_extra
+from fbsde_gym.control.controller import Controller
+from fbsde_gym.control.networks import Policy
+from fbsde_gym.control.predictor import Predictor
+from fbsde_gym.files import PathLike, write_atomically
+from fbsde_gym.problems import observation
+from fbsde_gym.tracing.graph import UntraceableError
+
+_OPSET, _IR_VERSION = 18, 9
+
+
+def export_onnx(predictor: Predictor, path: PathLike) -> None:
+    require_extra("onnx", "onnx")
+    content = _model(predictor.controller, parts.policy_of(predictor)).SerializeToString()
+    if find_spec("onnxruntime"):
+        import onnxruntime
+
+        session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+        names = [given.name for given in session.get_inputs()]
+        check(predictor, lambda *given: (*session.run(None, dict(zip(names, given, strict=False))), given[1])[:2])
+    else:
+        check(predictor, in_float32(predictor, "onnxruntime is not installed"))
+    write_atomically(path, content)
+
+
+def _model(controller: Controller, policy: Policy) -> Any:
+    from onnx import TensorProto, helper
+
+    from fbsde_gym.agents.export.onnx_graph import Graph
+
+    graph, task, layout = Graph(), controller.task, parts.state_layout(controller, policy)
+    widths = {"observation": observation.layout(task).size, "action": task.control_dim}
+    seen = graph.split("observation", [1] * widths["observation"])
+    *steps, starting = graph.run(parts.program(controller, "timing", "ONNX"), seen, "", task.steps)
+    step, policy_step = (graph.node("Cast", graph.joined([each], seen[0]), to=TensorProto.INT64) for each in steps)
+    state = {}
+    if layout.size:
+        kept = graph.where(starting, graph.constant(0), "state")
+        state = dict(zip(layout.shapes, graph.split(kept, [size for (size,) in layout.shapes.values()]), strict=True))
+    memory = graph.split(state.pop("memory"), [1] * controller.memory.size) if "memory" in state else []
+    context = graph.run(parts.program(controller, "before", "ONNX"), memory + seen, step, task.steps)
+    inputs, (usable,) = graph.joined(context[controller.context["inputs"]], step), context[controller.context["usable"]]
+    outputs, recalled = _network(graph, policy, inputs, policy_step, state)
+    try:
+        columns = context + graph.split(outputs, [1] * controller.outputs.size)
+        result = graph.run(controller.stages["after"].program, columns, step, task.steps)
+    except UntraceableError:
+        result = _through_torch(graph, controller, graph.joined(context, step), outputs, step)
+    graph.joined(result[controller.result["u"]], step, "action")
+    if layout.size:
+        recalled = [graph.where(usable, new, old) for new, old in zip(recalled, state.values(), strict=True)]
+        graph.joined(recalled + result[controller.result["memory"]], step, "next_state")
+        widths |= {"state": layout.size, "next_state": layout.size}
+    needed, nodes = {*widths}, []
+    for node in reversed(graph.nodes):
+        if needed & {*node.output}:
+            nodes.append(node)
+            needed |= {*node.input}
+    ends = [helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", width]) for name, width in widths.items()]
+    tensors = [tensor for tensor in graph.tensors if tensor.name in needed]
+    whole = helper.make_graph(nodes[::-1], "controller", ends[::2], ends[1::2], tensors)
+    return helper.make_model(whole, opset_imports=[helper.make_opsetid("", _OPSET)], ir_version=_IR_VERSION)
+
+
+def _network(graph: Any, policy: Policy, x: str, step: str, state: dict[str, str]) -> tuple[str, list[str]]:
+    """The scaled outputs, and the next memory. A row is a matrix (batch, 1, size) here, to meet its own weights."""
+    node, shape, tables, axis = graph.node, policy.architecture, parts.tables(policy), graph.constant([1], np.int64)
+    steps = node("Squeeze", step, axis)
+
+    def table(name: str, rows: Any = slice(None)) -> str:
+        values, stride = tables[name]
+        values = (
+            np.atleast_2d(values)[rows] if not stride else values.reshape(len(values), -1, values.shape[-1])[:, rows]
+        )
+        index = stride and node("Div", steps, graph.constant(stride, np.int64))
+        return str(node("Gather", graph.constant(values), index) if stride else graph.constant(values))
+
+    def affine(name: str, signal: str, inputs: int) -> str:
+        return str(node("Add", node("MatMul", signal, table(name, slice(inputs))), table(name, [inputs])))
+
+    scaled = node("Mul", node("Sub", node("Unsqueeze", x, axis), table("center")), table("gain"))
+    signal = scaled = node("Sub", scaled, table("rest")) if "rest" in tables else scaled
+    if "clock" in tables:
+        signal = node(
+            "Concat", signal, node("Unsqueeze", node("Gather", graph.constant(shape.clock), steps), axis), axis=2
+        )
+    recalled = []
+    for number, (inputs, width) in enumerate(zip(shape.input_sizes, shape.hidden, strict=False)):
+        signal = affine(f"layer{number}", signal, inputs)
+        if shape.recurrent:
+            echo = node("MatMul", state[f"h{number}"], table(f"layer{number}", slice(inputs + 1, None)))
+            *gates, candidate = graph.split(node("Add", node("Squeeze", signal, axis), echo), [width] * 4)
+            admit, keep, show = (node("Sigmoid", gate) for gate in gates)
+            c = node("Add", node("Mul", keep, state[f"c{number}"]), node("Mul", admit, node("Tanh", candidate)))
+            recalled += [h := node("Mul", show, node("Tanh", c)), c]
+        signal = node("Unsqueeze", h, axis) if shape.recurrent else node("Tanh", signal)
+    signal = affine(f"layer{len(shape.hidden)}", signal, shape.hidden[-1])
+    signal = node("Add", signal, affine("base", scaled, shape.inputs)) if "base" in tables else signal
+    signal = node("Squeeze", signal, axis)
+    return node(
+        "Mul", graph.where(step, signal, table("first")) if "first" in tables else signal, table("scale")
+    ), recalled
+
+
+def _through_torch(graph: Any, controller: Controller, context: str, outputs: str, step: str) -> list[str]:
+    """`after`, for a law that uses more of torch than the tracer knows."""
+    if controller.estimator is not None:
+        parts.program(controller, "after", "ONNX")
+    require_extra("onnx", "onnxscript")
+    import torch
+    from onnx import compose
+
+    class After(torch.nn.Module):
+        def forward(self, context: torch.Tensor, outputs: torch.Tensor, step: torch.Tensor) -> torch.Tensor:
+            return controller.after(context, outputs, step[:, 0] * controller.task.dt)
+
+    example = torch.zeros(3, controller.context.size), torch.zeros(3, controller.outputs.size), torch.zeros(3, 1).long()
+    options: Any = {"dynamic_shapes": [{0: "batch"}] * 3, "opset_version": _OPSET, "optimize": False, "verbose": False}
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            exported: Any = torch.onnx.export(After().eval(), example, dynamo=True, **options)
+    except Exception as error:
+        raise InputError(
+            f"G or Sigma cannot be exported ({str(error.__cause__ or error).splitlines()[0]}). Write them with "
+            "fbsde_gym.namespace(x), and with xp.where in place of an `if` on the state."
+        ) from error
+    inner = compose.add_prefix(exported.model_proto, "law/").graph
+    for source, given in zip((context, outputs, step), inner.input, strict=True):
+        graph.node("Identity", source, output=given.name)
+    for node in inner.node:  # the exporter's notes hold stack traces with this machine's paths
+        del node.metadata_props[:]
+    graph.nodes += inner.node
+    graph.tensors += inner.initializer
+    return list(graph.split(inner.output[0].name, [1] * controller.result.size))

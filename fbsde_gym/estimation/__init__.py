@@ -1,1 +1,0 @@
-"""State estimation: from noisy readings and late actions to the state that a policy needs."""

@@ -1,0 +1,131 @@
+"""Whether a policy that is optimal for the integrator's steps also works on the plant in continuous time."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fbsde_gym.control.controller import Controller
+from fbsde_gym.control.predictor import Predictor
+from fbsde_gym.evaluation.episodes import Agent, on_finer_steps, run_episodes, with_finite_actions
+from fbsde_gym.evaluation.results import Evaluation, figure
+from fbsde_gym.planning.model import CompiledModel, open_model
+from fbsde_gym.planning.plans import Feedback, Planner
+from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver.recipe import RECIPE
+from fbsde_gym.steps.integrators import MOST_SUBSTEPS
+from fbsde_gym.tracing.jacobians import linearised
+
+_STABLE, _UNSTABLE = 2.5, 2.96  # |λ| h: RK4 is stable for every decaying mode below the first, and for none above
+_OTHER_PATH = 0.05  # of a state's range. The loss is of second order in it, so a smaller change is worth no plan.
+
+
+class FinerSteps(NamedTuple):
+    episodes: Evaluation | None = None
+    cost: float | None = None
+    warning: str = ""
+
+
+def compare_with_finer_steps(
+    problem: Problem, agent: Agent, seeds: list[int], offset: float, own: np.ndarray | None = None
+) -> FinerSteps:
+    """`own` holds the costs of those episodes on the problem's steps. `offset` is the part that no control changes."""
+    if (episodes := on_finer_steps(agent, problem, seeds)) is None:
+        return FinerSteps()
+    own = run_episodes(agent, problem, seeds).costs if own is None else own
+    finer, size = np.nan_to_num(episodes.costs, nan=1e100).clip(-1e100, 1e100), np.abs(own - offset).mean()
+    found = FinerSteps(episodes, float(finer.mean()))
+    if instability := unstable_steps(problem):
+        return found._replace(warning=instability)
+    if not _differ(finer, own, RECIPE.finer_steps * size):
+        return found
+    # The sum over a few steps is some way off the integral, and yet nearly the same policy is best for both.
+    summed = _summed(problem, episodes) if problem.scheme.is_one_euler_step else finer
+    if not (_differ(summed, own, RECIPE.finer_steps / 2 * size) or _differ(finer, own, RECIPE.quadrature * size)):
+        return found
+    return found._replace(
+        warning=f"The steps are too coarse: the policy costs {figure(own.mean())} on them, but {figure(finer.mean())} "
+        f"on finer ones, as it would on the real plant. {_remedy(problem, episodes)}"
+    )
+
+
+def plan_on_finer_steps(problem: Problem, finer: FinerSteps, paths: np.ndarray, costs: Any, size: float) -> str:
+    """A policy may cost the same on both kinds of step, and still miss what only the finer ones allow."""
+    if (episodes := finer.episodes) is None or "plan" not in costs:
+        return ""
+    apart = np.median(np.abs(episodes.states - paths).max(axis=1), axis=0)
+    if not (apart > _OTHER_PATH * np.ptp(np.median(paths, axis=0), axis=0) + paths.std(axis=0).mean(axis=0)).any():
+        return ""
+    if not isinstance(open_model(told := episodes.problem.fully_observed), CompiledModel):
+        return ""
+    follower = following(Planner(told, seed=0, guesses=2).plan(), episodes.problem)
+    planned = run_episodes(with_finite_actions(follower.predict), episodes.problem, episodes.seeds).costs
+    fair = planned + max(0.0, np.mean(costs["policy"] - costs["plan"]))  # a plan may save by ignoring a risk
+    if not (fair.mean() < episodes.mean_cost and _differ(episodes.costs, fair, RECIPE.finer_plan * size)):
+        return ""
+    return (
+        f"The steps are too coarse: on finer ones, as on the real plant, the policy costs {figure(episodes.mean_cost)} "
+        f"and a plan that is made for them {figure(planned.mean())}. {_remedy(problem, episodes)}"
+    )
+
+
+def following(plan: Feedback, problem: Problem) -> Predictor:
+    """The plan's law behind the problem's estimator. It counts its own steps, as there may be no clock."""
+
+    def act(x: np.ndarray, _: np.ndarray, state: Any, __: np.ndarray) -> tuple[np.ndarray, Any]:
+        step = state[0] if state else 0
+        return plan.control(problem, x, step), (step + 1,)
+
+    return Predictor(Controller(problem), act)
+
+
+def unstable_steps(problem: Problem) -> str:
+    """A warning, if the integrator makes a mode grow that decays at x0."""
+    if (
+        problem.is_discrete
+        or problem.fit
+        or (rate := _fastest_decay(problem, problem.x0[None])) * problem.scheme.h < _UNSTABLE
+    ):
+        return ""
+    return f"The steps are too coarse: the model is stiff, with a mode of {rate:,.4g} a second. {_remedy(problem)}"
+
+
+def _remedy(problem: Problem, episodes: Evaluation | None = None) -> str:
+    states = problem.x0[None]
+    if episodes is not None:
+        visited = episodes.states[(np.abs(episodes.states) < problem.state_limit).all(axis=(1, 2))]
+        states = np.vstack([states, *np.median(visited, axis=0, keepdims=True)[: len(visited)]])
+    rate = _fastest_decay(problem, states[:: 1 + len(states) // 100])
+    count = max(1, math.ceil(rate * problem.dt / _STABLE))
+    if problem.integrator == "rk4" and count <= problem.substeps:  # stable already, but not accurate
+        count = 4 * problem.substeps
+    if count > MOST_SUBSTEPS:
+        longest = 0.95 * problem.dt * MOST_SUBSTEPS / count
+        return f'Train with integrator="rk4", substeps={MOST_SUBSTEPS} and a dt under {longest:.2g}.'
+    if problem.integrator == "rk4":
+        return f"Train with more of the integrator's steps, such as substeps={count}."
+    more = f" and substeps={count}" * (count > 1)
+    return f'Train with integrator="rk4"{more}. If these steps are the model itself, say integrator="euler".'
+
+
+def _fastest_decay(problem: Problem, x: np.ndarray) -> float:
+    """The largest |λ| of the drift's Jacobian at those states, among the modes that do not grow."""
+    with np.errstate(all="ignore"):
+        nudges = 1e-4 * (np.abs(x) + np.ptp(x, axis=0)) + 1e-6
+        (A,) = linearised(lambda x: problem.drift(x, problem.idle_control), [x], [nudges])[1]
+    modes = np.linalg.eigvals(np.nan_to_num(A, posinf=0, neginf=0))
+    return float(np.abs(modes[modes.real <= 1e-3 * np.abs(modes)]).max(initial=0.0))
+
+
+def _differ(costs: np.ndarray, others: np.ndarray, allowed: float) -> bool:
+    """A few episodes that fail count for a fixed amount each, or their own variance would excuse them."""
+    change = np.nan_to_num(costs - others, nan=np.inf).clip(-30 * allowed, 30 * allowed)
+    return bool(abs(change.mean()) > max(allowed, 3 * change.std() / len(change) ** 0.5))
+
+
+def _summed(problem: Problem, episodes: Evaluation) -> np.ndarray:
+    """What one Euler step at a time would charge for those paths."""
+    steps = zip(episodes.states.swapaxes(0, 1), episodes.controls.swapaxes(0, 1), problem.times.tolist(), strict=False)
+    with np.errstate(all="ignore"):
+        running = sum(weight * problem.step_cost(*step) for weight, step in zip(problem.weights, steps, strict=True))
+        return np.asarray(running + problem.g(episodes.states[:, -1]))
