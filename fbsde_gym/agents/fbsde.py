@@ -374,9 +374,9 @@ class FBSDEAgent(ControllerAgent):
         x, t = as_batch("x", x if is_tensor(x) else as_floats("x", x), problem.state_dim), as_floats("t", t)
         if t.min() < 0 or t.max() > problem.horizon * (1 + 1e-6):
             raise InputError(f"t must be in seconds from 0 to the horizon, {problem.horizon:g}.")
-        steps = np.maximum(step_at(problem, t / problem.horizon) - problem.delay, 0)
-        steps, rows = np.broadcast_to(steps, x.shape[:-1]).ravel(), x.reshape(-1, x.shape[-1])
         predictor, controller = self._predictor, self._predictor.controller
+        steps = np.maximum(step_at(problem, t / problem.horizon, controller.remembers) - problem.delay, 0)
+        steps, rows = np.broadcast_to(steps, x.shape[:-1]).ravel(), x.reshape(-1, x.shape[-1])
         # No estimate is needed here, and so no state unless the network has a memory of its own.
         needed = controller.counts_cost or self._state.policy.architecture.recurrent
         first = (steps == 0) & (not problem.is_endless)

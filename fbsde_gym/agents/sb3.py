@@ -159,7 +159,8 @@ class SB3Agent:
         past, clocked = inner.stack.blank(len(rows)), not self.problem.is_endless
         if inner.stack.width:
             first = clocked & (steps_begun(self.problem, clock(rows), nearest=True) < 1)
-            (past,) = memory.recalled((past,), state, memory.beginning(first, state, episode_start, clocked))
+            subject = "This agent stacks its observations, and" * clocked
+            (past,) = memory.recalled((past,), state, memory.beginning(first, state, episode_start, subject))
         rows = rows.astype(np.result_type(np.asarray(observation), np.float32))
         actions, _ = self.model.predict(self.env.normalize_obs(inner.features(past, rows)), deterministic=deterministic)
         controls = (inner.offset + actions * inner.size).astype(np.float32)

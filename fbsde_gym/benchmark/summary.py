@@ -25,6 +25,8 @@ COLUMNS = (
     "steps",
     "latency",
 )
+_MEANS = "success_rate", "worst_5_percent", "training_seconds", "simulated_steps", "latency_us"
+_RATES = "violation_rate", "divergence_rate"
 Row = dict[str, Any]  # of results.csv, and perhaps the job's "costs" and "curve"
 
 
@@ -146,41 +148,21 @@ def _at_equal_time(row: Row) -> float:
 def _summary(rows: list[Row], reference: list[Row]) -> Summary:
     count, costs = len(rows), [row["mean_cost"] for row in rows]
     error = np.std(costs, ddof=1) / count**0.5 if count > 1 else rows[0]["standard_error"]
-    interval = half_width(error, count if count > 1 else rows[0]["episodes"])
+    interval = half_width(error, count if count > 1 else rows[0].get("episodes", np.inf))
     base = {row["seed"]: row for row in reference}
     pairs = [_paired(row, base[row["seed"]]) for row in rows if row["seed"] in base] or [np.full((2, 1), np.nan)]
     ours, theirs = np.hstack(pairs)
     with np.errstate(all="ignore"):
         gaps, by_seed = (ours - theirs) / abs(theirs.mean()), [(a - b).mean() / abs(b.mean()) for a, b in pairs]
         shares = gaps - gaps.mean() * theirs / theirs.mean()  # by the delta method, as the reference is a sample too
-    means = (
-        "success_rate",
-        "worst_5_percent",
-        "training_seconds",
-        "simulated_steps",
-        "latency_us",
-        "violation_rate",
-        "divergence_rate",
-    )
+    task, agent, warned = rows[0]["task"], rows[0]["agent"], [row for row in rows if row.get("warnings")]
     return Summary(
-        *(
-            rows[0]["task"],
-            rows[0]["agent"],
-            count,
-            float(np.mean(costs)),
-            float(interval),
-            float(gaps.mean()),
-            reference[0]["agent"],
-        ),
+        *(task, agent, count, float(np.mean(costs)), float(interval), float(gaps.mean()), reference[0]["agent"]),
         gap_interval=half_width(shares.std(ddof=1) / len(gaps) ** 0.5, len(gaps)) if len(gaps) > count else np.nan,
         episodes=min(row.get("episodes", 0) for row in rows),
         finer_steps_cost=float(np.mean([row.get("finer_steps_cost", np.nan) for row in rows])),
-        warnings=tuple(
-            f"{LABELS.get(row['agent'], row['agent'])}, seed {row['seed']}: {row['warnings']}"
-            for row in rows
-            if row.get("warnings")
-        ),
+        warnings=tuple(f"{LABELS.get(agent, agent)}, seed {row['seed']}: {row['warnings']}" for row in warned),
         gap_range=(float(min(by_seed)), float(max(by_seed))),
         cost_at_equal_time=float(np.mean([*map(_at_equal_time, rows)])),
-        **dict[str, Any]({column: _mean(rows, column) for column in means}),
+        **dict[str, Any]({column: _mean(rows, column) for column in (*_MEANS, *_RATES)}),
     )

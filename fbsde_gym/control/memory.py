@@ -7,6 +7,7 @@ import numpy as np
 from fbsde_gym.checks import InputError, warn
 
 _SUSPECT_CALLS = 3
+_NO_CLOCK = "This agent has a memory and no clock, so each call without its state starts a new episode."
 _PASS_IT_BACK = "Pass back the state that predict returned: action, state = agent.predict(observation, state)."
 
 
@@ -19,18 +20,21 @@ class StateWatch:
         forgotten = given is None and returned and not np.all(episode_start)
         self._calls_without = self._calls_without + 1 if forgotten else 0
         if self._calls_without == _SUSPECT_CALLS:
-            warn(f"This agent has a memory and no clock, so each call without its state starts anew. {_PASS_IT_BACK}")
+            warn(f"{_NO_CLOCK} {_PASS_IT_BACK}")
 
 
-def beginning(first: np.ndarray, state: Any, episode_start: Any, needs_state: bool) -> np.ndarray:
-    """(batch,): which rows start an episode. `first` marks those whose clock says so."""
+def beginning(first: np.ndarray, state: Any, episode_start: Any, subject: str) -> np.ndarray:
+    """(batch,): which rows start an episode. `first` marks those whose clock says so.
+
+    `subject` names the agent in the error for a missing state. It is empty if none is needed.
+    """
     if np.size(episode_start) not in (1, len(first)):
         raise InputError(f"episode_start must hold {len(first)} flags, not {np.size(episode_start)}.")
     starting = np.logical_or(first, np.asarray(episode_start, dtype=bool).ravel())
-    if state is None and needs_state and not starting.all():
+    if state is None and subject and not starting.all():
         raise InputError(
-            f"This agent has a memory, and was called mid-episode without its state. {_PASS_IT_BACK} To switch it on "
-            "now, pass episode_start=True."
+            f"{subject} was called mid-episode without its state. {_PASS_IT_BACK} To switch it on now, pass "
+            "episode_start=True."
         )
     return np.asarray(starting | (state is None))
 

@@ -68,7 +68,11 @@ class Predictor:
     def recall(self, state: Any, first: np.ndarray, episode_start: Any = None) -> tuple[Any, np.ndarray, np.ndarray]:
         """The policy's part of the state, the controller's memory, and the rows that start an episode."""
         controller, groups, count = self.controller, self.controller.groups, len(first)
-        starting = beginning(first, state, episode_start, controller.remembers and not controller.task.is_endless)
+        kind = (
+            "CVaR agent" if controller.counts_cost else "agent has an estimator, and" if groups.size else "LSTM agent"
+        )
+        needed = controller.remembers and not controller.task.is_endless
+        starting = beginning(first, state, episode_start, f"This {kind}" * needed)
         if not groups.size:
             return state, np.zeros((count, 0)), starting
         check_memory("The estimator's arrays", 48 * count * groups.size, "Use fewer episodes at a time.")

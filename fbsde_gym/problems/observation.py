@@ -68,13 +68,13 @@ def clock(observations: Array) -> Array:
 
 
 def steps_begun(problem: Problem, phase: Array, nearest: bool = False) -> Array:
-    """t/T in steps, to be rounded down. The margin puts a time that was rounded, or is a little early, on its step."""
-    return phase * float(problem.steps) + (0.5 if nearest else 0.05 + 1e-6 * problem.steps)
+    """t/T in steps, to be rounded down. The margin puts a time that was rounded or summed up on its own step."""
+    return phase * float(problem.steps) + (0.5 if nearest else 5e-3 + 1e-6 * problem.steps)
 
 
-def step_at(problem: Problem, phase: np.ndarray) -> np.ndarray:
+def step_at(problem: Problem, phase: np.ndarray, nearest: bool = False) -> np.ndarray:
     """The step that has begun at t/T. The horizon counts as the last one."""
-    return np.asarray(np.clip(steps_begun(problem, phase), 0, problem.steps - 1).astype(int))
+    return np.asarray(np.clip(steps_begun(problem, phase, nearest), 0, problem.steps - 1).astype(int))
 
 
 def read(problem: Problem, observation: Any) -> tuple[np.ndarray, np.ndarray, bool]:

@@ -132,7 +132,7 @@ def test_bad_checkpoints_are_named(agents, tmp_path, monkeypatch):
         with pytest.raises(ValueError, match="truncated, damaged"):
             FBSDEAgent.load(path)
     with monkeypatch.context() as future:
-        future.setattr(storage, "FORMAT_VERSION", 4)
+        future.setattr(storage, "FORMAT_VERSION", storage.FORMAT_VERSION + 1)
         agents["fc"].save(path)
     with pytest.raises(ValueError, match="Upgrade"):
         FBSDEAgent.load(path)

@@ -78,7 +78,8 @@ def test_a_filter_carries_on_through_a_lost_reading(tmp_path):
             return controller.predict(observations * (np.nan if len(calls) in (1, 9, 10) else 1), state)
 
     whole, broken = (evaluate(who, agent.problem, 8) for who in (controller, Interrupted()))
-    assert not broken.controls[:, [1, 9, 10]].any()
+    np.testing.assert_allclose(broken.controls[:, [1, 9, 10]], whole.controls[:, [1, 9, 10]], atol=0.4)
+    assert broken.controls[:, 1].max() < -2
     np.testing.assert_allclose(broken.states[:, 80:], whole.states[:, 80:], atol=0.01)
 
 

@@ -227,14 +227,14 @@ def test_intervals_and_gaps():
     others = dict.fromkeys(["success_rate", "worst_5_percent", "training_seconds", "simulated_steps", "latency_us"], 1)
     costs = {"dp": [10, 20, 30], "ppo": [12, 21], "sac": [11]}
     rows = [
-        {"task": "t", "agent": agent, "seed": seed, "mean_cost": cost, "standard_error": 0.5} | others
+        {"task": "t", "agent": agent, "seed": seed, "mean_cost": cost, "standard_error": 0.5, "episodes": 4} | others
         for agent in costs
         for seed, cost in enumerate(costs[agent])
     ]
     table = {summary.agent: summary for summary in summarise(rows)["t"]}
     low, high = stats.ttest_1samp(costs["dp"], 0).confidence_interval()
     assert table["dp"].interval == pytest.approx((high - low) / 2)
-    assert table["sac"].interval == pytest.approx(0.98)
+    assert table["sac"].interval == pytest.approx(0.5 * stats.t.ppf(0.975, 3))
     np.testing.assert_allclose([table[agent].gap for agent in costs], [0, 0.1, 0.1])
 
 
@@ -250,7 +250,10 @@ def test_a_gaps_interval_is_from_paired_episodes():
     ]
     _, mpc = summarise(rows)["t"]
     base = luck[:, :400].mean()
-    assert (mpc.gap, mpc.gap_interval) == pytest.approx((extra.mean() / base, 1.96 * stats.sem(extra.ravel()) / base))
+    pairs = (extra.ravel(), luck[:, :400].ravel())
+    assert mpc.gap == pytest.approx(extra.mean() / base)
+    jackknife = [(pairs[0].sum() - a) / (pairs[1].sum() - b) for a, b in zip(*pairs, strict=True)]
+    assert mpc.gap_interval == pytest.approx(stats.t.ppf(0.975, 799) * np.std(jackknife) * 799**0.5, rel=1e-4)
     assert mpc.cost_at_equal_time == 60
     assert mpc.cells()[4] == "2 × 400"
 

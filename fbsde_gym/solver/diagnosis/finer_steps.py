@@ -81,24 +81,21 @@ def following(plan: Feedback, problem: Problem) -> Predictor:
 
 def unstable_steps(problem: Problem) -> str:
     """A warning, if the integrator makes a mode grow that decays at x0."""
-    if (
-        problem.is_discrete
-        or problem.fit
-        or (rate := _fastest_decay(problem, problem.x0[None])) * problem.scheme.h < _UNSTABLE
-    ):
+    rate = 0.0 if problem.is_discrete or problem.fit else np.abs(_stable_modes(problem, problem.x0[None])).max()
+    if rate * problem.scheme.h < _UNSTABLE:
         return ""
     return f"The steps are too coarse: the model is stiff, with a mode of {rate:,.4g} a second. {_remedy(problem)}"
 
 
 def _remedy(problem: Problem, episodes: Evaluation | None = None) -> str:
+    """Enough substeps to keep every mode stable, and to turn an oscillation by at most a radian in each."""
     states = problem.x0[None]
-    if episodes is not None:
-        visited = episodes.states[(np.abs(episodes.states) < problem.state_limit).all(axis=(1, 2))]
-        states = np.vstack([states, *np.median(visited, axis=0, keepdims=True)[: len(visited)]])
-    rate = _fastest_decay(problem, states[:: 1 + len(states) // 100])
-    count = max(1, math.ceil(rate * problem.dt / _STABLE))
-    if problem.integrator == "rk4" and count <= problem.substeps:  # stable already, but not accurate
-        count = 4 * problem.substeps
+    if episodes is not None and (tame := (np.abs(episodes.states) < problem.state_limit).all(axis=(1, 2))).any():
+        states = np.vstack([states, np.median(episodes.states[tame], axis=0)])
+    modes = _stable_modes(problem, states[:: 1 + len(states) // 100])
+    count = max(1, math.ceil(np.maximum(np.abs(modes) / _STABLE, modes.imag).max() * problem.dt))
+    if problem.integrator == "rk4":
+        count = max(count, problem.substeps * (4 if 4 * problem.substeps <= MOST_SUBSTEPS else 2))
     if count > MOST_SUBSTEPS:
         longest = 0.95 * problem.dt * MOST_SUBSTEPS / count
         return f'Train with integrator="rk4", substeps={MOST_SUBSTEPS} and a dt under {longest:.2g}.'
@@ -108,13 +105,13 @@ def _remedy(problem: Problem, episodes: Evaluation | None = None) -> str:
     return f'Train with integrator="rk4"{more}. If these steps are the model itself, say integrator="euler".'
 
 
-def _fastest_decay(problem: Problem, x: np.ndarray) -> float:
-    """The largest |λ| of the drift's Jacobian at those states, among the modes that do not grow."""
+def _stable_modes(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """The eigenvalues of the drift's Jacobian at those states, with 0 for one that grows."""
     with np.errstate(all="ignore"):
         nudges = 1e-4 * (np.abs(x) + np.ptp(x, axis=0)) + 1e-6
         (A,) = linearised(lambda x: problem.drift(x, problem.idle_control), [x], [nudges])[1]
     modes = np.linalg.eigvals(np.nan_to_num(A, posinf=0, neginf=0))
-    return float(np.abs(modes[modes.real <= 1e-3 * np.abs(modes)]).max(initial=0.0))
+    return np.where(modes.real <= 1e-3 * np.abs(modes), modes, 0)
 
 
 def _differ(costs: np.ndarray, others: np.ndarray, allowed: float) -> bool:
