@@ -14,6 +14,7 @@ import numpy as np
 from timing import print_header, print_row
 
 from fbsde_gym import FBSDEAgent, MPCAgent, SDEEnv, evaluate
+from fbsde_gym.evaluation.results import half_width
 
 with warnings.catch_warnings(action="ignore"):  # of its optional parts
     import do_mpc
@@ -103,5 +104,5 @@ if __name__ == "__main__":
         ours = evaluate(FBSDEAgent(env).learn(), plant, episodes).costs
         others = evaluate(MPCAgent(env), plant, episodes), evaluate(rival, OneByOne(plant), episodes)
         gaps = [(other.costs - ours) / ours.mean() for other in others]
-        cells = [f"{gap.mean():+.1%} ± {1.96 * gap.std(ddof=1) / episodes**0.5:.1%}" for gap in gaps]
+        cells = [f"{gap.mean():+.1%} ± {half_width(gap.std(ddof=1) / episodes**0.5, episodes):.1%}" for gap in gaps]
         print_row(plant.name, episodes, f"{ours.mean():.2f}", *cells, f"{1e3 * np.median(rival.seconds):.0f} ms")

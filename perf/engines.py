@@ -4,7 +4,6 @@ import tracemalloc
 from importlib.util import find_spec
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 from timing import print_header, print_row, seconds_per_call
 
 from fbsde_gym.control.networks import Architecture
@@ -17,9 +16,12 @@ from fbsde_gym.solver.sampling import Sampler
 from fbsde_gym.solver.scales import initial_policy
 from fbsde_gym.systems.catalog import SYSTEMS, build_system
 from fbsde_gym.threads import one_blas_thread, thread_limit
+from fbsde_gym.tracing.native.cache import Kernel, compiled, processor
+from fbsde_gym.tracing.native.emit import Emitter
 
 BATCH, WEIGHT, RATE, THREADS = 128, 0.002, 1e-4, thread_limit()
 RNG = np.random.Generator(np.random.SFC64(0))
+CHAINS, ROUNDS = 16 if "+avx512f" in processor()[1] else 6, 10**6  # as many as fill the registers
 
 
 SIZE = 1000.0  # about the cost of doing nothing
@@ -57,16 +59,30 @@ def jax_iteration(engine, problem, policy):
     return jax_peer.make_iteration(problem, policy, WEIGHT, BATCH, RATE)
 
 
+def write_multiply_adds(module):
+    code = Emitter(module, "peak", np.float32, ["numbers"], [])
+    numbers = code.pointers["numbers"]
+    factor, sums = numbers.load(), [code.variable(numbers.at(i, code.width).load()) for i in range(CHAINS)]
+    with code.loop(ROUNDS):
+        for total in sums:
+            total.store(total.load() * factor + factor)
+    for i, total in enumerate(sums):
+        numbers.at(i, code.width).store(total.load())
+    code.finish()
+
+
 def peak_flops():
-    """Of large float32 matrix products on all threads."""
-    matrix = RNG.random((1536, 1536), dtype=np.float32)
-    with threadpool_limits(THREADS):
-        return 2 * 1536**3 / seconds_per_call(lambda: matrix @ matrix)[0]
+    """Of float32 multiply-adds in registers, on all threads. BLAS may use narrower vectors than the kernels do."""
+    (address,) = compiled(["peak"], write_multiply_adds, identity=(CHAINS, ROUNDS))
+    numbers = np.zeros((CHAINS, 16), np.float32)
+    arguments = np.array([numbers.ctypes.data])
+    (seconds,) = seconds_per_call(lambda: Kernel(address)(arguments.ctypes.data, 0))
+    return THREADS * 2 * numbers.size * ROUNDS / seconds
 
 
 def compare_engines():
     peak = peak_flops()
-    print(f"{THREADS} threads, batch {BATCH}, two layers of 16. Matrix products peak at {peak / 1e9:.0f} GFLOP/s.")
+    print(f"{THREADS} threads, batch {BATCH}, two layers of 16. Multiply-adds peak at {peak / 1e9:.0f} GFLOP/s.")
     print_header("constrained task", "network", "compiled", "torch", "JAX", "matrix-product floor")
     for system in SYSTEMS:
         for network in ("fc", "lstm"):

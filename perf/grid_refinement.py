@@ -9,6 +9,7 @@ import numpy as np
 from timing import print_header, print_row
 
 from fbsde_gym import DPAgent, SDEEnv, evaluate
+from fbsde_gym.evaluation.results import half_width
 
 POINTS = (31, 61, 121, 201)
 PENDULUMS = {
@@ -26,5 +27,6 @@ if __name__ == "__main__":
         problem = SDEEnv(PENDULUMS[name][0], **PENDULUMS[name][1]).problem
         agents = [DPAgent(problem, points=points).learn() for points in POINTS]
         result = evaluate(agents[-1], problem, 50_000 if problem.steps < 100 else 4096)
-        measured = f"{result.mean_cost + result.left_out:.3f} ± {1.96 * result.standard_error:.3f}"
+        interval = half_width(result.standard_error, len(result.costs))
+        measured = f"{result.mean_cost + result.left_out:.3f} ± {interval:.3f}"
         print_row(name, *(f"{agent.value:.3f}" for agent in agents), measured)

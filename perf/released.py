@@ -10,7 +10,7 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-COMMIT, ROOT = "12944f3", Path(__file__).parent.parent
+COMMIT, ROOT = "aa8349e", Path(__file__).parent.parent
 
 
 @cache

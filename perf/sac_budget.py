@@ -5,6 +5,7 @@ import time
 from timing import print_header, print_row
 
 from fbsde_gym import FBSDEAgent, SB3Agent, evaluate
+from fbsde_gym.evaluation.results import half_width
 
 LONGER_SWING = {"total_steps": 1_600_000, "n_envs": 32, "buffer_size": 200_000}
 RUNS = {  # the seed, and the changes to the recipe
@@ -21,5 +22,5 @@ if __name__ == "__main__":
         minutes = (time.process_time() - began) / 60
         ours, best = (evaluate(each, task, 4096, seed).costs for each in (agent, FBSDEAgent.pretrained(task)))
         gaps = (ours - best) / best.mean()
-        gap = f"{gaps.mean():+.1%} ± {1.96 * gaps.std() / len(gaps) ** 0.5:.1%}"
+        gap = f"{gaps.mean():+.1%} ± {half_width(gaps.std(ddof=1) / len(gaps) ** 0.5, len(gaps)):.1%}"
         print_row(task, seed, f"{changes['total_steps']:,}", f"{minutes:.1f} min", f"{ours.mean():.2f}", gap)

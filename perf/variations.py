@@ -9,6 +9,7 @@ from suite import VARIATIONS
 from timing import print_header, print_row
 
 from fbsde_gym import DPAgent, FBSDEAgent, SDEEnv, evaluate
+from fbsde_gym.evaluation.results import half_width
 
 EPISODES = 32_768
 CASES = {name: case for name, case in VARIATIONS.items() if "Pendulum" in case[0]}
@@ -41,11 +42,11 @@ if __name__ == "__main__":
         if "constraint" not in changes and "cvar" not in settings:
             best = optimal_costs(name.removesuffix("-lstm").removesuffix("-mlp"))
             excess = np.array([result.costs - best for result in results]) / best.mean()
-            gap = f"{span(excess.mean(axis=1), '+.2%')} (± {1.96 * excess.std() / EPISODES**0.5:.2%})"
+            gap = f"{span(excess.mean(axis=1), '+.2%')} (± {half_width(excess.std() / EPISODES**0.5, EPISODES):.2%})"
         costs, tails, violations = (
             [getattr(r, key) for r in results] for key in ("mean_cost", "tail_cost", "violation_rate")
         )
-        cost = f"{span(costs, '.2f')} (± {1.96 * results[0].standard_error:.2f})"
+        cost = f"{span(costs, '.2f')} (± {half_width(results[0].standard_error, EPISODES):.2f})"
         print_row(
             name,
             cost,

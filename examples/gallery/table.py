@@ -12,6 +12,7 @@ import numpy as np
 import strategies
 
 from fbsde_gym import FBSDEAgent, evaluate
+from fbsde_gym.evaluation.results import half_width
 
 GALLERY = {
     build.__name__: build
@@ -45,7 +46,7 @@ def main(names=(), seeds=1):
         cells = [
             f"{answer:,.5g}" if answer < 1e4 else f"{answer:,.0f}",
             f"{gaps[name].min():+z.2%} to {gaps[name].max():+z.2%}",
-            f"{costs.mean():+z.2%} ± {1.96 * costs.std() / len(costs) ** 0.5:.2%}",
+            f"{costs.mean():+z.2%} ± {half_width(costs.std(ddof=1) / len(costs) ** 0.5, len(costs)):.2%}",
             f"{np.median(seconds):.1f} s",
             sum(not agent.diagnosis.ok for agent in agents),
         ]

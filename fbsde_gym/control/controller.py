@@ -65,7 +65,8 @@ class Controller:
 
     def features(self, context: Parts) -> Array:
         """The policy's inputs."""
-        return self.inputs.join(context | {"x": angles.features(context["estimate"], self.angles)})
+        x = angles.features(context["estimate"], self.angles)
+        return self.inputs.join(context | {"x": x}) if self.counts_cost else x
 
     def law(self, x: Array, outputs: Array, t: Any) -> Array:
         """From the policy's outputs to the control. Actions that would arrive after the end follow the last law."""
@@ -87,8 +88,8 @@ class Controller:
             return (zero := namespace(observations).zeros(observations.shape[:-1])), zero, zero
         xp, steps = namespace(observations), self.task.steps
         begun = observation.steps_begun(self.task, observation.clock(observations), nearest=self.remembers)
-        step = choose(begun > 0, xp.minimum(begun, steps - 1.0), 0.0)
-        return step, xp.minimum(step, self.problem.steps - 1.0), begun < 1
+        step = xp.where(begun > 0, xp.minimum(begun, steps - 1.0), 0.0)
+        return step, xp.minimum(step, self.problem.steps - 1.0) if self.task.delay else step, begun < 1
 
     def before(self, memory: Array, observations: Array, t: Any) -> Array:
         """The context. It is usable unless the clock is missing, or a reading that no estimator can stand in for."""

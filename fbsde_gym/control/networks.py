@@ -160,7 +160,7 @@ class Network:
         xp = self._xp = namespace(weights)
         self._center, self._spread = xp.asarray(policy.center), xp.asarray(policy.spread)
         self._clock, self._z_scale = xp.asarray(shape.clock), xp.asarray(policy.z_scale)
-        self._base = None if policy.base is None else xp.asarray(policy.base)
+        self._base = [] if policy.base is None else [xp.asarray(policy.base[:, at].copy()) for at in (slice(-1), -1)]
         self._z0 = weights[shape.network_size : -1]
         sized = zip(shape.layers(weights), shape.input_sizes, strict=True)
         self._layers = [(layer[:, :n], layer[:, n], layer[:, n + 1 :]) for layer, n in sized]
@@ -176,9 +176,8 @@ class Network:
         xp, shape = self._xp, self._shape
         signal = (x - self._center[step]) / self._spread[step]
         by_row, planned = not isinstance(step, int), 0.0
-        if self._base is not None:
-            base = self._base[step]
-            planned = (_row_by_row if by_row else operator.matmul)(signal, base[..., :-1, :]) + base[..., -1, :]
+        if self._base:
+            planned = (_row_by_row if by_row else operator.matmul)(signal, self._base[0][step]) + self._base[1][step]
         if shape.clock.size:
             signal = xp.concatenate([signal, xp.broadcast_to(self._clock[step], (*x.shape[:-1], 2))], axis=-1)
         if shape.kind != "fc" or not by_row:

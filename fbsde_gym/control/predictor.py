@@ -50,16 +50,16 @@ class Predictor:
             return action, None
         controller, task = self.controller, self.controller.task
         observations, single = read_rows(task, observation, controller.estimator is not None)
-        *timing, first = controller.timing(observations)
-        steps, actions = np.array(timing, dtype=int), None
+        step, policy_step, first = controller.timing(observations)
+        steps, sound = np.array([step, policy_step], dtype=int), False
         inner, memory, starting = self.recall(state, first, episode_start)
         if not memory.size:  # the law alone then makes up `before` and `after`, unless it is not finite
             x = readings(task, observations)
-            outputs, kept = self.policy(controller.features({"estimate": x}), steps[1], inner, starting)
-            actions = (
-                self._law.on_columns([*x.T, *outputs.T], _one_if_alike(steps[0])).T if controller.head else outputs
-            )
-        if actions is None or (controller.head and not np.isfinite(actions.sum())):
+            actions, kept = self.policy(controller.features({"estimate": x}), steps[1], inner, starting)
+            if controller.head:
+                actions = self._law.on_columns([*x.T, *actions.T], _one_if_alike(steps[0])).T
+            sound = not controller.head or abs(actions.sum()) < np.inf
+        if not sound:
             actions, kept = self.step(observations, steps, inner, memory, starting)
         if task.is_endless:
             self._watch.note(state, episode_start, kept)
@@ -68,9 +68,9 @@ class Predictor:
     def recall(self, state: Any, first: np.ndarray, episode_start: Any = None) -> tuple[Any, np.ndarray, np.ndarray]:
         """The policy's part of the state, the controller's memory, and the rows that start an episode."""
         controller, groups, count = self.controller, self.controller.groups, len(first)
-        kind = (
-            "CVaR agent" if controller.counts_cost else "agent has an estimator, and" if groups.size else "LSTM agent"
-        )
+        if not controller.remembers and isinstance(self.policy, NetworkPolicy):
+            return None, np.zeros((count, 0)), first
+        kind = "agent has an estimator, and" if controller.estimator else "CVaR agent" if groups.size else "LSTM agent"
         needed = controller.remembers and not controller.task.is_endless
         starting = beginning(first, state, episode_start, f"This {kind}" * needed)
         if not groups.size:

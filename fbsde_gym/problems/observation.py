@@ -59,7 +59,7 @@ def build_one(problem: Problem, x: list[float], step: int) -> np.ndarray:
 
 def readings(problem: Problem, observations: Array) -> Array:
     """A view. Without sensors, these are the states."""
-    return layout(problem).part(observations, "readings")
+    return observations[..., layout(problem)["readings"]]
 
 
 def clock(observations: Array) -> Array:

@@ -6,8 +6,6 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from fbsde_gym.tracing.arrays import Array, namespace, spread
 
 Parts = dict[str, Array]  # by name, each of shape (..., *its block's shape)
