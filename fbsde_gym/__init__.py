@@ -24,36 +24,14 @@ if TYPE_CHECKING:
     from fbsde_gym.evaluation.plots import plot_trajectories
 
 __version__ = "0.4.0"
-__all__ = [
-    "DPAgent",
-    "FBSDEAgent",
-    "ILQRAgent",
-    "Jumps",
-    "MPCAgent",
-    "Problem",
-    "SB3Agent",
-    "SDEEnv",
-    "SDEVectorEnv",
-    "evaluate",
-    "make_sb3_env",
-    "namespace",
-    "plot_trajectories",
-    "register",
-    "run_benchmark",
-]
+__all__ = ["Jumps", "Problem", "SDEEnv", "SDEVectorEnv", "namespace", "register"]
+__all__ += ["DPAgent", "FBSDEAgent", "ILQRAgent", "MPCAgent", "SB3Agent"]
+__all__ += ["evaluate", "make_sb3_env", "plot_trajectories", "run_benchmark"]
 
 # Imported on first use, so that making an environment never loads torch, SB3 or matplotlib.
-_LAZY = {
-    "DPAgent": "agents.dp",
-    "FBSDEAgent": "agents.fbsde",
-    "ILQRAgent": "agents.ilqr",
-    "MPCAgent": "agents.mpc",
-    "SB3Agent": "agents.sb3",
-    "evaluate": "evaluation.episodes",
-    "make_sb3_env": "agents.sb3_env",
-    "plot_trajectories": "evaluation.plots",
-    "run_benchmark": "benchmark.run",
-}
+_LAZY = {f"{name}Agent": f"agents.{name.lower()}" for name in ("DP", "FBSDE", "ILQR", "MPC", "SB3")}
+_LAZY |= {"evaluate": "evaluation.episodes", "plot_trajectories": "evaluation.plots"}
+_LAZY |= {"make_sb3_env": "agents.sb3_env", "run_benchmark": "benchmark.run"}
 
 
 def __getattr__(name: str) -> Any:

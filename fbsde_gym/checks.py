@@ -123,9 +123,7 @@ def array_fault(name: str, array: Any, shape: tuple[int | None, ...], dtype: Any
         return f"{name} is missing"
     if array.dtype != dtype:
         return f"{name} holds {array.dtype}, not {np.dtype(dtype)}"
-    if array.ndim != len(shape) or any(
-        size not in (None, found) for size, found in zip(shape, array.shape, strict=True)
-    ):
+    if array.ndim != len(shape) or any(size not in (None, array.shape[i]) for i, size in enumerate(shape)):
         return f"{name} has shape {array.shape}, not {str(shape).replace('None', 'any')}"
     return f"{name} holds NaN or infinity" if finite and not np.isfinite(array).all() else ""
 

@@ -20,12 +20,8 @@ from fbsde_gym.checks import MAX_TOML_BYTES, InputError, WriteError
 PathLike = str | os.PathLike[str]
 
 # UTF-32's marks come first because they begin with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_MARKS = dict.fromkeys((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32")
+_MARKS |= dict.fromkeys((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16")
 
 
 def data_path(*parts: str) -> Path:
@@ -116,9 +112,7 @@ def _naming(path: PathLike) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        reason = (
-            f"Cannot write {path}: {error.strerror or error}. Any earlier file is kept. Free space, or choose another."
-        )
+        reason = f"Cannot write {path}: {error.strerror or error}. Any old file is kept. Free space, or choose another."
         raise error if isinstance(error, InputError) else WriteError(reason) from None
 
 

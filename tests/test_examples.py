@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from models import BEST_KNOWN
 from PIL import Image
+from scipy import stats
 
 from fbsde_gym import DPAgent, FBSDEAgent, ILQRAgent, evaluate
 from fbsde_gym.solver.recipe import SEARCH
@@ -211,7 +212,23 @@ def check_the_learnt_model(page, printed):
     assert cost(learnt, page["true"]) == pytest.approx(BEST_KNOWN["FBSDEPendulumConstrained-v0"], rel=0.02)
 
 
-def check_the_initialiser(page, printed):
+def least_cost_of_the_tank(brim):
+    """By dynamic programming on a grid of levels, and of the next level's mean."""
+    levels = np.linspace(-1, 2, 601)
+    following = np.minimum(levels[:, None] + 0.3 * 0.1**0.5 * stats.norm.ppf((np.arange(400) + 0.5) / 400), brim)
+    u, value = (levels - 0.95 * levels[:, None]) / 0.1, 0 * levels
+    for _ in range(30):
+        expected = np.interp(following, levels, value).mean(axis=1)
+        value = 0.4 * (levels - 0.9) ** 2 + (0.025 * u**2 + expected).min(axis=1)
+    return np.interp(0, levels, value)
+
+
+def check_the_extensions(page, printed):
+    best = least_cost_of_the_tank(brim=1)
+    assert page["filler"].value == pytest.approx(best, rel=0.003)
+    assert DPAgent(page["tank"]).learn().value == pytest.approx(best, rel=0.01)
+    assert abs(least_cost_of_the_tank(brim=2) / best - 1) > 0.01
+    assert printed.startswith("1.0\n")
     assert page["agent"].value == pytest.approx(BEST_KNOWN["FBSDEPendulum-v0"], rel=0.01)
     assert "that you chose, computed_torque()" in printed
 
@@ -254,7 +271,7 @@ CHECKS = {
     "risk.md": check_the_risk,
     "constraints.md": check_the_constraint,
     "learnt-dynamics.md": check_the_learnt_model,
-    "extending.md": check_the_initialiser,
+    "extending.md": check_the_extensions,
     "endless.md": check_the_reactor,
 }
 

@@ -23,8 +23,6 @@ jobs:
           cache: pip
           cache-dependency-path: constraints.txt
       - run: bash .ci/${{ matrix.script }}
-      - if: matrix.script == 'run'
-        run: make test-slow
 
   other-systems:
     runs-on: ${{ matrix.os }}

@@ -1,5 +1,6 @@
 """What the controllers share: SB3's `predict` protocol."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -19,9 +20,7 @@ from fbsde_gym.tracing.arrays import at_times
 class ControllerAgent:
     """An agent whose `predict` is the step of a `Controller`."""
 
-    @property
-    def _predictor(self) -> Predictor:
-        raise NotImplementedError
+    _predictor: Any
 
     def predict(
         self,
@@ -57,6 +56,8 @@ class ControllerAgent:
 class ModelBasedAgent(ControllerAgent):
     """Its `_act` is a policy for `problem.fully_observed`. Given another `problem`, it forgets what it has found."""
 
+    _act: Callable[..., tuple[np.ndarray, Any]]
+
     def __init__(self, env: Task) -> None:
         self._problem = as_problem(env)
         self.history: list[CurvePoint] = []
@@ -75,9 +76,6 @@ class ModelBasedAgent(ControllerAgent):
     def _predictor(self) -> Predictor:
         return Predictor(Controller(self._problem), self._act)
 
-    def _act(self, x: np.ndarray, steps: np.ndarray, state: Any, starting: np.ndarray) -> tuple[np.ndarray, Any]:
-        raise NotImplementedError
-
     def _forget(self) -> None:
         pass
 
@@ -88,8 +86,22 @@ class ModelBasedAgent(ControllerAgent):
 class FeedbackAgent(ModelBasedAgent):
     """A controller that is defined by its control for a batch of states at one step."""
 
+    _feedback: Callable[..., np.ndarray]
+
     def feedback(self, x: np.ndarray, step: int) -> np.ndarray:
-        raise NotImplementedError
+        """The control of the plan or the grid.
+
+        Args:
+            x: states, shape (batch, n).
+            step: the number of the step, from 0.
+
+        Returns:
+            Shape (batch, m).
+
+        Raises:
+            ValueError: before `learn`.
+        """
+        return self._feedback(x, step)
 
     def _act(self, x: np.ndarray, steps: np.ndarray, *_: Any) -> tuple[np.ndarray, None]:
         return at_times(self.feedback, steps, x), None

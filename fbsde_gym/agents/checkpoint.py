@@ -91,16 +91,11 @@ def restore(contents: Contents) -> Saved:
     for key in arrays.keys() & _BY_STEP if shape.stationary else ():
         require(arrays[key].shape[:1] == (1,), f"{key} is not one row")
         arrays[key] = arrays[key].repeat(problem.steps, axis=0)
-    state = TrainState(
-        policy=_policy(arrays, "", shape),
-        head=header.head,
-        value=math.nan if header.value is None else header.value,
-        current=_policy(arrays, _CURRENT, shape) if _CURRENT + "weights" in arrays else None,
-        plan=None if header.plan_cost is None else _plan(arrays, problem, header.plan_cost),
-        progress=header.progress,
-        history=[CurvePoint(*point) for point in header.history],
-        wander=header.wander,
-    )
+    policy, value = _policy(arrays, "", shape), math.nan if header.value is None else header.value
+    current = _policy(arrays, _CURRENT, shape) if _CURRENT + "weights" in arrays else None
+    plan = None if header.plan_cost is None else _plan(arrays, problem, header.plan_cost)
+    history = [CurvePoint(*point) for point in header.history]
+    state = TrainState(policy, header.head, value, current, plan, header.progress, history, header.wander)
     require(not arrays, f"it has arrays that are unknown: {', '.join(arrays)}")
     return Saved(settings, as_seed(header.seed), state, header.diagnosis)
 

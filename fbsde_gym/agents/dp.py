@@ -1,11 +1,9 @@
 """Grid dynamic programming as an agent."""
 
-from __future__ import annotations
-
 import time
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -45,21 +43,16 @@ class DPAgent(FeedbackAgent):
         problem, n, (points, bounds) = self.problem, self.problem.state_dim, self._given
         if reason := obstacle(problem):
             raise InputError(reason)
-        self.points = as_count(
-            "points", _POINTS[n] if points is None else points, round(MAX_GRID_POINTS ** (1 / n)), least=8
-        )
-        check_memory(
-            "The grid",
-            4 * self.points**n * (1 if problem.is_endless else problem.steps) * problem.control_dim,
-            "Use fewer points.",
-        )
+        most, tables = round(MAX_GRID_POINTS ** (1 / n)), 1 if problem.is_endless else problem.steps
+        self.points = as_count("points", _POINTS[n] if points is None else points, most, least=8)
+        check_memory("The grid", 4 * self.points**n * tables * problem.control_dim, "Use fewer points.")
         given = None if bounds is None else np.atleast_2d(as_floats("bounds", bounds))
         self.bounds: Any = given
         if given is not None and (given.shape != (n, 2) or (given[:, 1] <= given[:, 0]).any()):
             raise InputError(f"bounds must be [{', '.join(['[low, high]'] * n)}], not {bounds!r}.")
         self._grid: Grid | None = None
 
-    def learn(self) -> DPAgent:
+    def learn(self) -> Self:
         """Solve the grid. It warns if episodes leave the grid, or cost otherwise than its value.
 
         Returns:
@@ -72,12 +65,11 @@ class DPAgent(FeedbackAgent):
         self.bounds, check = self._grid.bounds, attempts[-1]
         steps = len(attempts) * len(self._grid.states) * problem.steps
         self.history = [CurvePoint(time.perf_counter() - began, steps, self.value)]
+        cost = check.mean_cost
         if (outside := self._grid.share_outside(check)) > 5 * OFF_THE_GRID:
             warn(f"{outside:.0%} of DP's episodes leave its grid, so its value is not the optimum. Give wider bounds.")
-        elif not abs(check.mean_cost + check.left_out - self.value) <= 4 * check.standard_error + 0.02 * abs(
-            check.mean_cost
-        ):
-            warn(f"DP's value is {self.value:.4g}, but its policy costs {check.mean_cost:.4g}. Raise points.")
+        elif not abs(cost + check.left_out - self.value) <= 4 * check.standard_error + 0.02 * abs(cost):
+            warn(f"DP's value is {self.value:.4g}, but its policy costs {cost:.4g}. Raise points.")
         return self
 
     @property
@@ -104,19 +96,7 @@ class DPAgent(FeedbackAgent):
         x = as_batch("x", x, self.problem.state_dim)
         return self._solution.start_value(x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
 
-    def feedback(self, x: np.ndarray, step: int) -> np.ndarray:
-        """The grid's control.
-
-        Args:
-            x: states, shape (batch, n).
-            step: the number of the step, from 0.
-
-        Returns:
-            Shape (batch, m).
-
-        Raises:
-            ValueError: before `learn`.
-        """
+    def _feedback(self, x: np.ndarray, step: int) -> np.ndarray:
         return self._solution.control(x, step)
 
     @property

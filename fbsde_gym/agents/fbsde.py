@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     import torch
 
 _UNTRAINED = Diagnosis(["The agent is untrained. Call learn()."])
+_INTERRUPTED = "Training was interrupted, so it has not converged. Call learn() again."
 
 
 class FBSDEAgent(ControllerAgent):
@@ -89,9 +90,8 @@ class FBSDEAgent(ControllerAgent):
         problem = self._problem.fully_observed
         self.seed, self.engine, self.device = as_seed(seed), engine, str(device)
         self.threads = None if threads is None else as_count("threads", threads, 1024)
-        self.settings = Settings(
-            **read_recipe("fbsde", self._problem, dict(settings), also=["cvar", "seed", "engine", "device", "threads"])
-        )
+        others = ["cvar", "seed", "engine", "device", "threads"]
+        self.settings = Settings(**read_recipe("fbsde", self._problem, dict(settings), also=others))
         self.settings.check(self._problem)
         self.interrupted, self.diagnosis = False, _UNTRAINED
         head = "z" if self.settings.objective == "paper" else choose_head(problem)
@@ -126,9 +126,7 @@ class FBSDEAgent(ControllerAgent):
                 self.diagnosis = diagnose(self._predictor, self.settings, state, evidence, self.iterations - before)
         except KeyboardInterrupt:
             self.interrupted = True
-            self.diagnosis = Diagnosis(
-                ["Training was interrupted, so it has not converged. Call learn() again."], route=state.progress.route
-            )
+            self.diagnosis = Diagnosis([_INTERRUPTED], route=state.progress.route)
             notify(f"interrupted after {self.iterations:,} iterations; keeping the best agent so far")
             return self
         for warning in self.diagnosis.warnings:
@@ -362,9 +360,7 @@ class FBSDEAgent(ControllerAgent):
         problem, shape = self.problem.fully_observed, self._state.policy.architecture
         allowed = (self.settings.architecture(problem, self._state.head, wide) for wide in (False, True))
         if all(replace(each, stride=shape.stride) != shape for each in allowed):
-            raise InputError(
-                "network, hidden, objective and cvar fix the network's shape. Make a new agent to change them."
-            )
+            raise InputError("network, hidden, objective and cvar fix the network's shape. Make a new agent instead.")
 
     def _outputs(self, x: Array, t: Any, state: Memory | None) -> tuple[Array, np.ndarray, Array, tuple[int, ...]]:
         """The states as rows, their times, the network's outputs, and the shape of the batch."""

@@ -1,8 +1,7 @@
 """Iterative LQR as an agent: the best noise-free trajectory, held by time-varying linear feedback."""
 
-from __future__ import annotations
-
 import time
+from typing import Self
 
 import numpy as np
 
@@ -38,7 +37,7 @@ class ILQRAgent(FeedbackAgent):
         self.nominal_cost = float("nan")  # J of the trajectory, without noise
         self._plan: Plan | None = None
 
-    def learn(self, iterations: int = 300) -> ILQRAgent:
+    def learn(self, iterations: int = 300) -> Self:
         """Plan. It warns if no plan stays finite or meets the constraint.
 
         Args:
@@ -50,10 +49,8 @@ class ILQRAgent(FeedbackAgent):
         Raises:
             ValueError: if an argument is out of range. The message names it.
         """
-        began = time.perf_counter()
-        planner = Planner(
-            self.problem.fully_observed, self.seed, self.guesses, as_count("iterations", iterations, 10**6)
-        )
+        began, iterations = time.perf_counter(), as_count("iterations", iterations, 10**6)
+        planner = Planner(self.problem.fully_observed, self.seed, self.guesses, iterations)
         self._plan = planner.plan()
         self.nominal_cost = self._plan.cost
         self.history = [CurvePoint(time.perf_counter() - began, planner.model.simulated_steps, self.nominal_cost)]
@@ -61,19 +58,7 @@ class ILQRAgent(FeedbackAgent):
             warn(warning)
         return self
 
-    def feedback(self, x: np.ndarray, step: int) -> np.ndarray:
-        """The plan's control.
-
-        Args:
-            x: states, shape (batch, n).
-            step: the number of the step, from 0.
-
-        Returns:
-            Shape (batch, m).
-
-        Raises:
-            ValueError: before `learn`.
-        """
+    def _feedback(self, x: np.ndarray, step: int) -> np.ndarray:
         if self._plan is None:
             raise InputError("This agent has no plan yet. Call learn() first.")
         return self._plan.control(self.problem, x, -1 if self.problem.is_endless else step)

@@ -1,10 +1,8 @@
 """FBSDE as a model-based learner: it knows the costs, and sees the dynamics only through `reset` and `step`."""
 
-from __future__ import annotations
-
 import time
 import warnings
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -33,15 +31,13 @@ class LearntAgent:
     def __init__(self, env: Any, *, seed: int = 0, total_steps: int | None = None) -> None:
         self.problem, self.seed = as_problem(env), as_seed(seed)
         if self.problem.needs_estimator:
-            raise InputError(
-                "A model is fitted to whole states, so this agent takes no observe, sensor_noise, delay or vary."
-            )
+            raise InputError("A fit needs whole states, so this agent takes no observe, sensor_noise, delay or vary.")
         usual = 30_000 if self.problem.state_dim <= 2 else 200_000
         self.total_steps = as_count("total_steps", usual if total_steps is None else total_steps, 10**9)
         self.history: list[CurvePoint] = []
         self.agent: Any = None  # the FBSDEAgent of the last fitted model
 
-    def learn(self) -> LearntAgent:
+    def learn(self) -> Self:
         problem, rng, began = self.problem, np.random.default_rng(self.seed), time.perf_counter()
         data: list[tuple[np.ndarray, ...]] = []
         spent, size = 0, problem.control_size
@@ -70,15 +66,12 @@ class LearntAgent:
         """x, u, next x and the cost, each by step and episode. Each episode has its own amount of dither."""
         problem, env = self.problem, SDEVectorEnv(self.problem, episodes)
         observations, _ = env.reset(seed=episode_seeds(int(rng.integers(2**32)), TRAINING_STREAM, episodes))
-        loudness = size * (
-            2 * _DITHER * rng.random((episodes, 1)) if self.agent else 10 ** rng.uniform(-1.5, 0, (episodes, 1))
-        )
+        share = 2 * _DITHER * rng.random((episodes, 1)) if self.agent else 10 ** rng.uniform(-1.5, 0, (episodes, 1))
         dither, over, steps = np.zeros((episodes, problem.control_dim)), np.zeros(episodes, dtype=bool), []
         for _ in range(problem.steps):
             dither = _SMOOTHING * dither + (1 - _SMOOTHING**2) ** 0.5 * rng.normal(size=dither.shape)
-            u = problem.clip_control(
-                (self.predict(observations)[0] if self.agent else problem.idle_control) + loudness * dither
-            )
+            u = self.predict(observations)[0] if self.agent else problem.idle_control
+            u = problem.clip_control(u + size * share * dither)
             x, (observations, rewards, _, _, info) = observation.readings(problem, observations), env.step(u)
             over |= info["diverged"]
             steps.append((x, u, np.where(over[:, None], np.nan, observation.readings(problem, observations)), -rewards))

@@ -1,9 +1,7 @@
 """Model predictive control: iLQR again from every state, to the end of the episode or over a receding horizon."""
 
-from __future__ import annotations
-
 import time
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -56,7 +54,7 @@ class MPCAgent(ModelBasedAgent):
     def _most_ahead(self) -> int:
         return horizon.tail(self.problem.step_discount, self.problem.fully_observed.steps)[0]
 
-    def learn(self) -> MPCAgent:
+    def learn(self) -> Self:
         """Make the plan for x0. `predict` does so itself if need be.
 
         Returns:

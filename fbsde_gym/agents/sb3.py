@@ -1,11 +1,9 @@
 """Stable-Baselines3's PPO and SAC, trained by a recipe and acting on the raw environment."""
 
-from __future__ import annotations
-
 import copy
 import time
 from collections.abc import Callable
-from typing import Any, Literal, cast
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 import torch
@@ -84,15 +82,8 @@ class SB3Agent:
         policy: dict[str, Any] = {name: options.pop(name) for name in ("net_arch", "log_std_init") if name in options}
         policy["optimizer_kwargs"] = {"fused": True, "eps": 1e-5 if algorithm == "ppo" else 1e-8}
         peak = options.pop("learning_rate")
-        self.model = _ALGORITHMS[algorithm](
-            "MlpPolicy",
-            self.env,
-            learning_rate=lambda remaining: peak * max(remaining, 0.02),
-            policy_kwargs=policy,
-            seed=self.seed,
-            device="cpu",
-            **options,
-        )
+        options |= {"learning_rate": lambda remaining: peak * max(remaining, 0.02), "policy_kwargs": policy}
+        self.model = _ALGORITHMS[algorithm]("MlpPolicy", self.env, seed=self.seed, device="cpu", **options)
 
     @property
     def problem(self) -> Problem:
@@ -102,7 +93,7 @@ class SB3Agent:
     def problem(self, _: Any) -> None:
         raise FrozenError("An agent's problem cannot change. Make a new agent, or evaluate this one on the other task.")
 
-    def learn(self, total_steps: int | None = None, *, progress: bool = False) -> SB3Agent:
+    def learn(self, total_steps: int | None = None, *, progress: bool = False) -> Self:
         """Train, and keep the policy that did best on noise reserved for that choice.
 
         Args:
@@ -178,16 +169,11 @@ class SB3Agent:
         Raises:
             ValueError: if the file cannot be written.
         """
-        header = {
-            "algorithm": self.algorithm,
-            "seed": self.seed,
-            "recipe": self.recipe,
-            "history": self.history,
-        }
+        header = {name: getattr(self, name) for name in _Header.model_fields}
         storage.save(path, "sb3", self.problem, header, self._snapshot() | {_ACTION_SIZE: self._inner.size})
 
     @classmethod
-    def load(cls, path: PathLike, env: Task | None = None) -> SB3Agent:
+    def load(cls, path: PathLike, env: Task | None = None) -> Self:
         """Open a checkpoint. Your own problem must be passed in again; any `env` must be the same task.
 
         Args:
@@ -221,7 +207,7 @@ class SB3Agent:
         return agent
 
     @classmethod
-    def pretrained(cls, env_id: str, algorithm: str = "ppo") -> SB3Agent:
+    def pretrained(cls, env_id: str, algorithm: str = "ppo") -> Self:
         """The shipped agent for a built-in ID.
 
         Args:

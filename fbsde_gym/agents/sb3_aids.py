@@ -68,9 +68,7 @@ class Aids:
         if self.zoom and problem.target is not None:
             distance = angles.wrapped(readings - problem.readings(problem.target), periods)
             close_up = [np.tanh(distance / self.zoom) * ending**0.5]
-        if turning := tuple(
-            np.flatnonzero(periods).tolist()
-        ):  # as sines and cosines, as Gymnasium's own tasks give them
+        if turning := tuple(np.flatnonzero(periods).tolist()):  # as sines and cosines, as in Gymnasium's own tasks
             units = np.ones(observations.shape[-1])
             units[list(turning)] = angles.TURN / periods[list(turning)]
             observations = angles.features(observations * units, turning)
@@ -79,9 +77,8 @@ class Aids:
     def terminal_weight_at(self, steps: int) -> float:
         if steps >= self.ramp:
             return self.terminal_weight
-        return float(
-            self.terminal_weight * (self.first_terminal_weight / self.terminal_weight) ** (1 - steps / self.ramp)
-        )
+        share = self.first_terminal_weight / self.terminal_weight
+        return float(self.terminal_weight * share ** (1 - steps / self.ramp))
 
     def effort_weight_at(self, steps: int) -> float:
         return float(0.1 ** (1 - steps / self.effort_ramp)) if steps < self.effort_ramp else 1.0

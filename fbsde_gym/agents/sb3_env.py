@@ -35,16 +35,12 @@ class ScaledVecEnv(VecEnv):
         self._batched, self._rng = isinstance(env, SDEVectorEnv), np.random.default_rng(seed)
         self.offset, self.size = aids.action_map(self.problem)
         box = np.clip((self.problem.action_box - self.offset) / self.size, -aids.reach, aids.reach).astype(np.float32)
-        box = np.where(
-            box[0] < box[1], box, np.array([[-1], [1]], np.float32)
-        )  # SB3 divides by the width of a locked control
+        box = np.where(box[0] < box[1], box, np.array([[-1], [1]], np.float32))  # SB3 divides by the width
         space = env.single_observation_space
         extra = np.ones(len(aids.features(self.problem, space.high)) - len(space.high), np.float32)
         self.stack = Stack(self.problem, aids.stack)
-        extra, self._past = (
-            np.append(extra, np.full(self.stack.width, np.inf, np.float32)),
-            self.stack.blank(env.num_envs),
-        )
+        extra = np.append(extra, np.full(self.stack.width, np.inf, np.float32))
+        self._past = self.stack.blank(env.num_envs)
         super().__init__(env.num_envs, Box(np.append(space.low, -extra), np.append(space.high, extra)), Box(*box))
         self.metadata = self.metadata | {"render_fps": env.metadata["render_fps"]}
         self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, dtype=int)
@@ -93,11 +89,8 @@ class ScaledVecEnv(VecEnv):
         x = info["state"] if problem.needs_estimator else observation.readings(problem, observations).astype(float)
         rewards, self._latest = self._aided(aids, rewards, x, terminated, lost), observations
         for row in np.flatnonzero(done):
-            summary = {
-                "r": float(self._returns[row]),
-                "l": int(self._lengths[row]),
-                "t": round(time.time() - self._began, 6),
-            }
+            seconds = round(time.time() - self._began, 6)
+            summary = {"r": float(self._returns[row]), "l": int(self._lengths[row]), "t": seconds}
             infos[row] |= {"terminal_observation": features[row].copy(), "episode": summary}
             infos[row]["TimeLimit.truncated"] = bool(truncated[row] and not terminated[row])
         if done.any():
@@ -124,9 +117,7 @@ class ScaledVecEnv(VecEnv):
     def _restart(self, done: np.ndarray, aids: Aids) -> np.ndarray:
         problem, (observations, info) = self.problem, self.env.reset(options={"reset_mask": done})
         self._returns[done], self._lengths[done], fresh = 0, 0, self._by_copy(info)
-        self.reset_infos = [
-            new if again else old for new, old, again in zip(fresh, self.reset_infos, done, strict=True)
-        ]
+        self.reset_infos = [(fresh if again else self.reset_infos)[row] for row, again in enumerate(done)]
         if aids.near_target:
             near = np.flatnonzero(done & (self._rng.random(self.num_envs) < aids.near_target))
             share = aids.nearness * self._rng.random((len(near), 1))
@@ -189,9 +180,8 @@ class ScaledVecEnv(VecEnv):
         elif len({row % self.num_envs for row in rows}) == self.num_envs:
             setattr(self.env, attr_name, value)
         else:
-            raise FrozenError(
-                f"These copies run as one batch, so they share {attr_name}. Set it for all, or use SB3's make_vec_env."
-            )
+            fix = "Set it for all, or use SB3's make_vec_env."
+            raise FrozenError(f"These copies run as one batch, so they share {attr_name}. {fix}")
 
     def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
         rows = list(self._get_indices(indices))
@@ -212,11 +202,8 @@ class ScaledVecEnv(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
         # Like SB3's Monitor, this reports each episode's raw return, and evaluate_policy asks for that.
-        rows = self._get_indices(indices)
-        return [
-            wrapper_class is Monitor or (not self._batched and is_wrapped(self.env.envs[row], wrapper_class))
-            for row in rows
-        ]
+        rows, always = self._get_indices(indices), wrapper_class is Monitor
+        return [always or (not self._batched and is_wrapped(self.env.envs[row], wrapper_class)) for row in rows]
 
 
 class _Forgetful(VecNormalize):
@@ -270,9 +257,8 @@ def make_sb3_env(env: Task, n_envs: int = 16, seed: int = 0, *, gamma: float = 1
     elif isinstance(source, gym.Env):
         batch = SyncVectorEnv([partial(copy.deepcopy, source)] * n_envs, autoreset_mode=AutoresetMode.DISABLED)
     else:
-        raise InputError(
-            f"{' and '.join(changing)} cannot be carried over from a vector environment. Pass a single one."
-        )
+        fix = "Pass a single one."
+        raise InputError(f"{' and '.join(changing)} cannot be carried over from a vector environment. {fix}")
     chosen.check(source if isinstance(source, Problem) else problem_of(source))
     normalised = VecNormalize if chosen.forget == np.inf else _Forgetful
     return normalised(ScaledVecEnv(batch, as_seed(seed), gamma, chosen), gamma=gamma, clip_reward=np.inf)

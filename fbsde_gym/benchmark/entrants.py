@@ -15,19 +15,9 @@ from fbsde_gym.problems.problem import Problem
 
 Train = Callable[[Problem, int], Agent]
 Entry = str | Mapping[str, Train]  # a built-in agent's name, or your own agents by theirs
-LABELS = {
-    "fbsde-fc": "FBSDE (FC)",
-    "fbsde-lstm": "FBSDE (LSTM)",
-    "fbsde-mlp": "FBSDE (MLP)",
-    "fbsde-cold": "FBSDE (no plan)",
-    "fbsde-learnt": "FBSDE (learnt model)",
-    "ilqr": "iLQR",
-    "mpc": "MPC",
-    "dp": "grid DP",
-    "ppo": "PPO",
-    "sac": "SAC",
-    "zero": "zero control",
-}
+LABELS = {f"fbsde-{network}": f"FBSDE ({network.upper()})" for network in ("fc", "lstm", "mlp")}
+LABELS |= {"fbsde-cold": "FBSDE (no plan)", "fbsde-learnt": "FBSDE (learnt model)"}
+LABELS |= {"ilqr": "iLQR", "mpc": "MPC", "dp": "grid DP", "ppo": "PPO", "sac": "SAC", "zero": "zero control"}
 QUICK_SHARE = 0.8  # of PPO's and SAC's steps
 _MPC_EFFORT = 1.2e7  # episodes × steps² × states: it plans again at every step of every episode
 
@@ -67,20 +57,15 @@ def built_in(name: str, problem: Problem, quick: bool, fbsde_settings: dict[str,
         chosen = {"warm_start": False} if variant == "cold" else {"network": variant}
         settings = read_recipe("fbsde", problem, (fbsde_settings or {}) | chosen, also=["cvar"])
         if callable(settings["init"]):
-            raise InputError(
-                "A benchmark takes init by name. Enter an agent with your own initialiser as your own agent."
-            )
+            raise InputError("A benchmark takes init by name. With your own initialiser, enter it as your own agent.")
     elif family in ("ppo", "sac"):
         family, settings = "sb3", read_recipe(name, problem, {}) | {"algorithm": name}
         settings["total_steps"] = round(settings["total_steps"] * (QUICK_SHARE if quick else 1))
     elif family == "mpc":
-        episodes = max(
-            32,
-            int(_MPC_EFFORT / (problem.steps * min(problem.steps, problem.fully_observed.steps) * problem.state_dim)),
-        )
-    return Entrant(
-        partial(_train, family, settings), settings, f"fbsde_gym.agents.{family}", _FAMILIES[family][1], episodes
-    )
+        effort = problem.steps * min(problem.steps, problem.fully_observed.steps) * problem.state_dim
+        episodes = max(32, int(_MPC_EFFORT / effort))
+    module = f"fbsde_gym.agents.{family}"
+    return Entrant(partial(_train, family, settings), settings, module, _FAMILIES[family][1], episodes)
 
 
 def _train(family: str, settings: dict[str, Any], problem: Problem, seed: int) -> Agent:
@@ -91,7 +76,5 @@ def _train(family: str, settings: dict[str, Any], problem: Problem, seed: int) -
 def own(name: str, train: Train) -> Entrant:
     """A user's agent. Its code is part of its settings, so that an edit never reuses old results."""
     if name in LABELS or not callable(train):
-        raise InputError(
-            f"Your agent {name!r} needs a name of its own and a function train(problem, seed) that returns it."
-        )
+        raise InputError(f"Your agent {name!r} needs a name of its own and a function train(problem, seed) -> agent.")
     return Entrant(train, {"code": identity.of_users_code(train)}, code=("**/*.py",))  # it may use any of ours

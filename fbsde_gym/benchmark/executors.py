@@ -10,7 +10,8 @@ import time
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
-from typing import IO
+from functools import partial
+from typing import IO, Any
 
 import cloudpickle
 
@@ -27,20 +28,10 @@ def run_in_process(payload: bytes, is_cancelled: Callable[[], bool]) -> Outcome 
     """A crash then costs one job, and a user's script needs no `__main__` guard."""
     environment = os.environ | dict.fromkeys(THREAD_VARIABLES, "1") | {"PYTHONPATH": os.pathsep.join(sys.path)}
     command = [sys.executable, "-m", "fbsde_gym.benchmark.worker", str(os.getpid())]
-    with (
-        tempfile.TemporaryFile() as log,
-        _holding(payload) as job,
-        # Its own session keeps Ctrl-C from it, which would end training early and pass for a result.
-        subprocess.Popen(
-            command,
-            stdin=job,
-            stdout=subprocess.PIPE,
-            stderr=log,
-            env=environment,
-            start_new_session=True,
-            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
-        ) as process,
-    ):
+    # Its own session keeps Ctrl-C from it, which would end training early and pass for a result.
+    apart: Any = {"start_new_session": True, "creationflags": getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)}
+    start: Any = partial(subprocess.Popen, command, stdout=subprocess.PIPE, env=environment, **apart)
+    with tempfile.TemporaryFile() as log, _holding(payload) as job, start(stdin=job, stderr=log) as process:
         answer = b""
         while process.returncode is None:
             with suppress(subprocess.TimeoutExpired):
@@ -104,10 +95,8 @@ def run_on_dask(jobs: Sequence[Job], address: str, wait: float) -> Results:
             if client.nthreads() or not pending:
                 staffed_at, waiting = time.monotonic(), False
             elif time.monotonic() > staffed_at + wait:
-                raise InputError(
-                    f"The Dask cluster at {address} has had no workers for {wait:g} s. Start some and run the same "
-                    "command again, or raise scheduler_wait."
-                )
+                fix = "Start some and run the same command again, or raise scheduler_wait."
+                raise InputError(f"The Dask cluster at {address} has had no workers for {wait:g} s. {fix}")
             elif not waiting:
                 waiting = True
                 notify(f"waiting up to {wait:g} s for the Dask cluster to have a worker")

@@ -10,9 +10,8 @@ from fbsde_gym.benchmark.jobs import Outcome
 from fbsde_gym.benchmark.summary import Summary
 from fbsde_gym.evaluation.plots import plain
 
-_BUILT_IN_COLORS = dict(
-    zip(LABELS, ("C0", "C9", "C4", "navy", "C6", "C2", "C8", "black", "C1", "C3", "0.6"), strict=True)
-)
+_COLORS = "C0", "C9", "C4", "navy", "C6", "C2", "C8", "black", "C1", "C3", "0.6"
+_BUILT_IN_COLORS = dict(zip(LABELS, _COLORS, strict=True))
 _OTHER_COLORS = ("C5", "teal", "gold", "C7")
 _MARKERS = "osv^D<>*PX"
 _AXES = {"time": ("training_seconds", 0, "wall time (s)"), "steps": ("simulated_steps", 1, "simulated steps")}
@@ -27,14 +26,13 @@ def colors_by_label(outcomes: Sequence[Outcome]) -> dict[str, str]:
 
 def gaps(tables: dict[str, list[Summary]]) -> Figure:
     """A row for each task and a mark for each agent, on a line of its own so that none hides another."""
-    found = {summary.agent for table in tables.values() for summary in table} - {"zero"}
+    entries = [(row, summary) for row, table in enumerate(tables.values()) for summary in table]
+    found = {summary.agent for _, summary in entries} - {"zero"}
     agents = [agent for agent in LABELS if agent in found] + sorted(found - set(LABELS))
     figure = Figure(figsize=(10, 1.6 + 0.62 * len(tables)), layout="constrained")
     axes = figure.add_subplot(xlabel="cost above grid DP's policy, or above the best found, with its 95% interval")
     for order, agent in enumerate(agents):
-        marks = [
-            (s.gap, s.gap_interval, row) for row, table in enumerate(tables.values()) for s in table if s.agent == agent
-        ]
+        marks = [(s.gap, s.gap_interval, row) for row, s in entries if s.agent == agent]
         gap, interval, rows = np.transpose(marks) * [[100], [100], [1]]
         color = _BUILT_IN_COLORS.get(agent, _OTHER_COLORS[order % len(_OTHER_COLORS)])
         shift, label = 0.8 * ((order + 0.5) / len(agents) - 0.5), plain(LABELS.get(agent, agent))
@@ -80,16 +78,8 @@ def learning_curves(outcomes: Sequence[Outcome], against: str) -> Figure:
             if row["agent"] == "zero" or not row[column] > 0:
                 legend[plain(label)] = axes.axhline(row["mean_cost"], color=color, ls=":", lw=1)
                 continue
-            axes.plot(
-                curve[:, index],
-                np.minimum.accumulate(curve[:, 2]),
-                color=color,
-                alpha=0.7,
-                lw=1.2,
-                ls=(order, (4 + order % 3, 2)),
-            )
-            (legend[plain(label)],) = axes.plot(
-                row[column], row["mean_cost"], _MARKERS[order % len(_MARKERS)], color=color, ms=7, mfc="none"
-            )
+            best, marker = np.minimum.accumulate(curve[:, 2]), _MARKERS[order % len(_MARKERS)]
+            axes.plot(curve[:, index], best, color=color, alpha=0.7, lw=1.2, ls=(order, (4 + order % 3, 2)))
+            (legend[plain(label)],) = axes.plot(row[column], row["mean_cost"], marker, color=color, ms=7, mfc="none")
     figure.legend(legend.values(), legend, loc="outside lower center", ncols=min(len(legend), 6), frameon=False)
     return figure

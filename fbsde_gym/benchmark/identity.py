@@ -21,6 +21,7 @@ _PACKAGE = Path(__file__).parents[1]
 # What simulates and scores every job. The tracer is left out: at run time, its results are checked against the model.
 _TASKS: tuple[str, ...] = ("systems/*.py", "steps/*.py", "problems/*.py", "envs/episode.py", "envs/vector.py")
 _TASKS += ("benchmark/jobs.py", "evaluation/episodes.py", "evaluation/results.py")
+_WRAPPED = "__func__", "__self__", "__wrapped__", "fget"
 
 
 def _digest(text: str) -> str:
@@ -71,38 +72,25 @@ class _Walk:
             yield from map(self.text, value.items() if isinstance(value, dict) else value)
         elif isinstance(value, np.ndarray) or hasattr(value, "detach") and not inspect.isclass(value):  # noqa: RUF021
             array = value if isinstance(value, np.ndarray) else value.detach().cpu().double().numpy()
-            yield (
-                self.text(array.tolist())
-                if array.dtype == object
-                else hashlib.sha256(array.tobytes()).hexdigest() + str(array.shape)
-            )
+            digest = hashlib.sha256(array.tobytes()).hexdigest() + str(array.shape)
+            yield self.text(array.tolist()) if array.dtype == object else digest
         elif inspect.isfunction(value) or inspect.isclass(value):
             yield value.__qualname__ + self._module(value.__module__)
             yield from self._definition(value)
         else:
-            wrapped = (
-                ("func", "args", "keywords")
-                if isinstance(value, partial)
-                else ("__func__", "__self__", "__wrapped__", "fget")
-            )
-            yield from (
-                self.text(getattr(value, name, None))
-                for name in (*wrapped, "__name__", *getattr(value, "__slots__", ()))
-            )
-            yield self.text(type(value)) + self.text(
-                getattr(value, "_arguments", None) or getattr(value, "__dict__", None)
-            )
+            wrapped = ("func", "args", "keywords") if isinstance(value, partial) else _WRAPPED
+            for name in (*wrapped, "__name__", *getattr(value, "__slots__", ())):
+                yield self.text(getattr(value, name, None))
+            contents = getattr(value, "_arguments", None) or getattr(value, "__dict__", None)
+            yield self.text(type(value)) + self.text(contents)
 
     def _definition(self, value: Any) -> Iterator[str]:
         if inspect.isclass(value):
-            if (
-                not is_library(getattr(sys.modules.get(value.__module__), "__file__", None) or "")
-                and value.__module__ not in sys.builtin_module_names
-            ):
+            file = getattr(sys.modules.get(value.__module__), "__file__", None) or ""
+            if not is_library(file) and value.__module__ not in sys.builtin_module_names:
                 members = {name: member for name, member in vars(value).items() if callable(member) or name[:2] != "__"}
-                yield self.text(
-                    [value.__bases__, {name: member for name, member in members.items() if name != "_abc_impl"}]
-                )
+                members.pop("_abc_impl", None)
+                yield self.text([value.__bases__, members])
             return
         for cell in value.__closure__ or ():
             with suppress(ValueError):  # one not yet filled
@@ -139,9 +127,8 @@ class _Walk:
             if isinstance(node, ast.Import):
                 names += [alias.name for alias in node.names]
             elif isinstance(node, ast.ImportFrom):
-                base = (
-                    resolve_name("." * node.level + (node.module or ""), package) if package or not node.level else ""
-                )
+                relative = "." * node.level + (node.module or "")
+                base = resolve_name(relative, package) if package or not node.level else ""
                 names += [base, *(f"{base}.{alias.name}" for alias in node.names)]
         return hashlib.sha256(source).hexdigest() + "".join(map(self._module, names))
 

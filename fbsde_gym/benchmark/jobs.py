@@ -97,9 +97,8 @@ class Job:
         ours = dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, FBSDEWarning))
         finer = on_finer_steps(agent, self.problem, result.seeds)
         history = getattr(agent, "history", [])  # a user's agent may mean something else by that name
-        curve = np.array(
-            history if isinstance(history, list) and np.shape(history[:1]) == (1, 3) else [], float
-        ).reshape(-1, 3)
+        is_curve = isinstance(history, list) and np.shape(history[:1]) == (1, 3)
+        curve = np.array(history if is_curve else [], float).reshape(-1, 3)
         row = {
             "task": self.problem.name,
             "agent": self.agent,
@@ -138,9 +137,7 @@ def _saved(agent: Any) -> bytes:
 
 def _without_plain_steps(settings: dict[str, Any]) -> dict[str, Any]:
     """Folders of formats 1 and 2 name no integrator, and mean one Euler step."""
-    return {
-        key: value for key, value in settings.items() if (key, value) not in (("integrator", "euler"), ("substeps", 1))
-    }
+    return dict(item for item in settings.items() if item not in (("integrator", "euler"), ("substeps", 1)))
 
 
 def _digest(value: Any) -> str:

@@ -41,11 +41,7 @@ def _cell(value: Any) -> Any:
 
 
 def write_report(
-    folder: Path,
-    problems: Sequence[Problem],
-    outcomes: Sequence[Outcome],
-    tables: dict[str, list[Summary]],
-    about: dict[str, Any],
+    folder: Path, problems: Sequence[Problem], outcomes: Sequence[Outcome], tables: dict[str, list[Summary]], about: Any
 ) -> None:
     curves = {}
     for against in ("time", "steps") if outcomes else ():
@@ -72,15 +68,9 @@ def _pictures(problem: Problem, outcomes: Sequence[Outcome]) -> dict[str, Any]:
     bands = plot_trajectories(controlled, colors=colors_by_label(outcomes))
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "race.gif")
-        write_video(
-            path, {label: _beginning(sample) for label, sample in samples.items()}, fps=16, columns=4, scale=0.5
-        )
+        write_video(path, {label: _beginning(each) for label, each in samples.items()}, fps=16, columns=4, scale=0.5)
         animation = _inline(path.read_bytes(), "gif")
-    return {
-        "seed": seed,
-        "bands": _picture(bands),
-        "animation": animation,
-    }
+    return {"seed": seed, "bands": _picture(bands), "animation": animation}
 
 
 def _beginning(sample: Evaluation) -> Evaluation:

@@ -30,10 +30,8 @@ from fbsde_gym.threads import thread_limit
 
 _NOISY_TASKS = ("FBSDEPendulumConstrained-v0", "FBSDECartPoleConstrained-v0")
 _QUICK_AGENTS = ("fbsde-fc", "ilqr", "ppo", "sac")
-_ONLY_ON = {
-    **{name: [f"{_NOISY_TASKS[0]} (noise_scale=4)"] for name in ("fbsde-lstm", "fbsde-mlp")},
-    "fbsde-learnt": ["FBSDEPendulum-v0", "FBSDECartPole-v0", "FBSDEQuadcopter-v0"],
-}
+_ONLY_ON = {name: [f"{_NOISY_TASKS[0]} (noise_scale=4)"] for name in ("fbsde-lstm", "fbsde-mlp")}
+_ONLY_ON["fbsde-learnt"] = ["FBSDEPendulum-v0", "FBSDECartPole-v0", "FBSDEQuadcopter-v0"]
 
 
 @dataclass(frozen=True)
@@ -99,9 +97,8 @@ def run_benchmark(
     folder, problems = Path(out), _problems(envs, quick)
     by_default, seeds_given = not (_as_list(envs) or _as_list(agents)), seeds is not None
     seeds = (1 if quick else 3) if seeds is None else plain(seeds)
-    seeds = [
-        *dict.fromkeys(map(as_seed, seeds if isinstance(seeds, Sequence) else range(as_count("seeds", seeds, 1000))))
-    ]
+    seeds = seeds if isinstance(seeds, Sequence) else range(as_count("seeds", seeds, 1000))
+    seeds = [*dict.fromkeys(map(as_seed, seeds))]
     episodes = as_count("episodes", episodes, MAX_BATCH)
     workers = thread_limit() if workers is None else as_count("workers", workers, 1024)
     wait = as_number("scheduler_wait", scheduler_wait, "non-negative")
@@ -114,9 +111,7 @@ def run_benchmark(
         for seed in seeds
     ]
     if not jobs:
-        raise InputError(
-            "There is nothing to run. Give a seed, and an agent other than dp, which needs one or two states."
-        )
+        raise InputError("There is nothing to run. Give a seed, and an agent other than dp, which needs 1 or 2 states.")
 
     with store.claimed(folder):
         finished, superseded = store.load_finished(folder, jobs)
@@ -144,9 +139,7 @@ def open_benchmark(folder: PathLike) -> BenchmarkResult:
     if not latest:
         raise InputError(f"{folder} holds no finished jobs. Name the folder that `benchmark` wrote.")
     tasks = {header["settings"]["task"]: header["settings"]["task_settings"] for header, _ in latest.values()}
-    problems = [
-        stored_system(settings).replace(name=name) for name, settings in tasks.items() if isinstance(settings, dict)
-    ]
+    problems = [stored_system(each).replace(name=name) for name, each in tasks.items() if isinstance(each, dict)]
     return _report(Path(folder), problems, [latest[key][1] for key in sorted(latest)], {}, quick=False)
 
 
@@ -156,22 +149,13 @@ def _report(
     tables = summarise([outcome.row | {"costs": outcome.costs, "curve": outcome.curve} for outcome in outcomes])
     used = sorted({f"{name} {version}" for outcome in outcomes for name, version in outcome.versions.items()})
     episodes = max((len(outcome.costs) for outcome in outcomes), default=0)
-    write_report(
-        folder,
-        problems,
-        outcomes,
-        tables,
-        {"quick": quick, "failures": failures, "episodes": episodes, "versions": used},
-    )
+    about = {"quick": quick, "failures": failures, "episodes": episodes, "versions": used}
+    write_report(folder, problems, outcomes, tables, about)
     return BenchmarkResult([outcome.row for outcome in outcomes], tables, failures)
 
 
 def _run_missing(
-    folder: Path,
-    jobs: list[Job],
-    finished: dict[str, Outcome],
-    execute: Callable[[list[Job]], Results],
-    progress: bool,
+    folder: Path, jobs: list[Job], finished: dict[str, Outcome], execute: Callable[..., Results], progress: bool
 ) -> dict[str, str]:
     """Add to `finished`, saving each outcome as it comes, and return the failures."""
     # Seed by seed, so that a run cut short still covers every task; the slow RL jobs lead each round.
@@ -214,15 +198,11 @@ def _problems(envs: Any, quick: bool) -> list[Problem]:
     return problems
 
 
-def _entrants(
-    agents: list[Any], problem: Problem, quick: bool, fbsde_settings: dict[str, Any]
-) -> dict[str, entrants.Entrant]:
+def _entrants(agents: list[Any], problem: Problem, quick: bool, settings: Any) -> dict[str, entrants.Entrant]:
     chosen: dict[str, entrants.Entrant] = {}
     for agent in agents:
         if isinstance(agent, Mapping):
             chosen |= {name: entrants.own(name, train) for name, train in agent.items()}
-        elif entrant := entrants.built_in(
-            name := "fbsde-fc" if agent == "fbsde" else agent, problem, quick, fbsde_settings
-        ):
+        elif entrant := entrants.built_in(name := "fbsde-fc" if agent == "fbsde" else agent, problem, quick, settings):
             chosen[name] = entrant
     return chosen

@@ -91,12 +91,8 @@ def save_settings(folder: Path, jobs: Sequence[Job], quick: bool) -> None:
 
 
 def save(folder: Path, job: Job, outcome: Outcome) -> None:
-    header = {
-        "format_version": FORMAT_VERSION,
-        "settings": job.settings,
-        "row": outcome.row,
-        "versions": outcome.versions,
-    }
+    header = {"format_version": FORMAT_VERSION, "settings": job.settings}
+    header |= {"row": outcome.row, "versions": outcome.versions}
     content = io.BytesIO()
     np.savez_compressed(content, header=json.dumps(header), **{name: getattr(outcome, name) for name in _ARRAYS})
     if outcome.checkpoint:
@@ -133,26 +129,20 @@ def _read_job(path: Path) -> tuple[dict[str, Any], Outcome]:
 
 
 def _check_job(header: _Header, arrays: dict[str, np.ndarray]) -> None:
-    row, settings = header.row, header.settings
-    require(
-        (row.task, row.agent, row.seed) == (settings.task, settings.agent, settings.seed), "its row is another job's"
-    )
+    row, job = header.row, header.settings
+    require((row.task, row.agent, row.seed) == (job.task, job.agent, job.seed), "its row is another job's")
     names = _ARRAYS if header.format_version > 1 else _ARRAYS[:-1]
     require(set(arrays) == set(names), "its arrays are not the known ones")
     require_array("controls", arrays["controls"], (min(row.episodes, KEPT_EPISODES), None, None), np.float32, False)
     (kept, steps, m), n = arrays["controls"].shape, None
-    if isinstance(settings.task_settings, dict):
-        problem = stored_system(settings.task_settings)
+    if isinstance(job.task_settings, dict):
+        problem = stored_system(job.task_settings)
         require((steps, m) == (problem.steps, problem.control_dim), "its controls do not fit its task")
         n = problem.state_dim
-    expected = {
-        "curve": ((None, 3), np.float64),
-        "costs": ((row.episodes,), np.float64),
-        "states": ((kept, steps + 1, n), np.float32),
-        "jumped": ((kept, steps), np.bool_),
-    }
+    expected: Any = {"curve": ((None, 3), np.float64), "costs": ((row.episodes,), np.float64)}
+    expected |= {"states": ((kept, steps + 1, n), np.float32), "jumped": ((kept, steps), np.bool_)}
     for name in expected.keys() & arrays.keys():
-        require_array(name, arrays[name], *expected[name], finite=False)
+        require_array(name, arrays[name], *expected[name], False)
     mean = arrays["costs"].mean()
     require(np.isclose(mean, row.mean_cost, 1e-9, 0, equal_nan=True), "its mean cost is not that of its episodes")
 
@@ -179,9 +169,7 @@ def load_finished(folder: Path, jobs: Sequence[Job]) -> tuple[dict[str, Outcome]
         differing = [setting for setting in saved if saved[setting] != now.get(setting) and setting not in ours]
         if differing:
             reason = f"differs in {', '.join(differing)}" if now else "is not part of this run"
-            raise InputError(
-                f"{folder} holds results from other settings: {name}, {reason}. "
-                "Choose another folder, or repeat the settings in its settings.json."
-            )
+            fix = "Choose another folder, or repeat the settings in its settings.json."
+            raise InputError(f"{folder} holds results from other settings: {name}, {reason}. {fix}")
         superseded.append(outcome)
     return finished, superseded

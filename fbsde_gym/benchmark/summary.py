@@ -11,20 +11,8 @@ from fbsde_gym.evaluation.results import half_width
 
 EQUAL_SECONDS = 30
 _LEAST_GAP = 5e-5
-COLUMNS = (
-    "agent",
-    "cost",
-    "gap ± 95%",
-    "by seed",
-    "episodes",
-    "on finer steps",
-    f"at {EQUAL_SECONDS} s",
-    "success",
-    "worst 5%",
-    "training",
-    "steps",
-    "latency",
-)
+COLUMNS: tuple[str, ...] = "agent", "cost", "gap ± 95%", "by seed", "episodes", "on finer steps"
+COLUMNS += f"at {EQUAL_SECONDS} s", "success", "worst 5%", "training", "steps", "latency"
 _MEANS = "success_rate", "worst_5_percent", "training_seconds", "simulated_steps", "latency_us"
 _RATES = "violation_rate", "divergence_rate"
 Row = dict[str, Any]  # of results.csv, and perhaps the job's "costs" and "curve"
@@ -101,12 +89,8 @@ def _digits(value: float) -> str:
 
 
 def _percent(gap: float, like: float | None = None) -> str:
-    return _unless_nan(
-        gap,
-        f"{100 * gap:+z,.{2 if abs(gap if like is None else like) < 0.1 else 0}f}%"
-        if abs(gap) < 1e4
-        else f"{100 * gap:+.1e}%",
-    )
+    digits = 2 if abs(gap if like is None else like) < 0.1 else 0
+    return _unless_nan(gap, f"{100 * gap:+z,.{digits}f}%" if abs(gap) < 1e4 else f"{100 * gap:+.1e}%")
 
 
 def summarise(rows: Sequence[Row]) -> dict[str, list[Summary]]:
@@ -122,9 +106,7 @@ def summarise(rows: Sequence[Row]) -> dict[str, list[Summary]]:
             key=lambda runs: (_mean(runs, "violation_rate") > 0.05, -_mean(runs, "episodes"), _mean(runs, "mean_cost")),
         )
         summaries = [_summary(runs, by_agent.get("dp", best)) for runs in by_agent.values()]
-        tables[task] = sorted(
-            summaries, key=lambda summary: (np.nan_to_num(summary.gap, nan=np.inf), summary.mean_cost)
-        )
+        tables[task] = sorted(summaries, key=lambda each: (np.nan_to_num(each.gap, nan=np.inf), each.mean_cost))
     return tables
 
 

@@ -9,23 +9,10 @@ import typer
 from fbsde_gym.checks import InputError
 from fbsde_gym.cli import agents, experiments
 
-app = typer.Typer(
-    help="Stochastic control environments, the Deep FBSDE controller, and how far any controller is from optimal.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-)
-for _command in (
-    experiments.demo,
-    agents.envs,
-    agents.train,
-    agents.evaluate,
-    agents.render,
-    agents.export,
-    experiments.benchmark,
-    experiments.report,
-    experiments.reproduce,
-):
+_ABOUT = "Stochastic control environments, the Deep FBSDE controller, and how far any controller is from optimal."
+app = typer.Typer(help=_ABOUT, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+_FOR_ONE_AGENT = agents.envs, agents.train, agents.evaluate, agents.render, agents.export
+for _command in (experiments.demo, *_FOR_ONE_AGENT, experiments.benchmark, experiments.report, experiments.reproduce):
     app.command()(_command)
 
 

@@ -10,26 +10,16 @@ from typer import Option
 
 import fbsde_gym
 from fbsde_gym.checks import FBSDEWarning, InputError, check_keywords
-from fbsde_gym.cli.options import (
-    AGENT_FORMS,
-    INTERRUPTED,
-    AgentName,
-    Changes,
-    Seed,
-    Settings,
-    Task,
-    TaskOrCheckpoint,
-    open_agent,
-    open_problem,
-    read_pairs,
-)
+from fbsde_gym.cli import options
+from fbsde_gym.cli.options import AgentName, Changes, Seed, Settings, Task, TaskOrCheckpoint, open_agent, open_problem
 from fbsde_gym.envs.registration import ALL_TASKS
 from fbsde_gym.evaluation.results import figure
 from fbsde_gym.files import check_writable
 from fbsde_gym.problems.fingerprint import differences
 
-_TITLES = {"pretrained": "FBSDE", "ilqr": "iLQR"} | {
-    name: name.upper() for name in ("fbsde", "ppo", "sac", "mpc", "dp")
+_TITLES = {name: name.upper() for name in ("fbsde", "ppo", "sac", "mpc", "dp")} | {
+    "pretrained": "FBSDE",
+    "ilqr": "iLQR",
 }
 
 
@@ -63,13 +53,12 @@ def train(
     problem = open_problem(task, changes)
     given = {"network": network, "objective": objective, "seed": seed}
     chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    for name, value in read_pairs("--with", settings).items():
+    for name, value in options.read_pairs("--with", settings).items():
         if chosen.setdefault(name, value) != value:
             raise InputError(f"--{name} and --with {name} disagree. Give one of them.")
     iterations = chosen.pop("iterations", iterations)
-    running: dict[str, Any] = {
-        name: chosen.pop(name, usual) for name, usual in (("engine", engine), ("device", device), ("threads", None))
-    }
+    running: Any = {"engine": chosen.pop("engine", engine), "device": chosen.pop("device", device)}
+    running["threads"] = chosen.pop("threads", None)
     check_keywords(chosen, [*(field.name for field in fields(AgentSettings)), "seed"], "setting")
     if resume:
         agent = fbsde_gym.FBSDEAgent.load(out, problem, **running)
@@ -83,7 +72,7 @@ def train(
         agent.learn(iterations, progress=True).save(out)
     if agent.interrupted:
         print(f"Saved {out}. Add --resume to the same command to carry on.")
-        raise typer.Exit(INTERRUPTED)
+        raise typer.Exit(options.INTERRUPTED)
     seconds = agent.history[-1].seconds
     print(f"Saved {out}: {agent.iterations:,} iterations in {seconds:.1f} s, value {figure(agent.value)}")
     print(f"In the environment: {fbsde_gym.evaluate(agent, problem, 1024, agent.seed)}")
@@ -118,7 +107,7 @@ def evaluate(
 
 def render(
     task: TaskOrCheckpoint,
-    agent: Annotated[list[str] | None, Option(help=f"{AGENT_FORMS} Repeat it to show several side by side.")] = None,
+    agent: Annotated[list[str] | None, Option(help=f"{options.AGENT_FORMS} Repeat it to compare several.")] = None,
     out: Annotated[Path | None, Option(help="A .gif or .mp4 file to write. Without it, a window opens.")] = None,
     seed: Seed = 0,
     changes: Changes = None,
@@ -130,10 +119,8 @@ def render(
         video.check_video_path(out)
     results = {name: fbsde_gym.evaluate(*open_agent(task, name, changes), 1, seed) for name in agent or ["pretrained"]}
     problem = next(iter(results.values())).problem
-    titled = {
-        problem.name if len(results) == 1 else f"{_TITLES.get(name, name)}: cost {figure(result.mean_cost)}": result
-        for name, result in results.items()
-    }
+    titled = {f"{_TITLES.get(name, name)}: cost {figure(each.mean_cost)}": each for name, each in results.items()}
+    titled = titled if len(results) > 1 else {problem.name: next(iter(results.values()))}
     if out:
         video.write_video(out, titled)
         print(f"Wrote {out}")
@@ -144,9 +131,7 @@ def render(
 def export(
     task: TaskOrCheckpoint,
     agent: Annotated[str, Option(help="A checkpoint file, or pretrained.")] = "pretrained",
-    out: Annotated[Path, Option(help="The file to write: C for a name that ends in .c, and else ONNX.")] = Path(
-        "controller.onnx"
-    ),
+    out: Annotated[Path, Option(help="The file: C if it ends in .c, and else ONNX.")] = Path("controller.onnx"),
     changes: Changes = None,
 ) -> None:
     """Write an FBSDE agent as C or ONNX, from observation to action. ONNX needs the onnx extra."""
@@ -154,8 +139,6 @@ def export(
     if not isinstance(controller, fbsde_gym.FBSDEAgent):
         raise InputError("Only an FBSDE agent can be exported. Pass its checkpoint as --agent.")
     if differing := differences(controller.problem.fingerprint(), problem.fingerprint(), problem.definition):
-        raise InputError(
-            f"--set changes {', '.join(differing)}, but an agent keeps its task. Train one with that --set."
-        )
+        raise InputError(f"--set changes {', '.join(differing)}, but an agent keeps its task. Train one with it.")
     (controller.export_c if out.suffix.lower() in (".c", ".h") else controller.export_onnx)(out)
     print(f"Wrote {out}")

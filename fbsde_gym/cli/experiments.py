@@ -14,6 +14,7 @@ from fbsde_gym.files import check_writable
 from fbsde_gym.scripts import run_file
 
 Folder = Annotated[Path, Option(help="The folder for the outputs.")]
+_ENTRANTS = "fbsde-fc, -lstm, -mlp, -cold or -learnt; ilqr, mpc, dp, ppo, sac, zero; or file.py:train"
 _BRIEF_PPO = {"n_envs": 32, "batch_size": 400, "learning_rate": 2e-3, "ramp_share": 0.3}  # suits a short run
 
 
@@ -48,12 +49,7 @@ def demo(
 def benchmark(
     out: Folder = Path("out/benchmark"),
     env: Annotated[list[str] | None, Option(help=f"A task: {TASK_FORMS}. Repeatable. Default: all twelve.")] = None,
-    agent: Annotated[
-        list[str] | None,
-        Option(
-            help="fbsde-fc, -lstm, -mlp, -cold or -learnt; ilqr, mpc, dp, ppo, sac, zero; or file.py:train. Repeatable."
-        ),
-    ] = None,
+    agent: Annotated[list[str] | None, Option(help=f"{_ENTRANTS}. Repeatable.")] = None,
     seeds: Annotated[int | None, Option(help="How many. Default: 3, or 1 for --quick and the harder tasks.")] = None,
     episodes: Annotated[int, Option(help="Test episodes for each run.")] = 4096,
     changes: Changes = None,
@@ -67,19 +63,10 @@ def benchmark(
     if changes and not env:
         raise InputError("--set varies the tasks that --env names. Add --env.")
     problems, agents = [open_problem(task, changes) for task in env or []], [*map(_entrant, agent or [])]
+    running: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "scheduler_wait": scheduler_wait}
+    running["fbsde_settings"] = read_pairs("--with", settings)
     try:
-        result = fbsde_gym.run_benchmark(
-            problems,
-            agents,
-            seeds,
-            out=out,
-            episodes=episodes,
-            quick=quick,
-            workers=workers,
-            scheduler=scheduler,
-            scheduler_wait=scheduler_wait,
-            fbsde_settings=read_pairs("--with", settings),
-        )
+        result = fbsde_gym.run_benchmark(problems, agents, seeds, out=out, episodes=episodes, quick=quick, **running)
     except KeyboardInterrupt:
         print(f"Stopped. Finished jobs are saved in {out}, and the same command carries on.")
         raise typer.Exit(INTERRUPTED) from None

@@ -21,19 +21,11 @@ Task = Annotated[str, typer.Argument(help=f"The task: {TASK_FORMS}.")]
 TaskOrCheckpoint = Annotated[str, typer.Argument(help=f"The task ({TASK_FORMS}), or a built-in task's checkpoint.")]
 AGENT_FORMS = "A checkpoint file; pretrained (FBSDE), ppo or sac for a shipped agent; or ilqr, mpc, dp or zero."
 AgentName = Annotated[str, typer.Option("--agent", help=AGENT_FORMS)]
-Changes = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Vary the task, as in --set noise_scale=4. Repeatable."),
-]
+_SET = typer.Option("--set", metavar="KEY=VALUE", help="Vary the task, as in --set noise_scale=4. Repeatable.")
+_WITH = typer.Option("--with", metavar="KEY=VALUE", help="An agent's setting, as in --with cvar=0.05. Repeatable.")
+Changes = Annotated[list[str] | None, _SET]
+Settings = Annotated[list[str] | None, _WITH]
 Seed = Annotated[int, typer.Option(help="The random seed.")]
-
-
-Settings = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--with", metavar="KEY=VALUE", help="A setting of the FBSDE agent, as in --with cvar=0.05. Repeatable."
-    ),
-]
 
 
 def read_pairs(flag: str, pairs: list[str] | None) -> dict[str, Any]:
@@ -75,12 +67,9 @@ def open_agent(task: str, agent: str, changes: list[str] | None) -> tuple[Any, P
     if agent in _SHIPPED:
         if _is_task_file(task):
             raise InputError(f"No agent is shipped for {task}. Train one, and pass its checkpoint as --agent.")
-        shipped = (
-            fbsde_gym.FBSDEAgent.pretrained(task)
-            if agent in _SHIPPED[:2]
-            else fbsde_gym.SB3Agent.pretrained(task, agent)
-        )
-        return _on_same_clock(shipped, problem)
+        if agent in ("ppo", "sac"):
+            return _on_same_clock(fbsde_gym.SB3Agent.pretrained(task, agent), problem)
+        return _on_same_clock(fbsde_gym.FBSDEAgent.pretrained(task), problem)
     if agent == "zero":
         from fbsde_gym.agents.base import ZeroAgent
 

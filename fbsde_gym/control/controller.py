@@ -30,12 +30,7 @@ class Controller:
     """Without a `head`, the policy is a planner, which takes the state and gives the control itself."""
 
     def __init__(
-        self,
-        task: Problem,
-        head: str | None = None,
-        counts_cost: bool = False,
-        recurrent: bool = False,
-        wander: float = WANDER,
+        self, task: Problem, head: str = "", counts_cost: bool = False, recurrent: bool = False, wander: float = WANDER
     ) -> None:
         self._arguments = task, head, counts_cost, recurrent, wander
         self.task, self.head, self.counts_cost, problem = task, head, counts_cost, task.fully_observed
@@ -70,7 +65,7 @@ class Controller:
 
     def law(self, x: Array, outputs: Array, t: Any) -> Array:
         """From the policy's outputs to the control. Actions that would arrive after the end follow the last law."""
-        return outputs if self.head is None else heads.control(self.problem, self.head, x, outputs, self._latest(t))
+        return heads.control(self.problem, self.head, x, outputs, self._latest(t)) if self.head else outputs
 
     def record(self, context: Parts, u: Array, t: Any) -> Parts:
         """The memory for the next step, given a control within its bounds."""
@@ -122,8 +117,5 @@ class Controller:
         return {name: Batched(getattr(self, name), each, self.task.times, obstacle) for name, each in sizes.items()}
 
     def _latest(self, t: Any) -> Any:
-        return (
-            t
-            if self.task.is_endless or not self.task.delay
-            else steps_later(t, 0, self.task.dt, self.problem.times[-1])
-        )
+        late = self.task.delay and not self.task.is_endless
+        return steps_later(t, 0, self.task.dt, self.problem.times[-1]) if late else t

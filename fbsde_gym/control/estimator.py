@@ -23,16 +23,9 @@ class Estimator:
 
     def __init__(self, problem: Problem, wander: float = WANDER) -> None:
         self.problem, self.filter, self._filters = problem, KalmanFilter(problem, wander), problem.needs_filter
-        self.memory = Layout(
-            begun=(),
-            mean=self.filter.n,
-            covariance=self.filter.covariance_size * self._filters,
-            pending=(problem.delay, problem.control_dim),
-            outliers=problem.observed_dim * self._filters,
-        )
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Estimator, (self.problem,)
+        covariance, outliers = (self.filter.covariance_size, problem.observed_dim) if self._filters else (0, 0)
+        pending = problem.delay, problem.control_dim
+        self.memory = Layout(begun=(), mean=self.filter.n, covariance=covariance, pending=pending, outliers=outliers)
 
     def estimate(self, memory: Parts, readings: Array, present: Sequence[Array], t: Any) -> Parts:
         """The memory after the readings, and the policy's state as "estimate". `present` has flags for each sensor."""

@@ -107,12 +107,8 @@ class KalmanFilter:
 
     def sensed(self, mean: Array, covariance: Array, readings: Array, t: Any) -> tuple[Array, Array]:
         """How far the readings lie from those that are expected, and the Jacobian of the latter."""
-        misses, (H,) = linearised(
-            lambda x, y: wrapped(self.sensors.expected(x, t) - y, self.sensors.periods),
-            [mean],
-            [self._nudges(mean, covariance)],
-            [readings],
-        )
+        expected, periods, nudges = self.sensors.expected, self.sensors.periods, self._nudges(mean, covariance)
+        misses, (H,) = linearised(lambda x, y: wrapped(expected(x, t) - y, periods), [mean], [nudges], [readings])
         return -misses, H
 
     def correct(self, belief: Parts, readings: Array, present: Sequence[Array], t: Any) -> Parts:

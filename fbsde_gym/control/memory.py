@@ -32,10 +32,8 @@ def beginning(first: np.ndarray, state: Any, episode_start: Any, subject: str) -
         raise InputError(f"episode_start must hold {len(first)} flags, not {np.size(episode_start)}.")
     starting = np.logical_or(first, np.asarray(episode_start, dtype=bool).ravel())
     if state is None and subject and not starting.all():
-        raise InputError(
-            f"{subject} was called mid-episode without its state. {_PASS_IT_BACK} To switch it on now, pass "
-            "episode_start=True."
-        )
+        fix = f"{_PASS_IT_BACK} To switch it on now, pass episode_start=True."
+        raise InputError(f"{subject} was called mid-episode without its state. {fix}")
     return np.asarray(starting | (state is None))
 
 

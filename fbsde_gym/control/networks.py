@@ -5,12 +5,10 @@ A layer is one matrix whose rows are its inputs, then the bias, then (LSTM) its 
 The vector holds the layers (under "fc", one set for each step or run of steps), then z₀, then y₀ (1).
 """
 
-from __future__ import annotations
-
 import operator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -113,10 +111,10 @@ class Policy:
     z_scale: np.ndarray  # (outputs,): multiplies the outputs
     base: np.ndarray | None = None  # (N, inputs + 1, outputs): the affine base policy, added to the outputs
 
-    def copy(self) -> Policy:
+    def copy(self) -> Self:
         return replace(self, weights=self.weights.copy())
 
-    def lasting(self, steps: int) -> Policy:
+    def lasting(self, steps: int) -> Self:
         """A stationary policy, for paths of that many steps."""
         tables = {name: getattr(self, name) for name in ("center", "spread", "base")}
         longer: Any = {name: table[:1].repeat(steps, axis=0) for name, table in tables.items() if table is not None}

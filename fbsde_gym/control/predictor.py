@@ -43,9 +43,7 @@ class Predictor:
     def __reduce__(self) -> tuple[Any, ...]:
         return Predictor, (self.controller, self.policy)
 
-    def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> Any:
+    def predict(self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: Any = True) -> Any:
         if (action := self._for_one(observation)) is not None:
             return action, None
         controller, task = self.controller, self.controller.task

@@ -50,9 +50,8 @@ class SensorModel:
 
         slopes = change(floors, floors, nudge)
         without = {number: {key: 0.5 for key in floors if key != number} for number in floors}
-        if rounding := {
-            key: 0.5 for key, rest in without.items() if not (change(rest, rest, nudge) > 2 * slopes).any()
-        }:
+        rounding = {key: 0.5 for key, rest in without.items() if not (change(rest, rest, nudge) > 2 * slopes).any()}
+        if rounding:
             quanta = np.array([change(rounding, rounding | {key: 0.501}) / 0.001 for key in rounding])
             self.variances, self.rounds = self.variances + (quanta**2).sum(axis=0) / 12, True
             inputs = flat(symbols(problem.state_dim))

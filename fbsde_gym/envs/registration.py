@@ -10,11 +10,7 @@ from fbsde_gym.envs.sources import Registered, Task, as_problem
 from fbsde_gym.envs.wrappers import core_of
 from fbsde_gym.systems.catalog import SYSTEMS, named_variations, task_id
 
-BUILT_IN_TASKS = {
-    task_id(system, constrained): {"system": system, "constrained": constrained}
-    for system in SYSTEMS
-    for constrained in (False, True)
-}
+BUILT_IN_TASKS = {task_id(s, c): {"system": s, "constrained": c} for s in SYSTEMS for c in (False, True)}
 ALL_TASKS = BUILT_IN_TASKS | named_variations()
 GUSTY_TASKS = {env_id: settings for env_id, settings in ALL_TASKS.items() if "jumps" in settings}
 
@@ -47,9 +43,4 @@ def register_built_in_tasks() -> None:
 
 
 def _register(env_id: str, problem: Any) -> None:
-    gym.register(
-        env_id,
-        entry_point="fbsde_gym:SDEEnv",
-        vector_entry_point="fbsde_gym:SDEVectorEnv",
-        kwargs={"problem": problem},
-    )
+    gym.register(env_id, "fbsde_gym:SDEEnv", vector_entry_point="fbsde_gym:SDEVectorEnv", kwargs={"problem": problem})

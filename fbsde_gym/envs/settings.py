@@ -66,7 +66,6 @@ class HoldsProblem:
 
         if frame(problem) != frame(self._problem):
             way = "SDEEnv(problem)" if name == "problem" else f"gym.make(…, {name}=…)"
-            raise FrozenError(
-                f"This {name} would change the spaces, the clock, the delay or info's keys. Make another with {way}."
-            )
+            fix = f"Make another with {way}."
+            raise FrozenError(f"This {name} would change the spaces, the clock, the delay or info's keys. {fix}")
         return problem

@@ -189,11 +189,8 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
 
     def _applied(self, action: Any) -> list[float]:
         m = self._problem.control_dim
-        u = (
-            action.tolist()
-            if type(action) is np.ndarray and action.dtype.kind == "f" and action.shape == (m,)
-            else None
-        )
+        well_formed = type(action) is np.ndarray and action.dtype.kind == "f" and action.shape == (m,)
+        u = action.tolist() if well_formed else None
         return as_vector("action", action, m).tolist() if u is None or not math.isfinite(sum(u)) else u
 
     def _observe(self) -> np.ndarray:
@@ -208,9 +205,8 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         problem, info = self._problem, self._quiet.copy()
         if problem.constraint is not None:
             states, u = np.array(self._states[-2:]), np.array(self._controls[-1:] or [problem.idle_control.tolist()])
-            info["violated"] = episode.violated(
-                problem, states[:1], u, states[-1:], np.array([len(self._controls)])
-            ).item()
+            step = np.array([len(self._controls)])
+            info["violated"] = episode.violated(problem, states[:1], u, states[-1:], step).item()
         if problem.needs_estimator:
             info["state"] = np.array(self._states[-1][self._x])
         return info

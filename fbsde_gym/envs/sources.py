@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeAlias
 
 import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
+from gymnasium.vector import VectorActionWrapper, VectorObservationWrapper
 
 from fbsde_gym.checks import InputError, check_choice, warn
 from fbsde_gym.envs.wrappers import changing_layers, core_of, layers
@@ -13,12 +14,7 @@ from fbsde_gym.problems.problem import Problem
 from fbsde_gym.scripts import run_file
 from fbsde_gym.systems.catalog import build_system, changed, load_toml, vary
 
-_OTHER_UNITS = (
-    gym.ObservationWrapper,
-    gym.ActionWrapper,
-    gym.vector.VectorObservationWrapper,
-    gym.vector.VectorActionWrapper,
-)
+_OTHER_UNITS = gym.ObservationWrapper, gym.ActionWrapper, VectorObservationWrapper, VectorActionWrapper
 
 
 class SB3Environment(Protocol):
@@ -47,10 +43,8 @@ def as_problem(source: Any, **changes: Any) -> Problem:
     refuse_other_units(source)
     problem = problem_of(source)
     if names := changing_layers(source):
-        warn(
-            f"{' and '.join(names)} may change the task, but only the model beneath is used here. Write the change "
-            "into a Problem, or pass env.unwrapped.problem to say that you mean the plain model."
-        )
+        fix = "Write the change into a Problem, or pass env.unwrapped.problem to say that you mean the plain model."
+        warn(f"{' and '.join(names)} may change the task, but only the model beneath is used here. {fix}")
     return vary(problem, **changes)
 
 

@@ -281,12 +281,8 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             final[row] = observations[row]
         self._restart(over)
         info = self._info({name: flag & ~over for name, flag in flags.items()})
-        return info | {
-            "final_obs": final,
-            "_final_obs": over.copy(),
-            "final_info": final_info,
-            "_final_info": over.copy(),
-        }
+        info |= {"final_obs": final, "_final_obs": over.copy()}
+        return info | {"final_info": final_info, "_final_info": over.copy()}
 
     def _observe(self) -> np.ndarray:
         errors = self._errors[np.arange(self.num_envs), self._k] if self._problem.has_sensors else self._errors

@@ -61,11 +61,9 @@ def evaluate(agent: Agent, env: Task, episodes: int = 128, seed: int = 0) -> Eva
 def score(agent: Agent, env: Any, seeds: list[int]) -> Evaluation:
     problem = env if isinstance(env, Problem) else problem_of(env)
     _check_fit(agent, env, problem)
-    return (
-        run_episodes(agent, problem, seeds)
-        if env is problem or is_bare(env)
-        else _run_through(agent, env, problem, seeds)
-    )
+    if env is problem or is_bare(env):
+        return run_episodes(agent, problem, seeds)
+    return _run_through(agent, env, problem, seeds)
 
 
 def episode_seeds(seed: int, stream: int, episodes: int) -> list[int]:
@@ -94,11 +92,7 @@ def run_episodes(agent: Agent, problem: Problem, seeds: list[int], starts: np.nd
         lengths += running
         running &= ~ended
     outcomes = successes if problem.success else None
-    remainders = (
-        np.where(running, horizon.remainders(problem.step_discount, np.array(paid)), 0.0)
-        if problem.is_endless
-        else None
-    )
+    remainders = np.where(running, horizon.remainders(problem.step_discount, np.array(paid)), 0.0) if paid else None
     return Evaluation(problem, costs, states, controls, outcomes, seeds, jumped, lengths, scaled, remainders)
 
 

@@ -87,9 +87,7 @@ def plot_trajectories(
                 axes.hlines(limits, 0, problem.duration, "0.3", ":", label="limit")
         elif problem.constraint is not None:
             _mark_violations(axes, results.values(), index)
-    legend = {
-        label: line for axes in figure.axes for line, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
+    legend = {name: line for axes in figure.axes for line, name in zip(*axes.get_legend_handles_labels(), strict=True)}
     figure.legend(legend.values(), legend, loc="outside lower center", ncols=min(len(legend), 6), frameon=False)
     episodes = len(next(iter(results.values())).costs)
     figure.suptitle(f"{plain(title or problem.name)}: mean and 95% band of {episodes:,} episodes")

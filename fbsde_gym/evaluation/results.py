@@ -119,20 +119,13 @@ class Evaluation:
         return entropic_risk(self.costs, as_number("θ", theta))
 
     def __repr__(self) -> str:
-        interval = (
-            f" ± {figure(half_width(self.standard_error, len(self.costs)), self.mean_cost)} (95%)"
-            if len(self.costs) > 1
-            else ""
-        )
+        width = half_width(self.standard_error, len(self.costs))
+        interval = f" ± {figure(width, self.mean_cost)} (95%)" * (len(self.costs) > 1)
         parts = [f"cost {figure(self.mean_cost)}{interval} over {len(self.costs):,} episodes"]
         parts += [f"{self.success_rate:.1%} successes"] * (self.successes is not None)
         parts += [f"{self.violation_rate:.2%} broke the constraint"] * (self.problem.constraint is not None)
         parts += [f"{round(self.divergence_rate * len(self.costs)):,} diverged"] * (self.divergence_rate > 0)
         if self.problem.is_endless:
-            rest = (
-                "an infinite cost, as it outgrows the discount"
-                if self.left_out == np.inf
-                else f"about {self.left_out:.2g}"
-            )
+            rest = f"about {self.left_out:.2g}".replace("about inf", "an infinite cost, as it outgrows the discount")
             return f"discounted {', '.join(parts)}; the cut-off leaves out {rest}"
         return ", ".join(parts)

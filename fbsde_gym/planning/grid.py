@@ -37,9 +37,7 @@ def obstacle(problem: Problem) -> str:
         return "Grid dynamic programming is not optimal under observe, sensor_noise, delay or vary. Leave them out."
     if problem.state_dim > 2:
         return f"Grid dynamic programming needs two states or one, and {problem.name} has {problem.state_dim}."
-    return "Grid dynamic programming takes no constraint. Add a penalty to q instead." * (
-        problem.constraint is not None
-    )
+    return "Grid dynamic programming takes no constraint. Add a penalty to q instead." if problem.constraint else ""
 
 
 class Grid:

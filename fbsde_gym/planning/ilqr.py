@@ -58,9 +58,8 @@ def damping_matrices(model: Model, paths: Trajectories) -> np.ndarray:
     if problem.is_affine:
         return np.asarray(paths.damping[:, None, None] * problem.R * problem.dt)
     size = np.where(np.isfinite(paths.cost) & (paths.cost != model.cost_offset), model.size(paths.cost), 1.0)
-    return np.asarray(
-        ((paths.damping + 1e-9) * size / problem.steps)[:, None, None] * np.diag(problem.control_size**-2.0)
-    )
+    weights = (paths.damping + 1e-9) * size / problem.steps
+    return np.asarray(weights[:, None, None] * np.diag(problem.control_size**-2.0))
 
 
 def newton_gains(model: Model, paths: Trajectories, quadratic: Quadratic | None = None) -> np.ndarray:

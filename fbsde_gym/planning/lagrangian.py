@@ -12,28 +12,22 @@ from fbsde_gym.planning.ilqr import Trajectories, improve, rescored
 from fbsde_gym.planning.model import Model
 from fbsde_gym.problems.constraints import MARGIN, values_along
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.tracing.arrays import Array
 
 _SLACK = 1e-2  # of a scale: how far inside a plan may stay where its multiplier is not zero
 _TUNNELLING = 0.05  # of a scale. Less is a corner that the straight line between two steps cuts.
 
 
 def enforce(
-    model: Model,
-    paths: Trajectories,
-    scales: np.ndarray,
-    rounds: int,
-    iterations: int,
-    tolerance: float,
-    growth: float = 10.0,
+    model: Model, paths: Trajectories, scales: Array, rounds: int, iterations: int, tolerance: float, growth: float = 10
 ) -> tuple[Trajectories, np.ndarray]:
     """`improve`, with updates of the multipliers between rounds. Weights grow while the violation does not shrink."""
     paths, gains = paths.take(np.arange(len(paths.cost))), np.zeros((*paths.raw.shape, model.n + 1))
     active, before, margin = np.arange(len(paths.cost)), np.full(len(paths.cost), np.inf), MARGIN * scales
     model.constraint_terms(paths.penalties)[0][:, 0, _of_the_state(model)] = 0  # no control moves the first state
     for _ in range(rounds):
-        part, gains[active] = improve(
-            model, rescored(model, paths.take(active)), iterations, tolerance, competing=False
-        )
+        part = rescored(model, paths.take(active))
+        part, gains[active] = improve(model, part, iterations, tolerance, competing=False)
         (weights, shifts), values = model.constraint_terms(part.penalties), values_of(model, part, movable=True)
         updated = np.maximum(shifts + np.nan_to_num(values, posinf=0) + margin, margin)
         violation, slack = ((amount / scales).max(axis=(1, 2)) for amount in (values, shifts - updated))

@@ -177,13 +177,11 @@ class CompiledModel(Model):
     def expand(self, x: np.ndarray, u: np.ndarray, penalties: np.ndarray) -> tuple[Expansion, Expansion]:
         n, d, (running, terminal) = self.n, self.n + self.m, self._expansions
         directions = np.broadcast_to(np.eye(d), (len(x), d, d))
-        steps = running(
-            directions, np.concatenate([x[:, :-1], u, penalties[:, :-1]], axis=-1), self.problem.steps - u.shape[1]
-        )
+        shared = np.concatenate([x[:, :-1], u, penalties[:, :-1]], axis=-1)
+        steps = running(directions, shared, self.problem.steps - u.shape[1])
         last = terminal(directions, np.concatenate([x[:, -1:], u[:, -1:], penalties[:, -1:]], axis=-1))[:, 0]
-        return tuple(
-            Expansion(a[..., -1, :n], a[..., :d, :n].mT, a[..., -2, :], a[..., d:-2, :]) for a in (steps, last)
-        )  # type: ignore[return-value]
+        parts = [Expansion(a[..., -1, :n], a[..., :d, :n].mT, a[..., -2, :], a[..., d:-2, :]) for a in (steps, last)]
+        return parts[0], parts[1]
 
 
 def open_model(problem: Problem) -> Model:

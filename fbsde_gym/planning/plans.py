@@ -94,9 +94,7 @@ class Planner:
                 stiffness = np.diag((quadratic.C[k, 0] if self.problem.is_affine else Q)[n + 1 :, n + 1 :])
                 pressed = quadratic.sides[k, 0] * Q[n + 1 :, n] < 0
                 raws[k] = gain - np.where(pressed[:, None], Q[n + 1 :] @ closed / stiffness[:, None], 0.0)
-        gain, raw, costate = (
-            np.nan_to_num(np.stack(list(part)), posinf=0, neginf=0) for part in (gains, raws, costates)
-        )
+        gain, raw, costate = (np.nan_to_num(np.stack([*part]), posinf=0, neginf=0) for part in (gains, raws, costates))
         raw = raw / quadratic.slopes[:, 0, :, None]
         if not (theta or steady):  # a converged plan has no shift left, and an unconverged one's is not to be trusted
             gain[..., n], raw[..., n] = 0, raw[..., n] * (quadratic.sides[:, 0] * raw[..., n] > 0)
@@ -128,9 +126,8 @@ class Planner:
         """What is wrong with the best plan."""
         best, scales = self.found.take([0]), self.constraint_scales
         if not np.isfinite(self.found.cost[0]):
-            return [
-                "iLQR found no trajectory that stays within state_limit. Try a smaller dt, or wider control limits."
-            ]
+            fix = "Try a smaller dt, or wider control limits."
+            return [f"iLQR found no trajectory that stays within state_limit. {fix}"]
         if self.problem.constraint is None:
             return []
         if lagrangian.violations(self.model, best, scales) > 0:
@@ -149,11 +146,9 @@ class Planner:
         return self._about(self.found.take([rank]))
 
     def _about(self, path: Trajectories) -> Quadratic:
-        path = path._replace(
-            penalties=lagrangian.softened(self.model, path.penalties, _SOFT_WEIGHT * self.first_weights)
-        )
+        penalties = lagrangian.softened(self.model, path.penalties, _SOFT_WEIGHT * self.first_weights)
         with np.errstate(all="ignore"):
-            return approximate(self.model, path.x, path.raw, path.penalties)
+            return approximate(self.model, path.x, path.raw, penalties)
 
     def noise_along(self, rank: int = 0) -> np.ndarray:
         """Σ √Δt, shape (N, n, v)."""

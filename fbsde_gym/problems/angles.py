@@ -28,11 +28,8 @@ def wrapped(values: Array, periods: np.ndarray) -> Array:
     if not periods.any():
         return values
     xp = namespace(values)
-    columns = [values[..., i] for i in range(len(periods))]
-    turns = [
-        period and detached(xp.floor(a / period + 0.5)) for a, period in zip(columns, periods.tolist(), strict=True)
-    ]
-    return xp.stack([a - count * by for a, count, by in zip(columns, turns, periods.tolist(), strict=True)], axis=-1)
+    columns = [(values[..., i], period) for i, period in enumerate(periods.tolist())]
+    return xp.stack([a - detached(xp.floor(a / by + 0.5)) * by if by else a for a, by in columns], axis=-1)
 
 
 def features(x: Array, angles: Angles) -> Array:

@@ -47,9 +47,8 @@ def scales(problem: Problem, states: np.ndarray, controls: np.ndarray) -> np.nda
         highest = np.argsort(-table, axis=None)[: broken or table.shape[1]]
         sample = highest[np.unique(np.linspace(0, len(highest) - 1, _SAMPLES).astype(int))]
         steps, paths = np.unravel_index(sample, table.shape)
-        slopes = np.array(
-            [_slope(problem, points[k, p], k, nudges)[:, entry] for k, p in zip(steps, paths, strict=True)]
-        )
+        slopes = np.array([_slope(problem, points[k, p], k, nudges) for k, p in zip(steps, paths, strict=True)])
+        slopes = slopes[..., entry]
         if broken and not slopes.any():
             raise InputError(
                 "The constraint has no slope where it is broken, as with a comparison that gives True or False, so "

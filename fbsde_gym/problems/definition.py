@@ -55,9 +55,8 @@ class Definition:
 
         probes = self.probe_states = _states_near(self.x0)
         self.is_affine = "f" in given
-        self.model: Any = (Affine if self.is_affine else Discrete if "step" in given else General)(
-            given, probes, self.probe_times
-        )
+        kind = Affine if self.is_affine else Discrete if "step" in given else General
+        self.model: Any = kind(given, probes, self.probe_times)
         m, self.noise_dim, self.u_max = self.model.control_dim, self.model.noise_dim, self.model.u_max
         self.control_dim, self.idle_control = m, self.model.idle
         self._set_integrator(given)
@@ -82,9 +81,8 @@ class Definition:
             horizon.check_time_invariance(self.functions, self._some_times)
         for value in (*vars(self).values(), *vars(self.model).values()):
             read_only(value)
-        self.arguments: dict[str, Any] = {
-            key: np.array(a) if isinstance(a, np.ndarray) else a for key, a in arguments.items()
-        } | {"vary": self.vary or None}
+        copies = {key: np.array(a) for key, a in arguments.items() if isinstance(a, np.ndarray)}
+        self.arguments: dict[str, Any] = arguments | copies | {"vary": self.vary or None}
 
     def _set_angles(self, given: Any) -> None:
         """`periods` (n,) and `reading_periods` (p,) are 0 for what is no angle."""
@@ -137,12 +135,10 @@ class Definition:
             return
         if self.is_discrete:
             raise InputError("A discrete problem is its own step, so it takes no integrator or substeps. Drop them.")
-        x, last = self.x0[None], self.times[-1].item()
+        x, u, last = self.x0[None], self.idle_control[None], self.times[-1].item()
         try:
             with np.errstate(all="ignore"):
-                self.scheme.step(
-                    self.model, self.model.cost, x, self.idle_control[None], np.zeros(self.noise_dim), last
-                )
+                self.scheme.step(self.model, self.model.cost, x, u, np.zeros(self.noise_dim), last)
         except Exception as error:
             raise InputError(
                 f"With this integrator the model is also called between the steps, and after t = {last:g} it raised "

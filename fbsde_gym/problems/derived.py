@@ -35,9 +35,7 @@ def with_constants_as_states(problem: Definition) -> dict[str, Any]:
     if problem.start is None:
         changes["start_spread"] = np.append(problem.start_spread, np.ones(k))
     else:
-        changes["start"] = lambda rng, count: np.hstack(
-            [problem.draw_starts(rng, count), rng.uniform(-1, 1, (count, k))]
-        )
+        changes["start"] = lambda rng, size: np.hstack([problem.draw_starts(rng, size), rng.uniform(-1, 1, (size, k))])
     if jumps := problem.jumps:
         changes["jumps"] = Jumps(jumps.rate, *np.pad(jumps.moments, [(0, 0), (0, k)]))
     return changes | {
@@ -65,11 +63,8 @@ def after_the_delay(problem: Definition) -> dict[str, Any]:
     def shifted(function: ModelFunction, x: Array, u: Array, t: Any) -> Array:
         return function.compact(x, steps_later(t, problem.delay, problem.dt), u)
 
-    changes: dict[str, Any] = {
-        function.name: _like(function, partial(shifted, function))
-        for function in problem.functions
-        if function.timed and function.constant is None
-    }
+    timed = [function for function in problem.functions if function.timed and function.constant is None]
+    changes: dict[str, Any] = {function.name: _like(function, partial(shifted, function)) for function in timed}
     if problem.several_starts:
         changes |= {"start_spread": 0.0, "start": lambda rng, count: carried_on(problem.draw_starts(rng, count))}
     horizon = problem.horizon if problem.is_endless else (problem.steps - problem.delay) * problem.dt

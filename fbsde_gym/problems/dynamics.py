@@ -98,16 +98,14 @@ class General:
             reach = np.where(high - low < np.inf, (high - low) / 2, 1.0) * on_a_bound
             self.idle = self.idle + np.where(self.idle == low, reach, -reach)
             self.bounds = self.bounds + _OPENING * np.array([reach, -reach])
-            self._set_functions(
-                given, probes, np.clip(self.idle + waves * np.where(on_a_bound, reach / 2, 1), *self.bounds)
-            )
+            inside = self.idle + waves * np.where(on_a_bound, reach / 2, 1)
+            self._set_functions(given, probes, np.clip(inside, *self.bounds))
 
     def _set_functions(self, given: dict[str, Any], probes: np.ndarray, controls: np.ndarray) -> None:
         self.probe_controls = controls
-        self._drift, self._diffusion, self._cost = self.functions = tuple(
-            ModelFunction(name, given[name], shape, probes, controls, timed=True)
-            for name, shape in ((self._FIRST, (probes.shape[1],)), ("diffusion", (probes.shape[1], "v")), ("cost", ()))
-        )
+        shapes: Any = {self._FIRST: (probes.shape[1],), "diffusion": (probes.shape[1], "v"), "cost": ()}
+        made = (ModelFunction(name, given[name], shapes[name], probes, controls, timed=True) for name in shapes)
+        self._drift, self._diffusion, self._cost = self.functions = tuple(made)
         self.noise_dim = self._diffusion.shape[1]
 
     def drift(self, x: Array, u: Array, t: Any) -> Array:

@@ -70,11 +70,8 @@ def differences(saved: dict[str, np.ndarray], now: dict[str, np.ndarray], proble
     saved, now = dict(saved), dict(now)
     if problem.start and "start" in saved and _drawn_from(saved["start"], now[STARTS], problem):
         del saved["start"], now[STARTS]
-    return [
-        "start" if name == STARTS else name
-        for name in now | saved
-        if name not in now or name not in saved or not (_alike if name == STARTS else _same)(saved[name], now[name])
-    ]
+    same = {name for name in now.keys() & saved.keys() if (_alike if name == STARTS else _same)(saved[name], now[name])}
+    return ["start" if name == STARTS else name for name in now | saved if name not in same]
 
 
 def _alike(saved: np.ndarray, now: np.ndarray) -> bool:

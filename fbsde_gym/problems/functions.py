@@ -156,10 +156,8 @@ class ModelFunction:
         try:
             value = namespace(x).asarray(self._call([array.as_subclass(MixingTensor) for array in arrays], t))
         except Exception as error:
-            raise InputError(
-                f"{self.name} fails on torch tensors: {with_users_line(error)}. "
-                "Write it with the functions of fbsde_gym.namespace(x), which the manual lists."
-            ) from error
+            fix = "Write it with the functions of fbsde_gym.namespace(x), which the manual lists."
+            raise InputError(f"{self.name} fails on torch tensors: {with_users_line(error)}. {fix}") from error
         return value.as_subclass(type(x)).to(x.dtype)
 
     def _first_call(self) -> np.ndarray:

@@ -34,10 +34,8 @@ def as_ranges(given: Any) -> Ranges:
 
 def values_of(ranges: Ranges, scaled: Array) -> dict[str, Array]:
     """Each constant (...) in its own units, from the scaled ones (..., k)."""
-    return {
-        name: (low + high) / 2 + (high - low) / 2 * scaled[..., i]
-        for i, (name, (low, high)) in enumerate(ranges.items())
-    }
+    numbered = enumerate(ranges.items())
+    return {name: (low + high) / 2 + (high - low) / 2 * scaled[..., i] for i, (name, (low, high)) in numbered}
 
 
 def bound(arguments: dict[str, Any], ranges: Ranges, n: int) -> dict[str, Any]:

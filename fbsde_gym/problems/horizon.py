@@ -99,11 +99,8 @@ def remainders(step_discount: float, costs: np.ndarray) -> np.ndarray:
     first, share = tail(step_discount, len(costs))
     with np.errstate(all="ignore"):
         quarters = [np.median(part.mean(axis=0)) for part in np.array_split(discounted, min(4, len(costs)))[1:]]
-    grows = (
-        step_discount ** len(costs) < math.exp(-_SOLVED)
-        and len(quarters) == 3
-        and 0 < quarters[0] < quarters[1] < quarters[2]
-    )
+    long_enough = step_discount ** len(costs) < math.exp(-_SOLVED) and len(quarters) == 3
+    grows = long_enough and 0 < quarters[0] < quarters[1] < quarters[2]
     return np.full(costs.shape[1], np.inf) if grows else share * discounted[first:].sum(axis=0)
 
 

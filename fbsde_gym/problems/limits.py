@@ -16,10 +16,8 @@ def as_bounds(u_bounds: Any, m: int) -> np.ndarray:
     sides = (None, None) if u_bounds is None else u_bounds
     if not isinstance(sides, tuple | list | np.ndarray) or np.isscalar(sides) or len(sides) != 2:
         raise InputError(f"u_bounds must be a pair (low, high), each a number or {m} of them, not {u_bounds!r}.")
-    low, high = (
-        as_vector(f"u_bounds' {name}", missing if side is None else side, m, repeat=True, finite=False)
-        for name, side, missing in zip(("low", "high"), sides, (-np.inf, np.inf), strict=True)
-    )
+    low = as_vector("u_bounds' low", -np.inf if sides[0] is None else sides[0], m, repeat=True, finite=False)
+    high = as_vector("u_bounds' high", np.inf if sides[1] is None else sides[1], m, repeat=True, finite=False)
     if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
         raise InputError(
             f"u_bounds is (low, high), and each low must be under its high, or equal to lock that control, but low is "
@@ -30,9 +28,8 @@ def as_bounds(u_bounds: Any, m: int) -> np.ndarray:
 
 def as_state_limit(given: Any, x0: np.ndarray) -> np.ndarray:
     default = np.maximum(FAR, 1e6 * np.abs(x0))
-    limit = as_vector(
-        "state_limit", default if given is None else given, len(x0), "positive", repeat=True, finite=False
-    )
+    given = default if given is None else given
+    limit = as_vector("state_limit", given, len(x0), "positive", repeat=True, finite=False)
     if (np.abs(x0) >= limit).any():
         raise InputError(f"x0 must be one state within state_limit, ±{limit.tolist()}, not {x0.tolist()}.")
     return np.where(np.isfinite(limit), limit, default)

@@ -109,11 +109,8 @@ def read_rows(problem: Problem, observation: Any, may_lack: bool = False) -> tup
 
 def read_one(problem: Problem, observation: Any) -> tuple[list[float], int] | None:
     """As `read` for one well-formed observation, and far quicker. None for anything else."""
-    if (
-        type(observation) is not np.ndarray
-        or observation.shape != (layout(problem).size,)
-        or observation.dtype.kind != "f"
-    ):
+    shape = (layout(problem).size,)
+    if type(observation) is not np.ndarray or observation.shape != shape or observation.dtype.kind != "f":
         return None
     x = observation.tolist()
     phase = 0.0 if problem.is_endless else x.pop()

@@ -8,7 +8,6 @@ x: (..., n)    u: (..., m)    dw and z: (..., v)    t: seconds
 
 from __future__ import annotations
 
-import inspect
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -723,9 +722,7 @@ class Problem:
             ValueError: if a function fails, gives the wrong shape or is not finite at x0, or if arguments do not
                 combine.
         """
-        if self.origin is not None:
-            return self.origin.replace(self, changes)
-        return self.rebuilt(**changes)
+        return self.origin.replace(self, changes) if self.origin else self.rebuilt(**changes)
 
     def rebuilt(self, **changes: Change) -> Problem:
         """As `replace`, for the constructor's arguments alone, and with no tie to a built-in system.
@@ -768,11 +765,8 @@ class Problem:
         return f"Problem({self.name!r}, {sizes}, horizon={self.horizon:g}{discount}, dt={self.dt:g})"
 
 
-_OPTIONS = {
-    name: parameter.default
-    for name, parameter in inspect.signature(Problem).parameters.items()
-    if parameter.default is not parameter.empty and name not in (*_AFFINE_ONLY, "g")
-}
+_DEFAULTS: Any = Problem.__init__.__kwdefaults__
+_OPTIONS = {name: default for name, default in _DEFAULTS.items() if name not in (*_AFFINE_ONLY, "g")}
 
 
 def _build(arguments: dict[str, Any]) -> Problem:

@@ -9,12 +9,9 @@ from typing import Any
 
 from fbsde_gym.checks import InputError
 
-_ROLES = {
-    **dict.fromkeys(("x", "X", "xs", "y", "state", "states", "obs", "observation"), "x"),
-    **dict.fromkeys(("u", "U", "us", "control", "controls", "ctrl", "action", "actions"), "u"),
-    **dict.fromkeys(("t", "time"), "t"),
-    "dt": "dt",
-}
+_ROLES = dict.fromkeys(("x", "X", "xs", "y", "state", "states", "obs", "observation"), "x")
+_ROLES |= dict.fromkeys(("u", "U", "us", "control", "controls", "ctrl", "action", "actions"), "u")
+_ROLES |= {"t": "t", "time": "t", "dt": "dt"}
 # From Python 3.14, an annotation may name what only a type checker imports.
 _LAZILY = {"annotation_format": import_module("annotationlib").Format.STRING} if sys.version_info >= (3, 14) else {}
 _MEANINGS = {"x": "the state", "u": "the control", "t": "the time"}
@@ -68,15 +65,13 @@ def check_order(name: str, source: Any, roles: Sequence[str], is_used: Callable[
         repeats = claimed == "x" and named[0] == "x" and place > 0  # as in (x, y, t), where y is the control
         constant = claimed is None and place > 0 and _has_own_value(parameter)
         if ((claimed not in (None, role) and not repeats) or constant) and is_used(place):
-            fix = (
-                f"Put {parameter.name} after them."
-                if constant
-                else "Write constraint(x, u, t). A plain limit on the control is u_bounds."
-                if (name, claimed) == ("constraint", "u")
-                else "For a model of (x, u, t), use Problem.general."
-                if claimed == "u" and "u" not in roles
-                else "Reorder its parameters, or rename them if they are in order."
-            )
+            fix = "Reorder its parameters, or rename them if they are in order."
+            if constant:
+                fix = f"Put {parameter.name} after them."
+            elif (name, claimed) == ("constraint", "u"):
+                fix = "Write constraint(x, u, t). A plain limit on the control is u_bounds."
+            elif claimed == "u" and "u" not in roles:
+                fix = "For a model of (x, u, t), use Problem.general."
             raise InputError(
                 f"{name} is called as {name}({', '.join(roles)}), so its parameter {parameter.name!r} would be given "
                 f"{_MEANINGS[role]}. {fix}"

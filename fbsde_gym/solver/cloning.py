@@ -60,13 +60,11 @@ class Demonstrations:
         states, controls = (np.concatenate([getattr(run, name) for run in runs]) for name in ("states", "controls"))
         order = rng.permutation(np.flatnonzero((np.abs(states[:, -1]) < problem.state_limit).all(axis=1)))
         if not order.size:
-            raise InputError(
-                "Every episode diverges under init's law, so there is nothing to clone. Give a stable one."
-            )
+            fix = "Give a stable one."
+            raise InputError(f"Every episode diverges under init's law, so there is nothing to clone. {fix}")
         self._rng, self._first = rng, states[order, 0].T
-        self._steps = (
-            np.concatenate([controls, states[:, 1:]], axis=-1)[order].transpose(1, 2, 0).astype(np.float32, order="C")
-        )
+        steps = np.concatenate([controls, states[:, 1:]], axis=-1)[order]
+        self._steps = steps.transpose(1, 2, 0).astype(np.float32, order="C")
         self.simulated_steps = len(states) * problem.steps
 
     def __len__(self) -> int:

@@ -53,12 +53,9 @@ def descend(
 ) -> Iterator[tuple[Candidate, bool]]:
     """After each iteration: the candidate, whose weights later ones overwrite, and whether the step was finite."""
     problem, factor = engine.fbsde.problem, candidate.rate_factor
-    noise = (
-        1.0 if engine.fbsde.theta and stage.risk_share else stage.noise
-    )  # the push is exact for the true noise alone
-    parameters = parameters._replace(
-        terminal_weight=stage.terminal_weight, noise_scale=noise, risk_share=stage.risk_share
-    )
+    share = stage.risk_share
+    noise = 1.0 if engine.fbsde.theta and share else stage.noise  # the push is exact for the true noise alone
+    parameters = parameters._replace(terminal_weight=stage.terminal_weight, noise_scale=noise, risk_share=share)
 
     # A trial batch sets the scales of the inputs and of the cost.
     trial = source.draw(max(stage.batch, 128))

@@ -168,12 +168,11 @@ class FBSDE:
         """Whole carries (size, count) behind an estimator, after the steps that no action reaches."""
         task, plant = self.controller.task, self.controller.task.augmented
         x, J, readings = plant.draw_starts(rng, count), np.zeros(count), []
+        idle = np.tile(task.idle_control, (count, 1))
         for k, t in enumerate(task.times[: task.delay + 1].tolist()):
             readings.append(plant.readings(x, t) + task.sensor_noise * rng.standard_normal((count, task.observed_dim)))
             if k < task.delay:
-                x, cost = plant.dynamics(
-                    x, np.tile(task.idle_control, (count, 1)), t, **plant.dynamics.sample(rng, count)
-                )
+                x, cost = plant.dynamics(x, idle, t, **plant.dynamics.sample(rng, count))
                 x, J = plant.dynamics.bounded({"x": x})["x"], J + task.weights[k] * cost
         return self.carry_at(x, J, np.stack(readings, axis=1)).T
 

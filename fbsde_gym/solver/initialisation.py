@@ -28,11 +28,7 @@ class Initialisation:
     """Until `run` ends, the state's phase stays as it was. So a run that is stopped here chooses again."""
 
     def __init__(
-        self,
-        trainer: Trainer,
-        open_engine: OpenEngine,
-        planner: Planner | None,
-        iterations: int | None,
+        self, trainer: Trainer, open_engine: OpenEngine, planner: Planner | None, iterations: int | None
     ) -> None:
         self._trainer, self._open_engine, self._planner = trainer, open_engine, planner
         self._engine, self._settings, self._problem = trainer.engine, trainer.settings, trainer.engine.fbsde.problem
@@ -103,9 +99,8 @@ class Initialisation:
         control = sizes.control if plans else problem.control_size
         state.progress.control_size, state.progress.constraint_size = control.tolist(), sizes.constraint.tolist()
         parameters = trainer.paths.parameters._replace(control_size=control, constraint_size=sizes.constraint)
-        idle = state.progress.zero_control_cost = float(
-            np.nan_to_num(trainer.paths.roll_out(blank)[0].J.mean(), nan=np.inf)
-        )
+        idle = float(np.nan_to_num(trainer.paths.roll_out(blank)[0].J.mean(), nan=np.inf))
+        state.progress.zero_control_cost = idle
         trainer.paths, self._blank = replace(trainer.paths, parameters=parameters, zero_control=idle), blank
 
         for policy in earlier:
@@ -135,17 +130,11 @@ class Initialisation:
             return Candidate(self._blank, scaled=False)
         self._trainer.validate_on(self._trainer.paths.enough_for(self._trainer.best))
         guesses = None if self._settings.guesses == "auto" else self._settings.guesses
-        options: dict[str, Any] = {
-            "multistart": {"like": self._blank, "count": guesses},
-            "plan_cloning": {"planner": self._planner},
-            "dp_cloning": {"planner": self._planner},
-            "actor_critic": options_for(self._trainer, self._open_engine),
-        }
-        initialiser = (
-            partial(INITIALISERS[route.initialiser], **options[route.initialiser])
-            if route.initialiser in options
-            else self._settings.init
-        )
+        options: dict[str, Any] = {name: {"planner": self._planner} for name in ("plan_cloning", "dp_cloning")}
+        options["multistart"] = {"like": self._blank, "count": guesses}
+        options["actor_critic"] = options_for(self._trainer, self._open_engine)
+        name, own = route.initialiser, self._settings.init
+        initialiser = partial(INITIALISERS[name], **options[name]) if name in options else own
         assert callable(initialiser)
         found = checked(initialiser(self._problem, self._engine, self._stream(route.initialiser)), self._engine)
         if isinstance(found[0], dp_cloning.GridLaw):
@@ -164,10 +153,8 @@ class Initialisation:
             spent = trainer.work > RECIPE.multistart_share * RECIPE.budget
             if spent and not all_of_them and number > (self._planned is not None):
                 break
-            candidate, label = (
-                Candidate(policy, scaled=policy.base is not None),
-                f"start {number + 1} of {len(policies)}",
-            )
+            candidate = Candidate(policy, scaled=policy.base is not None)
+            label = f"start {number + 1} of {len(policies)}"
             for place, stage in enumerate(RECIPE.continuation[-1:] if candidate.scaled else RECIPE.continuation):
                 candidate = trainer.descend(candidate, stage, label, trainer.sampler("multistart", number, place))
             ends.append((trainer.consider(candidate.policy).merit, candidate))
@@ -182,9 +169,8 @@ class Initialisation:
         trainer, candidate = self._trainer, Candidate(self._blank, scaled=False)
         demonstrations = cloning.Demonstrations(self._problem, law, self._stream("cloning", number))
         trainer.simulated_steps += demonstrations.simulated_steps
-        with self._open_engine(
-            cloning.Imitation(self._problem, trainer.state.head, through=self._engine.fbsde.controller), self._blank
-        ) as engine:
+        imitation = cloning.Imitation(self._problem, trainer.state.head, through=self._engine.fbsde.controller)
+        with self._open_engine(imitation, self._blank) as engine:
             for stage in map(trainer.with_batch, RECIPE.cloning):
                 affordable = min(1.0, RECIPE.cloning_share / trainer.share_of_budget(stage))
                 stage = stage._replace(iterations=math.ceil(affordable * stage.iterations))

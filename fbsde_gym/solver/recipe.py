@@ -28,9 +28,7 @@ def _closing(*stages: tuple[int, int, float]) -> tuple[Stage, ...]:
 
 
 def _algorithm_1(*stages: tuple[int, int, float], may_end: bool) -> tuple[Stage, ...]:
-    return tuple(
-        Stage(*stage, gradient_clip=4.0, adjoint_clip=math.inf, warms_up=True, may_end=may_end) for stage in stages
-    )
+    return tuple(Stage(*s, gradient_clip=4.0, adjoint_clip=math.inf, warms_up=True, may_end=may_end) for s in stages)
 
 
 # Under the full terminal cost a cold start first learns to arrive at the last moment, and sliding that motion earlier

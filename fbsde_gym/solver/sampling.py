@@ -6,8 +6,6 @@ the part of the cost that is linear in the noise, which is most of it.
 starts: (n, batch)    noise: (N, channels, batch)
 """
 
-from __future__ import annotations
-
 import math
 import zlib
 from typing import NamedTuple, Protocol
@@ -86,15 +84,12 @@ class Sampler:
         expected = jumps.rate * problem.dt * steps
         boost = 1 + (boost - 1) / max(1.0, expected) ** 0.5  # so that the weights vary alike at any rate
         counts = rng.poisson(boost * expected, pairs)
-        places, numbers = np.unique(
-            np.arange(pairs).repeat(counts) * steps + rng.integers(steps, size=counts.sum()),
-            return_counts=True,
-        )
+        struck = np.arange(pairs).repeat(counts) * steps + rng.integers(steps, size=counts.sum())
+        places, numbers = np.unique(struck, return_counts=True)
         kicks, (pair, step) = noise[:, self._fbsde.noise["kicks"]], np.divmod(places, steps)
         kicks[:] = 0
-        kicks[step, :, 2 * pair] = kicks[step, :, 2 * pair + 1] = jumps.sum_of(numbers, rng)[
-            :, jumps.moments.any(axis=0)
-        ]
+        sums = jumps.sum_of(numbers, rng)[:, jumps.moments.any(axis=0)]
+        kicks[step, :, 2 * pair] = kicks[step, :, 2 * pair + 1] = sums
         return None if boost == 1 else np.exp((boost - 1) * expected - counts * np.log(boost)).repeat(2)
 
 
@@ -125,8 +120,6 @@ def totals_from(engine: Engine, policy: Policy, sampler: Sampler, starts: np.nda
     """From each of the starts (count, n). Each total has shape (count, paths), with `paths` made even."""
     batch, owners = largest_batch(policy.architecture), np.arange(len(starts)).repeat(paths + paths % 2)
     chunks = (owners[first : first + batch] for first in range(0, len(owners), batch))
-    totals = [
-        engine.forward(policy, starts[rows].T, sampler.draw(len(rows)).noise, RolloutParameters(), False)
-        for rows in chunks
-    ]
+    batches = ((starts[rows].T, sampler.draw(len(rows)).noise) for rows in chunks)
+    totals = [engine.forward(policy, *batch, RolloutParameters(), record=False) for batch in batches]
     return Totals(*np.hstack(totals).reshape(3, len(starts), -1))

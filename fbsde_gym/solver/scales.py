@@ -55,13 +55,8 @@ def initial_policy(problem: Problem, head: str, shape: Architecture, rng: np.ran
     """Almost zero control. An output of 1 means a control of about `control_size`."""
     center = np.tile(np.append(features(problem.x0, problem.angles), 0.0)[: shape.inputs], (problem.steps, 1))
     spread = np.maximum(np.abs(center), 1.0)
-    return Policy(
-        shape,
-        fresh_weights(problem, shape, rng),
-        center,
-        spread,
-        output_scales(problem, head, problem.control_size, problem.probe_states),
-    )
+    z_scale = output_scales(problem, head, problem.control_size, problem.probe_states)
+    return Policy(shape, fresh_weights(problem, shape, rng), center, spread, z_scale)
 
 
 def with_output_scale(policy: Policy, z_scale: np.ndarray) -> Policy:
@@ -95,9 +90,8 @@ def measure(engine: Engine, policy: Policy, paths: Paths) -> Sizes:
         every = enumerate(problem.times.tolist())
         applied = np.array([heads.control(problem, head, states[k], outputs[k].T, t) for k, t in every])
         constraint = constraints.scales(problem, states, applied)
-    return Sizes(
-        control, output_scales(problem, head, control, states[steps, 0], z if 0 < z < np.inf else 1.0), constraint
-    )
+    z = z if 0 < z < np.inf else 1.0
+    return Sizes(control, output_scales(problem, head, control, states[steps, 0], z), constraint)
 
 
 def inputs_along(engine: Engine, carries: np.ndarray) -> np.ndarray:
@@ -110,9 +104,7 @@ def _usual(inputs: np.ndarray) -> np.ndarray:
     middle = np.median(inputs[-1], axis=-1, keepdims=True)
     distance = np.abs(inputs[-1] - middle)
     reach = np.median(np.ptp(inputs, axis=0), axis=-1, keepdims=True) + np.median(distance, axis=-1, keepdims=True)
-    usual = ((distance <= RECIPE.outlier_reach * reach) | (reach == 0)).all(axis=0) & np.isfinite(inputs[-1]).all(
-        axis=0
-    )
+    usual = (((distance <= RECIPE.outlier_reach * reach) | (reach == 0)) & np.isfinite(inputs[-1])).all(axis=0)
     return inputs if usual.all() or not usual.any() else inputs[..., usual]
 
 

@@ -3,6 +3,7 @@
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -49,12 +50,10 @@ def second_search(trainer: Trainer, open_engine: OpenEngine, engines: ExitStack)
         trainer.last_gain, outcome = 0.0, f"lowered the cost from {figure(first.cost)} to {figure(second.cost)}"
     else:
         trainer.paths, outcome = home, f"found nothing better: {figure(second.cost)} against {figure(first.cost)}"
-    state.progress = replace(
-        state.progress,
-        route=f"{state.progress.route} A second, actor-critic search {outcome}.",
-        second_search="none" if hopeless else "done",
-        rival_minima=state.progress.rival_minima if trainer.best is first else [],
-    )
+    route = f"{state.progress.route} A second, actor-critic search {outcome}."
+    checked: Any = "none" if hopeless else "done"
+    minima = state.progress.rival_minima if trainer.best is first else []
+    state.progress = replace(state.progress, route=route, second_search=checked, rival_minima=minima)
     if trainer.best is not first:
         trainer.work = 0.0  # the first policy has used up the budget
         trainer.train(RECIPE.schedules["after_search"])

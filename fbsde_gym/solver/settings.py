@@ -135,9 +135,8 @@ class Settings:
         if problem.constraint is not None and not problem.several_starts and problem.is_violated(problem.x0, 0):
             if not task.is_violated(task.x0, 0):
                 raise InputError(f"The constraint is infeasible: the state breaks it {DURING_THE_DELAY}")
-            raise InputError(
-                f"The constraint is infeasible: x0 already breaks it. A comparison will not do. {AS_A_DIFFERENCE}"
-            )
+            fix = f"A comparison will not do. {AS_A_DIFFERENCE}"
+            raise InputError(f"The constraint is infeasible: x0 already breaks it. {fix}")
 
     def suit_the_search(self, problem: Problem) -> bool:
         """A window knows neither the path's past nor its tail."""

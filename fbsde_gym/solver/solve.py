@@ -95,11 +95,8 @@ def _open_the_engine(run: Run) -> None:
     engine = run.engines.enter_context(run.open_engine(settings.fbsde(problem, state.head), typical))
     sizes = state.progress.control_size or problem.control_size, state.progress.constraint_size or 1.0
     parameters = RolloutParameters(control_size=np.array(sizes[0]), constraint_size=np.array(sizes[1]))
-    rest = (
-        abs(state.plan.cost) if state.plan else 0.0,
-        state.progress.zero_control_cost,
-        largest_batch(engine.architecture),
-    )
+    planned = abs(state.plan.cost) if state.plan else 0.0
+    rest = planned, state.progress.zero_control_cost, largest_batch(engine.architecture)
     paths = ValidationPaths(engine, settings, parameters, run.seed, RECIPE.fewest_paths, *rest)
     run.trainer = Trainer(state, paths, run.began, run.report)
     run.trainer.simulated_steps += run.planner.model.simulated_steps if run.planner else 0
@@ -184,13 +181,8 @@ def _final_totals(trainer: Trainer, open_engine: OpenEngine) -> tuple[Totals, np
 
 
 def _conclude(run: Run) -> None:
-    state, settings, trainer, evidence, theta = (
-        run.state,
-        run.settings,
-        run.trainer,
-        run.evidence,
-        run.settings.risk_aversion,
-    )
+    state, settings, trainer, evidence = run.state, run.settings, run.trainer, run.evidence
+    theta = settings.risk_aversion
     totals, weights = _final_totals(trainer, run.open_engine)
     value, shares = settings.criterion(totals, weights)
     effective = 1 / np.square(shares).sum() if theta else len(shares)

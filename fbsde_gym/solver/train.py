@@ -1,7 +1,5 @@
 """The training loop: stages of descent, each scored on the validation paths, until one no longer pays."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -121,9 +119,8 @@ class Trainer:
         chosen = self.settings.batch_size
         most = largest_batch(self.engine.architecture)
         if self.engine.fbsde.problem.constraint is not None and self.best.residual < RECIPE.large_residual:
-            most = min(
-                most, 2 ** max(8, math.ceil(math.log2(RECIPE.violations_in_a_batch / self.settings.violation_rate)))
-            )
+            enough = RECIPE.violations_in_a_batch / self.settings.violation_rate
+            most = min(most, 2 ** max(8, math.ceil(math.log2(enough))))
         return stage._replace(batch=min(stage.batch, most) if chosen == "auto" else chosen)
 
     def share_of_budget(self, stage: Stage) -> float:
@@ -133,10 +130,8 @@ class Trainer:
 
     def _run_stage(self, stage: Stage) -> None:
         state, progress, tolerance = self.state, self.state.progress, self.settings.tolerance
-        place, whole = (
-            progress.stages_done,
-            stage.iterations == remaining(progress.schedule, progress.stages_done)[0][0],
-        )
+        place = progress.stages_done
+        whole = stage.iterations == remaining(progress.schedule, place)[0].iterations
         if place or progress.schedule not in ("fine_tuning", "confirmation"):  # their first may yet calm the paths
             self.validate_on(self.paths.enough_for(self.best))
         start, before = state.current or state.policy, self.best

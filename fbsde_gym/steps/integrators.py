@@ -17,7 +17,8 @@ from fbsde_gym.steps.step import RunningCost
 from fbsde_gym.tracing.arrays import Array, matvec
 from fbsde_gym.tracing.timeline import later
 
-Noise = Callable[[Array, Any], Array]  # Σ Δw of one substep, for Σ at that state and time
+Pair = tuple[Array, Array]  # the next state and the cost
+Noise = Callable[[Array, Any], Array] | None  # Σ Δw of one substep, for Σ at that state and time
 MOST_SUBSTEPS = 64
 _JUST_BEFORE = 1 - 1e-9  # so that a model which switches at the end of a step still has this step's value
 
@@ -30,17 +31,13 @@ class Dynamics(Protocol):
     def diffusion(self, x: Array, u: Array, t: Any) -> Array: ...
 
 
-def euler_maruyama(
-    dynamics: Dynamics, cost: RunningCost, x: Array, u: Array, noise: Noise | None, t: Any, h: float
-) -> tuple[Array, Array]:
+def euler_maruyama(dynamics: Dynamics, cost: RunningCost, x: Array, u: Array, noise: Noise, t: Any, h: float) -> Pair:
     """The next state, and the running cost over the substep."""
     x_next = x + dynamics.drift(x, u, t) * h
     return x_next if noise is None else x_next + noise(x, t), cost(x, u, t) * h
 
 
-def runge_kutta_4(
-    dynamics: Dynamics, cost: RunningCost, x: Array, u: Array, noise: Noise | None, t: Any, h: float
-) -> tuple[Array, Array]:
+def runge_kutta_4(dynamics: Dynamics, cost: RunningCost, x: Array, u: Array, noise: Noise, t: Any, h: float) -> Pair:
     """The classical rule, for the state and the running cost alike.
 
     Σ is taken at the second stage, which has met no noise yet, as Itô's integral demands. The last two stages meet all
@@ -87,9 +84,7 @@ class Integrator:
     def h(self) -> float:
         return self.dt / self.substeps
 
-    def step(
-        self, dynamics: Dynamics, cost: RunningCost, x: Array, u: Array, dw: Array | None, t: Any
-    ) -> tuple[Array, Array]:
+    def step(self, dynamics: Dynamics, cost: RunningCost, x: Array, u: Array, dw: Array | None, t: Any) -> Pair:
         """The next state, and the running cost over the step. Without `dw` there is no noise."""
         costs = []
         for number, noise in enumerate(self._noises(dynamics, x, u, dw, t)):

@@ -1,7 +1,5 @@
 """Compound Poisson jumps."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -133,6 +131,5 @@ def as_jumps(given: Any, n: int) -> Jumps | None:
         return None
     if not isinstance(given, Jumps):
         raise InputError(f"jumps must be Jumps(rate, mean, std), not {given!r}.")
-    return Jumps(
-        given.rate, *(as_vector(f"The jumps' {key}", getattr(given, key), n, repeat=True) for key in ("mean", "std"))
-    )
+    mean, std = (as_vector(f"The jumps' {key}", getattr(given, key), n, repeat=True) for key in ("mean", "std"))
+    return Jumps(given.rate, mean, std)

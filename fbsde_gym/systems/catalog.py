@@ -9,18 +9,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from fbsde_gym.checks import (
-    FrozenError,
-    InputError,
-    Sign,
-    as_flag,
-    as_number,
-    as_vector,
-    check_choice,
-    check_keywords,
-    plain,
-    warn,
-)
+from fbsde_gym import checks
+from fbsde_gym.checks import InputError, Sign, as_flag, as_number, as_vector, check_choice, check_keywords, plain
 from fbsde_gym.files import PathLike, data_path, read_toml
 from fbsde_gym.problems.functions import ModelFunction
 from fbsde_gym.problems.hidden import Bound, as_ranges, scaled_noise, with_parameters
@@ -36,13 +26,7 @@ from fbsde_gym.tracing.arrays import Array, namespace
 SYSTEMS: dict[str, Any] = {"pendulum": Pendulum, "cartpole": CartPole, "quadcopter": Quadcopter}
 _TITLES = {"pendulum": "Pendulum", "cartpole": "CartPole", "quadcopter": "Quadcopter"}
 _OPTIONAL = {"constrained": False, "noise_scale": 1.0, "start_spread": 0.0, "substeps": 1}
-_OWN_CODE = (
-    "constraint",
-    "start",
-    "u_bounds",
-    "state_limit",
-    "angles",
-)  # `gym.make` takes these, but no settings hold them
+_OWN_CODE = "constraint", "start", "u_bounds", "state_limit", "angles"  # for `gym.make`, though no settings hold them
 # Settings hold these only where they are not at these values, as released settings have none of them.
 _UNSET = {"observe": None, "sensor_noise": 0.0, "delay": 0, "vary": None, "discount": None, "cutoff": None}
 # Further variations with IDs of their own, and their files.
@@ -62,7 +46,7 @@ class _DistanceCost:
 
 class _Settings(dict[str, Any]):
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise FrozenError("A problem's settings cannot change. Make another, as in problem.replace(mass=1.5).")
+        raise checks.FrozenError("A problem's settings cannot change. Make another, as in problem.replace(mass=1.5).")
 
     __setitem__ = __delitem__ = __ior__ = update = pop = setdefault = _refuse
 
@@ -150,16 +134,14 @@ def build_system(system: str, **changes: Any) -> Problem:
             return as_vector(key, given[key], len(defaults[key]), sign)
         return as_number(key, given[key], sign)
 
-    signs: dict[str, Sign] = {
-        constant.name: "non-negative" if constant.name in _MAY_BE_ZERO else "positive"
-        for constant in fields(SYSTEMS[system])
-    }
+    names = [constant.name for constant in fields(SYSTEMS[system])]
+    signs: dict[str, Sign] = {name: "non-negative" if name in _MAY_BE_ZERO else "positive" for name in names}
     constants = {name: checked(name, sign) for name, sign in signs.items()}
     for name, (low, high) in (optional["vary"] or {}).items():
         check_choice("constant to vary", name, [name for name, value in constants.items() if np.ndim(value) == 0])
         as_number(f"The range of vary's {name!r}", low, signs[name])
         if constants[name] != defaults[name] and not low == high == constants[name]:
-            warn(f"{name}={constants[name]:g} has no effect, as vary draws it. Give one of the two.")
+            checks.warn(f"{name}={constants[name]:g} has no effect, as vary draws it. Give one of the two.")
     model, target = SYSTEMS[system](**constants), checked("target", "any")
     f, G = (_varying(model, name, optional["vary"]) if optional["vary"] else getattr(model, name) for name in "fG")
     sigma = checked("sigma", "non-negative") * checked("noise_scale", "non-negative")
@@ -179,15 +161,10 @@ def build_system(system: str, **changes: Any) -> Problem:
         Sigma=np.vstack([np.zeros((len(sigma), len(sigma))), np.diag(sigma)]),
         q=_DistanceCost(checked("Q", "non-negative"), target),
         g=0 if endless else _DistanceCost(checked("Q_T", "non-negative"), target),
-        R=given["R"],
         x0=np.zeros(len(target)),
-        horizon=given["horizon"],
-        dt=given["dt"],
-        integrator=given["integrator"],
-        substeps=given["substeps"],
+        **{key: given[key] for key in ("R", "horizon", "dt", "integrator", "substeps", "start_spread")},
         u_max=limit if given["constrained"] else None,
         u_scale=limit,
-        start_spread=given["start_spread"],
         success=lambda x: model.is_close(x - target),
         target=target,
         state_limit=STATE_LIMIT,
@@ -250,9 +227,7 @@ def vary(problem: Problem, **changes: Any) -> Problem:
             return build_system(**changed(problem.origin.settings, changes))
         return problem.origin.build(constants, kept | {key: changes[key] for key in own if key in changes})
     check_keywords(changes, variable_keywords(problem))
-    name = (
-        f"{problem.name} ({', '.join(key if callable(value) else f'{key}={value}' for key, value in changes.items())})"
-    )
+    listed = ", ".join(key if callable(value) else f"{key}={value}" for key, value in changes.items())
     if "noise_scale" in changes:
         scale = as_number("noise_scale", changes.pop("noise_scale"), "non-negative")
         noise = problem.model.functions[2 if problem.is_affine else 1]
@@ -260,7 +235,7 @@ def vary(problem: Problem, **changes: Any) -> Problem:
             changes[noise.name] = scaled_noise(problem._arguments[noise.name], scale)
         else:
             changes[noise.name] = partial(_scaled, noise, scale) if noise.constant is None else scale * noise.constant
-    return problem.replace(name=name, **changes)
+    return problem.replace(name=f"{problem.name} ({listed})", **changes)
 
 
 def variable_keywords(problem: Problem) -> list[str]:

@@ -40,26 +40,18 @@ class Quadcopter:
     drag_ratio: float
     gravity: float
 
-    state_names = (
-        *(f"{axis} (m)" for axis in "XYZ"),
-        *(f"{angle} (rad)" for angle in ("roll", "pitch", "yaw")),
-        *(f"{axis} velocity (m/s)" for axis in "XYZ"),
-        *(f"{angle} rate (rad/s)" for angle in ("roll", "pitch", "yaw")),
-    )
+    _AXES, _ANGLES = "XYZ", ("roll", "pitch", "yaw")
+    state_names = (*map("{} (m)".format, _AXES), *map("{} (rad)".format, _ANGLES))
+    state_names += (*map("{} velocity (m/s)".format, _AXES), *map("{} rate (rad/s)".format, _ANGLES))
     control_names = tuple(f"rotor {number} (N)" for number in (1, 2, 3, 4))
 
     def f(self, x: Array, t: Any) -> Array:
         xp = namespace(x)
         up, (Ix, Iy, Iz) = thrust_direction(x), self.inertia
         roll_rate, pitch_rate, yaw_rate = x[..., 9], x[..., 10], x[..., 11]
-        accelerations = [
-            self.gravity * up[0],
-            self.gravity * up[1],
-            self.gravity * (up[2] - 1),
-            (Iy - Iz) / Ix * pitch_rate * yaw_rate,
-            (Iz - Ix) / Iy * roll_rate * yaw_rate,
-            (Ix - Iy) / Iz * roll_rate * pitch_rate,
-        ]
+        accelerations = [self.gravity * up[0], self.gravity * up[1], self.gravity * (up[2] - 1)]
+        accelerations += [(Iy - Iz) / Ix * pitch_rate * yaw_rate, (Iz - Ix) / Iy * roll_rate * yaw_rate]
+        accelerations += [(Ix - Iy) / Iz * roll_rate * pitch_rate]
         return xp.concatenate([x[..., 6:], xp.stack(accelerations, axis=-1)], axis=-1)
 
     def G(self, x: Array, t: Any) -> Array:

@@ -91,9 +91,7 @@ def choose(condition: Array, a: Array, b: Array) -> Array:
     """`where`, without the care for NaN that makes its traced derivative dear."""
     if isinstance(condition, bool):
         return a if condition else b
-    return (
-        traced.choose(condition, a, b) if isinstance(condition, Traced) else namespace(condition).where(condition, a, b)
-    )
+    return (traced.choose if isinstance(condition, Traced) else namespace(condition).where)(condition, a, b)
 
 
 def matvec(matrix: Array, vector: Array) -> Array:

@@ -3,36 +3,27 @@
 Each takes the namespace first, and then NumPy's own arguments, or SciPy's for a function that NumPy lacks.
 """
 
-from collections.abc import Callable
+import inspect
 from typing import Any
 
 import numpy as np
 
 _LARGEST = float(np.finfo(np.float32).max)
-COMPOSITES: dict[str, Callable[..., Any]] = {}
-
-
-def _composite(function: Callable[..., Any]) -> Callable[..., Any]:
-    COMPOSITES[function.__name__.rstrip("_")] = function
-    return function
 
 
 def _count(a: Any, axis: Any) -> int:
     return int(np.prod(np.array(a.shape)[slice(None) if axis is None else np.atleast_1d(axis)]))
 
 
-@_composite
 def mean(xp: Any, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     return xp.sum(a, axis=axis, keepdims=keepdims) / _count(a, axis)
 
 
-@_composite
 def var(xp: Any, a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Any:
     deviation = a - mean(xp, a, axis, keepdims=True)
     return xp.sum(deviation * deviation, axis=axis, keepdims=keepdims) / (_count(a, axis) - ddof)
 
 
-@_composite
 def std(xp: Any, a: Any, axis: Any = None, **options: Any) -> Any:
     return xp.sqrt(var(xp, a, axis, **options))
 
@@ -44,34 +35,28 @@ def _below_the_largest(xp: Any, a: Any, axis: Any) -> tuple[Any, Any]:
     return a - top, top
 
 
-@_composite
 def logsumexp(xp: Any, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     shifted, top = _below_the_largest(xp, xp.asarray(a), axis)
     return xp.sum(top + xp.log(xp.sum(xp.exp(shifted), axis=axis, keepdims=True)), axis=axis, keepdims=keepdims)
 
 
-@_composite
 def softmax(xp: Any, x: Any, axis: Any = None) -> Any:
     powers = xp.exp(_below_the_largest(xp, xp.asarray(x), axis)[0])
     return powers / xp.sum(powers, axis=axis, keepdims=True)
 
 
-@_composite
 def log_softmax(xp: Any, x: Any, axis: Any = None) -> Any:
     return x - logsumexp(xp, x, axis, keepdims=True)
 
 
-@_composite
 def any_(xp: Any, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     return xp.sum(a != 0, axis=axis, keepdims=keepdims) > 0
 
 
-@_composite
 def all_(xp: Any, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     return xp.sum(a == 0, axis=axis, keepdims=keepdims) == 0
 
 
-@_composite
 def norm(xp: Any, x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
     along = {"axis": axis, "keepdims": keepdims}
     if ord not in (None, "fro") and (np.ndim(axis) or (axis is None and x.ndim > 1)):
@@ -83,38 +68,32 @@ def norm(xp: Any, x: Any, ord: Any = None, axis: Any = None, keepdims: bool = Fa
     return xp.sum(x != 0, **along) if ord == 0 else xp.sum(xp.abs(x) ** ord, **along) ** (1 / ord)
 
 
-@_composite
 def clip(xp: Any, a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
     low, high = min if a_min is None else a_min, max if a_max is None else a_max
     a = a if low is None else xp.maximum(a, low)
     return a if high is None else xp.minimum(a, high)
 
 
-@_composite
 def round_(xp: Any, a: Any, decimals: int = 0) -> Any:
     return xp.rint(a * 10.0**decimals) / 10.0**decimals
 
 
-@_composite
 def nan_to_num(xp: Any, x: Any, copy: bool = True, nan: float = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
     x = xp.where(xp.isnan(x), nan, x)
     x = xp.where(x == np.inf, _LARGEST if posinf is None else posinf, x)
     return xp.where(x == -np.inf, -_LARGEST if neginf is None else neginf, x)
 
 
-@_composite
 def sinc(xp: Any, x: Any) -> Any:
     return xp.where(x == 0, 1.0, xp.sin(np.pi * x) / (np.pi * x))
 
 
-@_composite
 def select(xp: Any, condlist: Any, choicelist: Any, default: Any = 0.0) -> Any:
     for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
         default = xp.where(condition, choice, default)
     return default
 
 
-@_composite
 def polyval(xp: Any, p: Any, x: Any) -> Any:
     total = xp.zeros_like(x)
     for coefficient in p:
@@ -122,7 +101,6 @@ def polyval(xp: Any, p: Any, x: Any) -> Any:
     return total
 
 
-@_composite
 def interp(space: Any, x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
     knots, values = np.asarray(xp, dtype=float), np.asarray(fp, dtype=float)
     if period is not None:
@@ -138,7 +116,6 @@ def interp(space: Any, x: Any, xp: Any, fp: Any, left: Any = None, right: Any = 
     return result if right is None else space.where(x > knots[-1], right, result)
 
 
-@_composite
 def diff(xp: Any, a: Any, n: int = 1, axis: int = -1) -> Any:
     a = xp.moveaxis(a, axis, -1)
     for _ in range(n):
@@ -146,7 +123,6 @@ def diff(xp: Any, a: Any, n: int = 1, axis: int = -1) -> Any:
     return xp.moveaxis(a, -1, axis)
 
 
-@_composite
 def dot(xp: Any, a: Any, b: Any) -> Any:
     if not np.ndim(a) or not np.ndim(b):
         return xp.multiply(a, b)
@@ -155,17 +131,14 @@ def dot(xp: Any, a: Any, b: Any) -> Any:
     return xp.matmul(a, b)
 
 
-@_composite
 def inner(xp: Any, a: Any, b: Any) -> Any:
     return dot(xp, a, xp.transpose(b))
 
 
-@_composite
 def vecdot(xp: Any, a: Any, b: Any, *, axis: int = -1) -> Any:
     return xp.sum(xp.multiply(a, b), axis=axis)
 
 
-@_composite
 def cross(xp: Any, a: Any, b: Any, *, axis: int = -1) -> Any:
     a, b = (xp.moveaxis(xp.asarray(vector), axis, -1) for vector in (a, b))
     if a.shape[-1] == b.shape[-1] == 2:
@@ -173,6 +146,8 @@ def cross(xp: Any, a: Any, b: Any, *, axis: int = -1) -> Any:
     return xp.stack([a[..., i] * b[..., j] - a[..., j] * b[..., i] for i, j in ((1, 2), (2, 0), (0, 1))], axis=axis)
 
 
-@_composite
 def trace(xp: Any, a: Any, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Any:
     return xp.sum(xp.diagonal(a, offset, axis1, axis2), axis=-1)
+
+
+COMPOSITES = {name.rstrip("_"): f for name, f in globals().items() if inspect.isfunction(f) and name[0] != "_"}

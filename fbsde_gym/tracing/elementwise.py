@@ -6,9 +6,8 @@ from functools import partial
 
 from fbsde_gym.tracing.graph import ONE, Node, UntraceableError, apply, as_node
 
-_select, _less, _sqrt, _exp, _log, _floor = (
-    partial(apply, op) for op in ("select", "less", "sqrt", "exp", "log", "floor")
-)
+_select, _less = partial(apply, "select"), partial(apply, "less")
+_sqrt, _exp, _log, _floor = (partial(apply, op) for op in ("sqrt", "exp", "log", "floor"))
 _LARGEST_PRODUCT = 64
 
 
@@ -104,10 +103,6 @@ def _rint(a: Node) -> Node:
     return _select(apply("equal", up - a, 0.5), 2.0 * _floor(0.5 * up), up)  # a half goes to the even side
 
 
-def _trunc(a: Node) -> Node:
-    return _sign(a) * _floor(_abs(a))
-
-
 def _logaddexp(a: Node, b: Node) -> Node:
     ordered = _less(a, b)
     larger, smaller = _select(ordered, b, a), _select(ordered, a, b)
@@ -130,61 +125,44 @@ def erf(a: Node) -> Node:
 
 FORMULAS: dict[str, Callable[..., Node]] = {
     **{name: partial(apply, name) for name in ("sin", "cos", "arctan", "exp", "log", "log1p", "tanh", "sqrt", "floor")},
-    **{name: partial(apply, name) for name in ("less", "less_equal", "equal")},
+    **{name: partial(apply, name) for name in ("less", "less_equal", "equal", "floor_divide")},
+    **{f.__name__[1:]: f for f in (_sign, _rint, _arctan2, _cosh, _arcsinh, _expm1, _logaddexp)},
     "add": _on_masks(_or, "add"),
     "multiply": _on_masks(_and, "mul"),
     "maximum": _on_masks(_or, "maximum"),
     "minimum": _on_masks(_and, "minimum"),
-    "subtract": partial(apply, "sub"),
-    "divide": partial(apply, "div"),
-    "negative": partial(apply, "neg"),
-    "positive": lambda a: a,
-    "conjugate": lambda a: a,
+    **{name: partial(apply, name[:3]) for name in ("subtract", "divide", "negative")},
+    **dict.fromkeys(("positive", "conjugate"), lambda a: a),
     "reciprocal": lambda a: 1.0 / a,
     "square": lambda a: a * a,
-    "power": _power,
-    "float_power": _power,
+    **dict.fromkeys(("power", "float_power"), _power),
     "cbrt": lambda a: _sign(a) * apply("pow", _abs(a), 1 / 3),
     "hypot": lambda a, b: _sqrt(a * a + b * b),
-    "absolute": _abs,
-    "fabs": _abs,
-    "sign": _sign,
+    **dict.fromkeys(("absolute", "fabs"), _abs),
     "heaviside": lambda a, middle: _select(_not(a), middle, as_number(_less(0.0, a))),
     "clip": lambda a, low, high: apply("minimum", apply("maximum", a, low), high),
     "ceil": lambda a: -_floor(-a),
-    "rint": _rint,
-    "trunc": _trunc,
-    "floor_divide": partial(apply, "floor_divide"),
+    "trunc": lambda a: _sign(a) * _floor(_abs(a)),
     "remainder": lambda a, b: a - apply("floor_divide", a, b) * b,
     "fmod": lambda a, b: a - _sign(a) * apply("floor_divide", _abs(a), _abs(b)) * _abs(b),
     "tan": lambda a: apply("sin", a) / apply("cos", a),
-    "arctan2": _arctan2,
     "arcsin": lambda a: _arctan2(a, _sqrt((1.0 - a) * (1.0 + a))),
     "arccos": lambda a: _arctan2(_sqrt((1.0 - a) * (1.0 + a)), a),
     "sinh": lambda a: apply("tanh", a) * _cosh(a),
-    "cosh": _cosh,
-    "arcsinh": _arcsinh,
     "arccosh": lambda a: _log(a + _sqrt((a - 1.0) * (a + 1.0))),
     "arctanh": lambda a: 0.5 * (apply("log1p", a) - apply("log1p", -a)),
     **dict.fromkeys(("deg2rad", "radians"), lambda a: a * (math.pi / 180)),
     **dict.fromkeys(("rad2deg", "degrees"), lambda a: a * (180 / math.pi)),
-    "expm1": _expm1,
     "exp2": lambda a: _exp(a * math.log(2)),
     "log2": lambda a: _log(a) / math.log(2),
     "log10": lambda a: _log(a) / math.log(10),
-    "logaddexp": _logaddexp,
     "greater": lambda a, b: _less(b, a),
     "greater_equal": lambda a, b: apply("less_equal", b, a),
     "not_equal": lambda a, b: _not(apply("equal", a, b)),
     "isnan": lambda a: _not(apply("equal", a, a)),
     "isinf": lambda a: apply("equal", _abs(a), math.inf),
     "isfinite": lambda a: _less(_abs(a), math.inf),
-    "logical_and": _and,
-    "logical_or": _or,
-    "logical_xor": _xor,
-    "logical_not": _not,
-    "bitwise_and": _on_masks(_and),
-    "bitwise_or": _on_masks(_or),
-    "bitwise_xor": _on_masks(_xor),
+    **{f"logical{f.__name__}": f for f in (_and, _or, _xor, _not)},
+    **{f"bitwise{f.__name__}": _on_masks(f) for f in (_and, _or, _xor)},
     "invert": _on_masks(_not),
 }

@@ -13,16 +13,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
-    "add": operator.add,
-    "sub": operator.sub,
-    "mul": operator.mul,
-    "div": np.divide,
-    "neg": operator.neg,
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
     **{name: getattr(np, name) for name in ("sin", "cos", "arctan", "exp", "log", "log1p", "tanh", "sqrt", "floor")},
-    "pow": np.power,
+    **{"div": np.divide, "pow": np.power, "maximum": np.maximum, "minimum": np.minimum},
     "floor_divide": np.floor_divide,  # not floor(a / b), which rounds 1.0 / 0.1 up to 10
-    "maximum": np.maximum,
-    "minimum": np.minimum,
     "less": lambda a, b: np.less(a, b) * 1.0,
     "less_equal": lambda a, b: np.less_equal(a, b) * 1.0,
     "equal": lambda a, b: np.equal(a, b) * 1.0,

@@ -37,6 +37,5 @@ def _exact(
     slopes = [slope for value in values for slope in pull_back([value], [ONE], free)]
     results = flatten(flat(*inputs), values + slopes).replay(flat(*variables, *fixed))
     whole = sparse(detached(nodes(results[len(values) :]).reshape(1, len(values), -1)))
-    return nodes(results[: len(values)])[None], np.split(
-        whole, np.cumsum([a.shape[-1] for a in variables[:-1]], dtype=int), -1
-    )
+    borders = np.cumsum([a.shape[-1] for a in variables[:-1]], dtype=int)
+    return nodes(results[: len(values)])[None], np.split(whole, borders, -1)

@@ -1,7 +1,5 @@
 """A graph flattened to straight-line code, and running that code on any kind of number."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -85,10 +83,8 @@ def _constant(value: Any) -> Node:
 
 ON_NODES: dict[str, Callable[..., Any]] = {op: partial(apply, op) for op in NUMPY_OPERATIONS}
 ON_NODES |= {"const": _constant, "product": product}
-ON_NUMPY = NUMPY_OPERATIONS | {
-    "const": float,
-    "product": lambda matrix, vector: np.tensordot(matrix, np.stack(np.broadcast_arrays(*vector)), 1),
-}
+ON_NUMPY = NUMPY_OPERATIONS | {"const": float}
+ON_NUMPY["product"] = lambda matrix, vector: np.tensordot(matrix, np.stack(np.broadcast_arrays(*vector)), 1)
 
 
 def flatten(inputs: Sequence[Node], outputs: Sequence[Node], most: int = MOST_INSTRUCTIONS) -> Program:

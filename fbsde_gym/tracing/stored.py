@@ -1,7 +1,5 @@
 """A traced function as plain data, and back. Loading it runs none of the file's own code."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import asdict, dataclass
 from typing import Any

@@ -122,7 +122,7 @@ class TorchNamespace:
             first = self._number(args[0]) if name in _COUNTING else self.asarray(args[0])
             return _OF_ONE_ARRAY[name](first, *args[1:], **kwargs)
         if name == "where":
-            return self._where(*args)
+            return torch.where(self.asarray(args[0], bool), *map(self.asarray, args[1:]))
         if name in ("matmul", "solve", "inv", "det", "outer"):
             return _LINEAR[name](*map(self._number, args))
         if name in ("concatenate", "hstack", "vstack", "column_stack"):
@@ -148,9 +148,6 @@ class TorchNamespace:
             result.float_type = self._dtype  # type: ignore[attr-defined]
         return result
 
-    def _where(self, condition: Any, a: Any, b: Any) -> torch.Tensor:
-        return torch.where(self.asarray(condition, bool), self.asarray(a), self.asarray(b))
-
     @property
     def linalg(self) -> Any:
         return SimpleNamespace(**{name: partial(self._call, name, getattr(np.linalg, name)) for name in _LINALG})
@@ -172,13 +169,8 @@ def _solve(a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
 
 
 _LINALG = ("norm", "solve", "inv", "det", "cross", "vecdot")
-_LINEAR: dict[str, Callable[..., torch.Tensor]] = {
-    "matmul": torch.matmul,
-    "outer": torch.outer,
-    "solve": _solve,
-    "inv": lambda a: torch.linalg.inv_ex(a)[0],
-    "det": torch.linalg.det,
-}
+_LINEAR: dict[str, Callable[..., torch.Tensor]] = {"matmul": torch.matmul, "outer": torch.outer}
+_LINEAR |= {"solve": _solve, "inv": lambda a: torch.linalg.inv_ex(a)[0], "det": torch.linalg.det}
 
 
 class MixingTensor(torch.Tensor):
@@ -198,18 +190,13 @@ class MixingTensor(torch.Tensor):
         for place, part in enumerate(keys):
             if isinstance(part, slice) and (part.step or 1) < 0:  # torch has no negative steps
                 after = any(other is Ellipsis for other in keys[:place])
-                axis = (
-                    sum(k is not None for k in keys[place:]) * -1 if after else sum(k is not None for k in keys[:place])
-                )
+                axis = -sum(k is not None for k in keys[place:]) if after else sum(k is not None for k in keys[:place])
                 result = torch.index_select(result, axis, torch.tensor([*range(self.shape[axis])[part]]).long())  # type: ignore[assignment]
                 keys = (*keys[:place], slice(None), *keys[place + 1 :])
-        return self._same_type(torch.Tensor.__getitem__(result, keys))
+        return TorchNamespace(self)._remembering_type(torch.Tensor.__getitem__(result, keys))
 
     def __setitem__(self, key: Any, value: Any) -> None:
         super().__setitem__(key, TorchNamespace(self).asarray(value, None if self.dtype == torch.bool else float))
-
-    def _same_type(self, result: torch.Tensor) -> torch.Tensor:
-        return TorchNamespace(self)._remembering_type(result)
 
     def astype(self, dtype: Any) -> torch.Tensor:
         kind = "f" if isinstance(dtype, torch.dtype) else np.dtype(dtype).kind

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from models import SIGMA, A, B, linear_quadratic, riccati
+from scipy.signal import lfilter
 
 from fbsde_gym import FBSDEAgent, Problem, evaluate, namespace
 from fbsde_gym.agents.learnt import LearntAgent
@@ -211,6 +212,18 @@ def test_a_missing_state_is_warned_of():
     (speed,), (u,) = runs([1000], noise=0.5)
     with pytest.warns(UserWarning, match="A state may be missing"):
         Problem.from_data(0.05 * np.cumsum(speed), u, **SCALAR)
+
+
+@pytest.mark.usefixtures("brief_fit")
+@pytest.mark.parametrize("lags", [1, 2])
+def test_sensor_noise_neither_hides_a_missing_state_nor_passes_for_one(lags, recwarn):
+    rng = np.random.default_rng(0)
+    temperature = power = np.repeat(rng.uniform(-100, 100, 50), 40)
+    for _ in range(lags):
+        temperature = lfilter([0, 0.05], [1, -0.95], temperature)
+    Problem.from_data(temperature + rng.normal(0, 1.5, 2000), power, **SCALAR)
+    messages = " ".join(str(each.message) for each in recwarn)
+    assert ("sensor noise" in messages, "state may be missing" in messages) == (True, lags == 2)
 
 
 @pytest.mark.parametrize(

@@ -52,17 +52,11 @@ def _compiled(predictor: Predictor, source: str, prefix: str, folder: Path) -> E
 def _source(predictor: Predictor, prefix: str) -> str:
     controller, policy, problem = predictor.controller, parts.policy_of(predictor), predictor.controller.task
     programs, tables = {name: parts.program(controller, name, "C") for name in _ARGUMENTS}, parts.tables(policy)
-    arguments = {
-        name: dict(zip(names, controller.stages[name].sizes, strict=True)) for name, names in _ARGUMENTS.items()
-    }
+    sizes = {name: dict(zip(names, controller.stages[name].sizes, strict=True)) for name, names in _ARGUMENTS.items()}
     operations = {op for program in programs.values() for op, _ in program.instructions}
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("fbsde_gym.agents.export", "."),
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-        undefined=jinja2.StrictUndefined,
-    )
+    loader = jinja2.PackageLoader("fbsde_gym.agents.export", ".")
+    templates = jinja2.Environment(loader=loader, undefined=jinja2.StrictUndefined, keep_trailing_newline=True)
+    templates.trim_blocks = templates.lstrip_blocks = True
     templates.filters |= {"number": c_syntax.number, "comment": c_syntax.comment}
     return templates.get_template("controller.c.jinja").render(
         p=prefix,
@@ -76,9 +70,7 @@ def _source(predictor: Predictor, prefix: str) -> str:
         helpers={name: text for name, text in c_syntax.HELPERS.items() if name in operations},
         tables=[c_syntax.table(f"{prefix}_{name}", values) for name, (values, _) in tables.items()],
         rows={name: f"{prefix}_{name}" + {0: "", 1: "[k]"}.get(by, f"[k / {by}]") for name, (_, by) in tables.items()},
-        functions={
-            name: c_syntax.function(prefix, name, programs[name], arguments[name], problem.steps) for name in programs
-        },
+        functions={name: c_syntax.function(prefix, name, programs[name], sizes[name], problem.steps) for name in sizes},
     )
 
 

@@ -105,9 +105,8 @@ def _statements(prefix: str, name: str, program: Program, inputs: Sequence[str])
         else:
             term = f"{prefix}_{op}({', '.join(given)})" if op in HELPERS else _FORMS[op].format(*given)
         if place in outputs or (used and op != "pick" and (uses[place] > 1 or len(term) > _LONGEST)):
-            lines.append(
-                f"const float {variable} = {term[1:-1] if _FORMS.get(op, '').startswith(('({', '(-')) else term};"
-            )
+            bare = term[1:-1] if _FORMS.get(op, "").startswith(("({", "(-")) else term
+            lines.append(f"const float {variable} = {bare};")
             term = variable
         terms.append(term)
     return lines, [terms[place] for place in program.outputs]

@@ -78,10 +78,8 @@ class Graph:
     def _floor_divide(self, *operands: str) -> str:
         """From the exact remainder in float64, as in Python."""
         node, numbers = self.node, self._numbers
-        a, b = (
-            self.constant(numbers[x], float) if x in numbers else node("Cast", x, to=TensorProto.DOUBLE)
-            for x in operands
-        )
+        widened = partial(node, "Cast", to=TensorProto.DOUBLE)
+        a, b = (self.constant(numbers[x], float) if x in numbers else widened(x) for x in operands)
         rest = node("Mod", a, b, fmod=1)
         whole = node("Round", node("Cast", node("Div", node("Sub", a, rest), b), to=TensorProto.FLOAT))
         return node("Sub", whole, self._compare("Less", node("Div", rest, b), self.constant(0, float)))

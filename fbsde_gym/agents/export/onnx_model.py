@@ -83,9 +83,7 @@ def _network(graph: Any, policy: Policy, x: str, step: str, state: dict[str, str
 
     def table(name: str, rows: Any = slice(None)) -> str:
         values, stride = tables[name]
-        values = (
-            np.atleast_2d(values)[rows] if not stride else values.reshape(len(values), -1, values.shape[-1])[:, rows]
-        )
+        values = values.reshape(*values.shape[: bool(stride)], -1, values.shape[-1])[..., rows, :]
         index = stride and node("Div", steps, graph.constant(stride, np.int64))
         return str(node("Gather", graph.constant(values), index) if stride else graph.constant(values))
 
@@ -95,9 +93,7 @@ def _network(graph: Any, policy: Policy, x: str, step: str, state: dict[str, str
     scaled = node("Mul", node("Sub", node("Unsqueeze", x, axis), table("center")), table("gain"))
     signal = scaled = node("Sub", scaled, table("rest")) if "rest" in tables else scaled
     if "clock" in tables:
-        signal = node(
-            "Concat", signal, node("Unsqueeze", node("Gather", graph.constant(shape.clock), steps), axis), axis=2
-        )
+        signal = node("Concat", signal, table("clock"), axis=2)
     recalled = []
     for number, (inputs, width) in enumerate(zip(shape.input_sizes, shape.hidden, strict=False)):
         signal = affine(f"layer{number}", signal, inputs)
@@ -111,9 +107,8 @@ def _network(graph: Any, policy: Policy, x: str, step: str, state: dict[str, str
     signal = affine(f"layer{len(shape.hidden)}", signal, shape.hidden[-1])
     signal = node("Add", signal, affine("base", scaled, shape.inputs)) if "base" in tables else signal
     signal = node("Squeeze", signal, axis)
-    return node(
-        "Mul", graph.where(step, signal, table("first")) if "first" in tables else signal, table("scale")
-    ), recalled
+    signal = graph.where(step, signal, table("first")) if "first" in tables else signal
+    return node("Mul", signal, table("scale")), recalled
 
 
 def _through_torch(graph: Any, controller: Controller, context: str, outputs: str, step: str) -> list[str]:

@@ -45,10 +45,8 @@ def check(predictor: Predictor, exported: Exported) -> None:
     running = np.arange(len(gaps))[:, None] < result.lengths
     size = np.maximum(np.abs(result.controls).max(axis=(0, 1)), 0.01 * controller.task.control_size)
     if not (gap := float((np.array(gaps)[running] / size).max())) < _TOLERANCE:
-        warn(
-            f"In float32 the exported controller differs from predict by up to {gap:.1%} of its range. Make large "
-            "states deviations from a reference, and keep the model's numbers between 1e-18 and 1e18."
-        )
+        fix = "Make large states deviations from a reference, and keep the model's numbers between 1e-18 and 1e18."
+        warn(f"In float32 the exported controller differs from predict by up to {gap:.1%} of its range. {fix}")
 
 
 def in_float32(predictor: Predictor, reason: str) -> Exported:

@@ -18,23 +18,11 @@ from fbsde_gym.progress import progress_bar
 from fbsde_gym.systems.catalog import SYSTEMS, task_id
 
 _TRIALS, _BATCH = 128, 128
-_COLORS = {
-    "FC, unconstrained": "blue",
-    "LSTM, unconstrained": "green",
-    "FC, constrained": "cyan",
-    "LSTM, constrained": "magenta",
-}
-_FORMATS = {
-    "system": "{}",
-    "case": "{}",
-    "cost, robust": "{:.2f}",
-    "success, robust": "{:.0%}",
-    "cost, paper": "{:.2f}",
-    "success, paper": "{:.0%}",
-    "parameters": "{:,}",
-    "training (s)": "{:.1f}",
-    "roughness": "{:.3f}",
-}
+_COLORS = {"FC, unconstrained": "blue", "LSTM, unconstrained": "green"}
+_COLORS |= {"FC, constrained": "cyan", "LSTM, constrained": "magenta"}
+_FORMATS = {"system": "{}", "case": "{}", "cost, robust": "{:.2f}", "success, robust": "{:.0%}"}
+_FORMATS |= {"cost, paper": "{:.2f}", "success, paper": "{:.0%}"}
+_FORMATS |= {"parameters": "{:,}", "training (s)": "{:.1f}", "roughness": "{:.3f}"}
 
 
 def roughness(result: Evaluation) -> float:

@@ -49,6 +49,8 @@ def _oversize(points: Any) -> Any:
 class Canvas:
     """Coordinates are pixels of the finished picture, with y downwards. It needs no display."""
 
+    width = WIDTH
+
     def __init__(self) -> None:
         self._surface = pygame.Surface((WIDTH * _OVERSIZE, HEIGHT * _OVERSIZE), depth=32)
         self._surface.fill(PAPER)

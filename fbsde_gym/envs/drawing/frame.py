@@ -15,19 +15,13 @@ _GUST_STEPS = 6  # how long a gust stays in the picture
 
 
 def draw_frame(
-    problem: Problem,
-    states: np.ndarray,
-    controls: np.ndarray,
-    jumped: Any = None,
-    title: str | None = None,
+    problem: Problem, states: np.ndarray, controls: np.ndarray, jumped: Any = None, title: str | None = None
 ) -> np.ndarray:
     """The picture after the k `controls` have led through the k + 1 `states`. `jumped` marks the steps with a gust."""
     if isinstance(jumped, str):  # the title stood in this place in the first release
         jumped, title = None, jumped
     canvas, u = Canvas(), controls[-1] if len(controls) else np.zeros(problem.control_dim)
-    moment = Moment(
-        states, u, problem.state_times[len(controls)].item(), _recent_kick(problem, states, controls, jumped)
-    )
+    moment = Moment(states, u, problem.state_times.item(len(controls)), _recent_kick(problem, states, controls, jumped))
     _SCENES.get(problem.origin.settings["system"] if problem.origin else "", traces.draw)(canvas, problem, moment)
     if moment.kick is not None:
         canvas.text("gust", (WIDTH - _MARGIN, 64), 16, PURPLE, "midright")

@@ -4,20 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fbsde_gym.envs.drawing.canvas import (
-    BLUE,
-    FAINT,
-    GREEN,
-    GREY,
-    INK,
-    ORANGE,
-    PAPER,
-    PURPLE,
-    RED,
-    WIDTH,
-    Canvas,
-    blend,
-)
+from fbsde_gym.envs.drawing.canvas import BLUE, FAINT, GREEN, GREY, INK, ORANGE, PAPER, PURPLE, RED, Canvas, blend
 from fbsde_gym.envs.drawing.moment import Moment
 from fbsde_gym.problems.problem import Problem
 
@@ -45,7 +32,7 @@ class _Camera:
 
     def __call__(self, points: Any) -> np.ndarray:
         across = (points - self._eye) @ np.column_stack([self._right, self._down])
-        return np.asarray(across * 700 / self.depth(points)[..., None] + [WIDTH / 2, 222])
+        return np.asarray(across * 700 / self.depth(points)[..., None] + [Canvas.width / 2, 222])
 
 
 def _rotation(roll: float, pitch: float, yaw: float) -> np.ndarray:
@@ -81,10 +68,7 @@ def draw(canvas: Canvas, problem: Problem, moment: Moment) -> None:
 
     low, high = np.floor(min(0, *target[:2])) - 1, np.ceil(max(0, *target[:2])) + 1
     for mark in np.linspace(low, high, 13):
-        for ends in (
-            [[mark, low, _GROUND], [mark, high, _GROUND]],
-            [[low, mark, _GROUND], [high, mark, _GROUND]],
-        ):
+        for ends in ([[mark, low, _GROUND], [mark, high, _GROUND]], [[low, mark, _GROUND], [high, mark, _GROUND]]):
             canvas.line(see(np.array(ends)), FAINT, 1.3)
     for hub in hubs:
         canvas.polygon(see(_on_ground(hub + disc)), _SHADOW)

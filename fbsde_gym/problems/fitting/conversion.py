@@ -22,17 +22,13 @@ def for_integrator(model: FittedModel, scheme: Integrator, x: np.ndarray, u: np.
     import torch
 
     x, u = (each[:: 1 + len(each) // _POINTS] for each in (x, u))
-    allowed = (
-        _OF_THE_ERROR * model.fit.error + _OF_THE_CHANGE * model.fit.change + 1e-9 * np.abs(x).max(axis=0) + 1e-300
-    )
+    rounding = 1e-9 * np.abs(x).max(axis=0)
+    allowed = _OF_THE_ERROR * model.fit.error + _OF_THE_CHANGE * model.fit.change + rounding + 1e-300
     unit = allowed / _OF_THE_CHANGE / scheme.dt  # of the rates, so that every weight is of order 1
     scales = [unit, *[1.0] * len(model.layers[1:]), unit][: 1 + len(model.layers)]
-    weights = [
-        torch.tensor(a / by, requires_grad=True) for a, by in zip([model.linear, *model.layers], scales, strict=True)
-    ]
-    wanted, states, controls, center, spread = map(
-        torch.tensor, (x + model(x, u, 0.0) * scheme.dt, x, u, model.center, model.spread)
-    )
+    weights = [torch.tensor(a / scales[i], requires_grad=True) for i, a in enumerate([model.linear, *model.layers])]
+    wanted = torch.tensor(x + model(x, u, 0.0) * scheme.dt)
+    states, controls, center, spread = map(torch.tensor, (x, u, model.center, model.spread))
 
     def drift(x: Array, u: Array, t: Any) -> Array:
         s = (torch.cat([features(x, model.angles), u], dim=-1) - center) / spread

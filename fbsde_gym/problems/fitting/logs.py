@@ -50,10 +50,8 @@ def read(x: Any, u: Any, x_next: Any, n: int) -> Transitions:
     else:
         for number, (path, applied) in enumerate(zip(states, inputs, strict=True)):
             if len(path) - len(applied) not in (0, 1):
-                raise InputError(
-                    f"Trajectory {number} has {len(path)} states and {len(applied)} controls. Give a control for each "
-                    "state, with or without the last."
-                )
+                fix = "Give a control for each state, with or without the last."
+                raise InputError(f"Trajectory {number} has {len(path)} states and {len(applied)} controls. {fix}")
         inputs = [applied[: max(0, len(path) - 1)] for path, applied in zip(states, inputs, strict=True)]
         states, following = [path[:-1] for path in states], [path[1:] for path in states]
     x, u, x_next = (_joined(*named) for named in (("x", states), ("u", inputs), ("x_next", following)))
@@ -78,9 +76,7 @@ def _is_list_of(given: Any, count: int) -> bool:
 def _pieces(name: str, given: Any, n: int, as_trajectories: bool) -> list[np.ndarray]:
     """One table for each trajectory, or one in all."""
     if isinstance(given, list | tuple) and given:
-        several = all(np.iterable(piece) for piece in given) and (
-            np.ndim(given[0]) == 2 or (n == 1 and len(given[0]) > 1)
-        )
+        several = all(map(np.iterable, given)) and (np.ndim(given[0]) == 2 or (n == 1 and len(given[0]) > 1))
     else:
         several = as_trajectories and np.ndim(given) == (2 if n == 1 and np.shape(given)[-1:] != (1,) else 3)
     return [_table(name, piece) for piece in (given if several else [given])]

@@ -4,8 +4,6 @@ s is (x, u) standardised, with the sine and the cosine of each angle. The drift 
 diffusion is diag(exp(level(s))) times a constant.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -8,12 +8,14 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from scipy.spatial import KDTree
 
 from fbsde_gym.problems.fitting.logs import resolution
 from fbsde_gym.problems.fitting.model import Fit, FittedModel, through
 from fbsde_gym.threads import torch_threads
 
+Loss = Callable[[Any, Any], Any]
 _HELD_OUT = 0.1
 _ITERATIONS, _BATCH, _RATE, _CHECKS = 3000, 512, 0.01, 20
 _EXACT = 1e-5  # of its rates: a state that the linear part explains so well is left to it
@@ -32,17 +34,14 @@ def fit_model(points: np.ndarray, rates: np.ndarray, dt: float, rng: np.random.G
     noisy = errors.std(axis=0) > _EXACT * np.abs(rates).mean(axis=0)
     unit, layers, level = np.where(noisy, errors.std(axis=0), 0.0), list[np.ndarray](), list[np.ndarray]()
     if noisy.any():
-        width = 32 if s.shape[1] <= 4 else 64
-        (*layers, last), skip = _train(
-            s[rest], errors[rest][:, noisy] / unit[noisy], [width, width], _log_errors, 0.003, rng
-        )
+        hidden = [32 if s.shape[1] <= 4 else 64] * 2
+        (*layers, last), skip = _train(s[rest], errors[rest][:, noisy] / unit[noisy], hidden, _log_errors, 0.003, rng)
         if layers:
             layers, linear = [*layers, _placed(last, noisy, unit)], linear + _placed(skip, noisy, unit)
             errors = rates - through([linear], s) - through(layers, s)
         unit = np.where(noisy, errors[rest].std(axis=0), 0.0)
-        (*level, last), _ = _train(
-            s[rest], errors[rest][:, noisy] / unit[noisy], [16], _negative_log_likelihood, _WORTHWHILE, rng, skip=False
-        )
+        scaled = errors[rest][:, noisy] / unit[noisy]
+        (*level, last), _ = _train(s[rest], scaled, [16], _negative_log_likelihood, _WORTHWHILE, rng, skip=False)
         level = [*level, _placed(last, noisy, np.ones_like(unit))] if level else []
     levels = np.exp(through(level, s)) if level else np.ones_like(errors)
     root = _root((errors / levels)[rest] * noisy * dt**0.5)
@@ -51,9 +50,8 @@ def fit_model(points: np.ndarray, rates: np.ndarray, dt: float, rng: np.random.G
     radius = 1.5 * np.quantile(KDTree(landmarks).query(s[test])[0], 0.99)
     radius += 0.5 * np.linalg.norm(resolution(points) / spread)
     sizes = _rms(errors[test]) * dt, rates.std(axis=0) * dt, _rms(levels) * np.linalg.norm(root, axis=1) * dt**0.5
-    return FittedModel(
-        center, spread, linear, layers, root, level, Fit(len(s), held_out, *sizes, landmarks, float(radius))
-    )
+    report = Fit(len(s), held_out, *sizes, landmarks, float(radius))
+    return FittedModel(center, spread, linear, layers, root, level, report)
 
 
 def _placed(layer: np.ndarray, noisy: np.ndarray, unit: np.ndarray) -> np.ndarray:
@@ -83,13 +81,7 @@ def _negative_log_likelihood(log_levels: Any, errors: Any) -> Any:
 
 
 def _train(
-    inputs: np.ndarray,
-    targets: np.ndarray,
-    hidden: list[int],
-    loss: Callable[[Any, Any], Any],
-    least_gain: float,
-    rng: np.random.Generator,
-    skip: bool = True,
+    inputs: Any, targets: Any, hidden: list[int], loss: Loss, least_gain: float, rng: Generator, skip: bool = True
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The layers and a linear skip that score best on a tenth kept aside. Only a last layer, if none gains enough."""
     import torch

@@ -84,9 +84,7 @@ def check_excitation(data: Transitions) -> None:
     for j in range(data.u.shape[1]):
         others, control = np.delete(s, n + j, axis=1), s[:, n + j]
         if _linear_errors(s[:, :n], control).std() < 1e-6:
-            raise InputError(
-                "u is a linear function of x, so the data cannot tell their effects apart. Add random actions."
-            )
+            raise InputError("u is a linear function of x, so the data cannot tell them apart. Add random actions.")
         if (own := _linear_errors(others, control).std()) < 1e-6:
             raise InputError(
                 f"u[{j}] always moved together with other controls, so the data cannot tell their effects apart. "

@@ -1,7 +1,5 @@
 """A fitted problem as plain data for a checkpoint: the model's numbers, and its other functions as traced formulas."""
 
-from __future__ import annotations
-
 from dataclasses import asdict
 from itertools import pairwise
 from typing import Any, Literal
@@ -71,9 +69,7 @@ def _arrays(record: Record, shapes: dict[str, Any]) -> dict[str, Any]:
 
 class StoredFit(Record):
     model: _Numbers
-    functions: (
-        dict[Literal["cost", "g", "constraint", "success", "observe"], _Function] | None
-    )  # None if any has no formula
+    functions: dict[Literal["cost", "g", "constraint", "success", "observe"], _Function] | None  # if all have formulas
     arguments: dict[str, Any]
     diffusion: _Function | None = None  # where it is no longer the model's own, as under noise_scale
     integrator: Literal["euler", "rk4"] = "euler"
@@ -83,27 +79,15 @@ class StoredFit(Record):
     def describe(problem: Problem) -> dict[str, Any]:
         (drift, diffusion, cost), model = problem.model.functions, problem.model.functions[0].source
         own = diffusion.source == model.diffusion if model.level else np.array_equal(diffusion.constant, model.root)
-        parts = [
-            cost,
-            problem.g,
-            problem.constraint,
-            problem.success,
-            problem.observe,
-            None if own is True else diffusion,
-        ]
+        parts = [cost, problem.g, problem.constraint, problem.success, problem.observe]
+        parts += [] if own is True else [diffusion]
         formulas = {function.name: _described(function, problem) for function in parts if function is not None}
         whole = not (problem.start or problem.vary or problem.transforms or any(f is None for f in formulas.values()))
         arguments = {name: problem._arguments[name] for name in (*_NUMBERS, *_LABELS, *_OPTIONAL)}
-        return plain(
-            {
-                "model": asdict(drift.source),
-                "diffusion": formulas.pop("diffusion", None),
-                "integrator": problem.integrator,
-                "substeps": problem.substeps,
-                "functions": formulas if whole else None,
-                "arguments": arguments | {"jumps": problem.jumps and asdict(problem.jumps)},
-            }
-        )
+        arguments |= {"jumps": problem.jumps and asdict(problem.jumps)}
+        stored = {"model": asdict(drift.source), "diffusion": formulas.pop("diffusion", None)}
+        stored |= {"integrator": problem.integrator, "substeps": problem.substeps}
+        return plain(stored | {"functions": formulas if whole else None, "arguments": arguments})
 
     def dynamics(self) -> dict[str, Any]:
         """`Problem.general`'s drift, diffusion, control_dim and integrator."""

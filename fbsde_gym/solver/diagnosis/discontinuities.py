@@ -18,9 +18,7 @@ from fbsde_gym.tracing.timeline import EveryStep
 
 _SWITCHES = {"less", "less_equal", "equal", "floor", "floor_divide"}
 _TIMES, _SEGMENTS, _PIECES, _ROUNDS = 8, 128, 8, 7
-_REMEDY = (
-    "A gradient cannot see a jump, so a better policy may exist. Smooth it, as with tanh, or compare with DPAgent."
-)
+_REMEDY = "A gradient cannot see a jump, so a better policy may exist. Smooth it, as with tanh, or try DPAgent."
 
 
 def check_continuity(problem: Problem, x: np.ndarray, u: np.ndarray, size: float, idles: bool) -> list[str]:
@@ -28,11 +26,7 @@ def check_continuity(problem: Problem, x: np.ndarray, u: np.ndarray, size: float
     tame = (np.abs(x) < problem.state_limit).all(axis=(1, 2))
     if not _may_jump(problem) or not tame.any():
         return []
-    point, rng, (x, u) = (
-        Layout(x=problem.state_dim, u=problem.control_dim),
-        np.random.default_rng(0),
-        (x[tame], u[tame]),
-    )
+    point, rng, x, u = Layout(x=problem.state_dim, u=problem.control_dim), np.random.default_rng(0), x[tame], u[tame]
     paths, reach = point.join({"x": x, "u": np.concatenate([u, u[:, -1:]], axis=1)}), _reach(problem) * (1 + 2 * idles)
     moves = np.sqrt(np.mean(wrapped(np.diff(x, axis=1), problem.periods) ** 2, axis=(0, 1)))
     names = ["The running cost", *(f"The step of {name}" for name in problem.state_names)]
@@ -40,18 +34,14 @@ def check_continuity(problem: Problem, x: np.ndarray, u: np.ndarray, size: float
     def step(t: float, points: np.ndarray) -> np.ndarray:
         x, u = point.split(points).values()
         following, cost = problem.dynamics(x, u, t)
-        return np.column_stack(
-            [cost * problem.time_ahead / problem.dt / size, wrapped(following - x, problem.periods) / moves]
-        )
+        change = wrapped(following - x, problem.periods)
+        return np.column_stack([cost * problem.time_ahead / problem.dt / size, change / moves])
 
     def end(points: np.ndarray) -> np.ndarray:
         return np.asarray(problem.g(point.part(points, "x"))[:, None] / size)
 
-    parts: Any = [
-        (names, partial(step, k[len(k) // 2] * problem.dt), k)
-        for k in np.array_split(np.arange(problem.steps), _TIMES)
-        if k.size
-    ]
+    spans = np.array_split(np.arange(problem.steps), min(_TIMES, problem.steps))
+    parts: Any = [(names, partial(step, k[len(k) // 2] * problem.dt), k) for k in spans]
     for labels, function, steps in [*parts, (["The terminal cost"], end, np.array([problem.steps]))]:
         (episode, other), k = rng.integers(len(x), size=(2, _SEGMENTS)), rng.permutation(np.resize(steps, _SEGMENTS))
         here, later = point.split(paths[episode, k]), np.minimum(k + 1, problem.steps)
@@ -78,10 +68,8 @@ def _may_jump(problem: Problem) -> bool:
 def _reach(problem: Problem) -> np.ndarray:
     """(n,): about how far from x0 a constant typical control takes each state."""
     axes = np.vstack([np.eye(problem.control_dim), -np.eye(problem.control_dim)])
-    u, x = (
-        problem.clip_control(problem.idle_control + problem.control_size * axes),
-        [np.tile(problem.x0, (len(axes), 1))],
-    )
+    u = problem.clip_control(problem.idle_control + problem.control_size * axes)
+    x = [np.tile(problem.x0, (len(axes), 1))]
     for t in problem.times[: problem.fully_observed.steps].tolist():
         x.append(problem.dynamics(x[-1], u, t)[0])
     return np.asarray(np.nan_to_num(np.fmax.reduce(np.abs(x - problem.x0), axis=(0, 1)), posinf=0))

@@ -40,14 +40,9 @@ def check_estimator(agent: Predictor, problem: Problem, seeds: list[int], offset
     plant, warnings = problem.augmented, []
     assert agent.controller.estimator is not None
     kalman = agent.controller.estimator.filter
-    run, informed = (
-        _follow(agent, kalman, plant, seeds),
-        _costs(plant.rebuilt(observe=None, sensor_noise=0.0), agent, seeds),
-    )
-    size, spread = (
-        np.abs(informed - offset).mean(),
-        np.nan_to_num(np.maximum(run.states.std(axis=(0, 1)), run.states[0].std(axis=0))),
-    )
+    informed = _costs(plant.rebuilt(observe=None, sensor_noise=0.0), agent, seeds)
+    run, size = _follow(agent, kalman, plant, seeds), np.abs(informed - offset).mean()
+    spread = np.nan_to_num(np.maximum(run.states.std(axis=(0, 1)), run.states[0].std(axis=0)))
     unseen = _unseen(kalman, plant, run, spread) if _is_dearer(run.costs, informed, size) else np.zeros(0, dtype=int)
     if unseen.size and _is_dearer(run.costs, better := _costs(_also_reading(plant, unseen), agent, seeds), size):
         warnings.append(
@@ -55,9 +50,8 @@ def check_estimator(agent: Predictor, problem: Problem, seeds: list[int], offset
             f"costs {figure(run.costs.mean())}, and would cost {figure(better.mean())} if it were told. Add a sensor "
             "to observe, or lower sensor_noise."
         )
-    errors = np.mean(
-        wrapped(run.states - run.means, plant.periods) ** 2 / (run.variances + (1e-3 * spread) ** 2 + 1e-300), axis=0
-    )
+    reckoned = run.variances + (1e-3 * spread) ** 2 + 1e-300
+    errors = np.mean(wrapped(run.states - run.means, plant.periods) ** 2 / reckoned, axis=0)
     lost = ~(errors <= RECIPE.lost_track**2)
     if _is_dearer(np.where(lost.any(axis=1), run.costs, informed), informed, size, significant=False):
         warnings.append(
@@ -72,9 +66,8 @@ def check_estimator(agent: Predictor, problem: Problem, seeds: list[int], offset
 def _is_dearer(costs: np.ndarray, others: np.ndarray, size: float, significant: bool = True) -> bool:
     """A few episodes that fail count for a fixed amount each, or their own variance would excuse them."""
     excess = np.nan_to_num(costs - others, nan=np.inf).clip(-10 * size, 10 * size)
-    return bool(
-        excess.mean() > max(RECIPE.estimate_matters * size, 2 * significant * excess.std() / len(excess) ** 0.5)
-    )
+    chance = 2 * significant * excess.std() / len(excess) ** 0.5
+    return bool(excess.mean() > max(RECIPE.estimate_matters * size, chance))
 
 
 def _costs(plant: Problem, agent: Predictor, seeds: list[int]) -> np.ndarray:
@@ -100,11 +93,8 @@ def _follow(agent: Predictor, kalman: KalmanFilter, plant: Problem, seeds: list[
         variances = covariance[:, kalman.diagonal]
         rows.append((x, np.where(running[:, None], mean, x), covariance[:_PATHS], variances, env.applied))
         costs, running = costs - running * rewards * weight, running & ~ended
-        x, belief = (
-            np.where(running[:, None], env.state, x),
-            agent.controller.memory.split(np.hstack(state[-len(agent.controller.groups.shapes) :])),
-        )
-        mean, covariance = belief["mean"], belief["covariance"]
+        belief = agent.controller.memory.split(agent.recall(state, np.zeros(len(seeds), dtype=bool))[1])
+        x, mean, covariance = np.where(running[:, None], env.state, x), belief["mean"], belief["covariance"]
     return _Run(costs, *map(np.array, zip(*rows, strict=True)))
 
 

@@ -62,10 +62,8 @@ def saving_by_unused_plans(
     if temperature * math.log(RECIPE.tied_plan_guesses) < RECIPE.unused_plans:
         return 0.0
     engine.forward(policy, *Sampler(engine.fbsde, rng).draw(RECIPE.fewest_paths)[:2], RolloutParameters())
-    ends, planned = (
-        engine.fbsde.rows(engine.carry(problem.steps), "x"),
-        planner.tied_ends(rng, RECIPE.tied_plan_guesses),
-    )
+    ends = engine.fbsde.rows(engine.carry(problem.steps), "x")
+    planned = planner.tied_ends(rng, RECIPE.tied_plan_guesses)
     unit = np.vstack([ends, planned]).std(axis=0) + 1e-300
     apart = cdist(planned / unit, planned / unit)
     if not (distinct := apart > 1).any():

@@ -74,9 +74,7 @@ class Diagnosis:
         lines = [self.route] if self.route else []
         if costs:
             broken = f" {self.violation_rate:.2%} break the constraint." if self.violation_rate else ""
-            lines.append(
-                f"Mean cost over the same {self.episodes} episodes: {costs}. Value {figure(self.value)}.{broken}"
-            )
+            lines += [f"Mean cost over the same {self.episodes} episodes: {costs}. Value {figure(self.value)}.{broken}"]
         scope = " near its own paths. No second search confirms that its strategy is the best" * self.only_local
         return "\n".join(lines + ([f"Warning: {each}" for each in self.warnings] or [f"No sign of trouble{scope}."]))
 
@@ -161,18 +159,13 @@ def _of_the_paths(problem: Problem, states: np.ndarray, controls: np.ndarray) ->
             f"{diverged:.1%} of episodes diverged: they reached state_limit. If such states are normal in your "
             "units, raise state_limit. If not, try a smaller dt, or check that the control can hold the plant."
         )
-    if (
-        problem.fit
-        and (outside := problem.model.functions[0].source.uncovered(states[:32, :-1], controls[:32]).mean())
-        > RECIPE.outside_the_data
-    ):
+    outside = problem.model.functions[0].source.uncovered(states[:32, :-1], controls[:32]).mean() if problem.fit else 0
+    if outside > RECIPE.outside_the_data:
         warnings.append(
             f"The policy leaves the region that the data cover in {outside:.0%} of its steps, and there the "
             "fitted model is a guess. Collect transitions under this policy, add them, and fit again."
         )
-    pinned = (
-        (np.abs(controls) >= problem.action_limit * (1 - 1e-6)).any(axis=-1).mean() if problem.has_hidden_box else 0
-    )
+    pinned = problem.has_hidden_box and (np.abs(controls) >= problem.action_limit * (1 - 1e-6)).any(axis=-1).mean()
     if pinned > RECIPE.long_on_the_box:
         warnings.append(
             f"The control spends {pinned:.0%} of the time on the action box of ±5 u_scale, a bound that you did not "
@@ -189,10 +182,8 @@ def _of_the_costs(
         return ["Some episodes cost NaN or infinity. Make the model finite wherever the noise can take the state."]
     root = len(ours) ** 0.5
     for name in ("zero control", "plan") if not (settings.risk_aversion or settings.cvar or problem.constraint) else ():
-        if (
-            name in costs
-            and (excess := ours - costs[name]).mean() > 3 * excess.std() / root + RECIPE.dearer_than_baseline * size
-        ):
+        excess = ours - costs.get(name, ours)
+        if excess.mean() > 3 * excess.std() / root + RECIPE.dearer_than_baseline * size:
             warnings.append(
                 f"The policy costs {figure(ours.mean())}, more than {'the iLQR plan' if name == 'plan' else name} at "
                 f"{figure(costs[name].mean())}. Call learn() again, or try a smaller learning_rate."
@@ -201,15 +192,11 @@ def _of_the_costs(
     # A small sample tends to miss the rare, dear episodes, so it gets more room below than above.
     room = 4 * ours.std() / root + RECIPE.value_mismatch * size + (ours.mean() <= claimed) * min(0.5 * size, ours.std())
     if abs(claimed - ours.mean()) > room + _ROUNDING * abs(claimed):
-        cause = (
-            "y₀ lags behind the cost under the paper's objective"
-            if settings.objective == "paper"
-            else "rare episodes or rounding may rule the cost"
-        )
-        warnings.append(
-            f"The value {figure(claimed)} is not the measured cost, {figure(ours.mean())}: {cause}. Train on, and "
-            "trust evaluate() over many episodes."
-        )
+        cause = "rare episodes or rounding may rule the cost"
+        if settings.objective == "paper":
+            cause = "y₀ lags behind the cost under the paper's objective"
+        fix = "Train on, and trust evaluate() over many episodes."
+        warnings.append(f"The value {figure(claimed)} is not the measured cost, {figure(ours.mean())}: {cause}. {fix}")
     return warnings
 
 

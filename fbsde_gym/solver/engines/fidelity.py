@@ -38,9 +38,8 @@ def mismatch(engine: Engine, policy: Policy, starts: np.ndarray, noise: np.ndarr
     carries, outputs = engine.paths()
     steps = np.unique(np.linspace(0, problem.steps - 1, _MOST_STEPS).astype(int))
     with np.errstate(all="ignore"):
-        expected = np.array(
-            [fbsde.step(carries[k].T, outputs[k].T, noise[k].T, parameters, k * problem.dt).T for k in steps.tolist()]
-        )
+        taken = [fbsde.step(carries[k].T, outputs[k].T, noise[k].T, parameters, k * problem.dt) for k in steps.tolist()]
+        expected = np.array(taken).mT
         found, before = carries[steps + 1], carries[steps]
         final = fbsde.finish(carries[-1].T, parameters).T
         whole = np.median(np.abs(np.nan_to_num(final[0])))
@@ -49,19 +48,15 @@ def mismatch(engine: Engine, policy: Policy, starts: np.ndarray, noise: np.ndarr
         typical[x] = np.maximum(typical[x], 1e-5 * np.median(typical[x]) * (typical[x] < 1e-12 * typical[x].max()))
         typical[J] = max(typical[J], whole / problem.steps)
         names = dict(enumerate(problem.state_names, start=x.start)) | {J: "the running cost"}
-        checks = [
-            (name, found[:, i], expected[:, i], np.abs(expected - before)[:, i] + typical[i])
-            for i, name in names.items()
-        ]
+        sizes = np.abs(expected - before) + typical[:, None]
+        checks = [(name, found[:, i], expected[:, i], sizes[:, i]) for i, name in names.items()]
         checks.append(("the terminal cost", totals.J, final[0], 0.1 * np.abs(final[0]) + 0.1 * whole))
-        checks.append(
-            ("the constraint", totals.peak, final[2], np.abs(final[2]) + np.nan_to_num(final[2], neginf=0).std())
-        )
+        peaks = np.abs(final[2]) + np.nan_to_num(final[2], neginf=0).std()
+        checks.append(("the constraint", totals.peak, final[2], peaks))
         for name, ours, theirs, size in checks:
             comparable = np.abs(theirs) < np.finfo(np.float32).max
-            wrong = np.where(
-                comparable, ~(np.abs(ours - theirs) <= _TOLERANCE * size), np.isnan(theirs) & np.isfinite(ours)
-            )
+            apart = ~(np.abs(ours - theirs) <= _TOLERANCE * size)
+            wrong = np.where(comparable, apart, np.isnan(theirs) & np.isfinite(ours))
             if wrong.mean() > _STRAYS + 1 / wrong.size:
                 return name
     return ""

@@ -18,14 +18,8 @@ from fbsde_gym.solver.initialisers.actor_critic import actor_critic
 
 Initialiser = Callable[[Problem, Engine, np.random.Generator], Iterable[Policy | Law]]
 
-INITIALISERS: dict[str, Callable[..., Iterable[Policy | Law]]] = {
-    "random": multistart.random,
-    "ilqr": ilqr.ilqr,
-    "dp_cloning": dp_cloning.dp_cloning,
-    "plan_cloning": plan_cloning.plan_cloning,
-    "multistart": multistart.multistart,
-    "actor_critic": actor_critic,
-}
+_BUILT_IN: Any = multistart.random, ilqr.ilqr, dp_cloning.dp_cloning, plan_cloning.plan_cloning, multistart.multistart
+INITIALISERS: dict[str, Callable[..., Iterable[Policy | Law]]] = {f.__name__: f for f in (*_BUILT_IN, actor_critic)}
 
 
 def name_of(init: str | Initialiser) -> str:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from numpy.random import Generator
 
 from fbsde_gym.evaluation.episodes import run_feedback
 from fbsde_gym.planning import grid
@@ -37,9 +38,7 @@ class GridLaw:
         return self.solution.control(x, round(t / self.solution.problem.dt))
 
 
-def dp_cloning(
-    problem: Problem, engine: Engine, rng: np.random.Generator, *, planner: Planner | None = None
-) -> list[Law]:
+def dp_cloning(problem: Problem, engine: Engine, rng: Generator, *, planner: Planner | None = None) -> list[Law]:
     plan = (planner or Planner(problem, int(rng.integers(2**32)))).plan()
     first = run_feedback(partial(plan.control, problem), problem, 512)
     solution, _ = grid.solve(problem, grid_points(problem) or RECIPE.fewest_grid_points, first)

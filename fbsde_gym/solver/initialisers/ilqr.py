@@ -130,9 +130,8 @@ def _ready_to_train(engine: Engine, policy: Policy, paths: Paths, rng: np.random
     feedback = _rms(1.5 * np.median(np.abs(outputs - middle[..., None]), axis=2))
     most = cold if engine.fbsde.head == "z" else np.inf
     z_scale = np.clip(np.nan_to_num(feedback + 0.1 * _rms(middle)), 0.02 * cold, most)
-    policy = scales.with_output_scale(
-        scales.per_step(problem, policy, scales.inputs_along(engine, carries), untrained=True), z_scale
-    )
+    policy = scales.per_step(problem, policy, scales.inputs_along(engine, carries), untrained=True)
+    policy = scales.with_output_scale(policy, z_scale)
     weights = scales.fresh_weights(problem, shape, rng)
     shape.layers(weights)[-1][:] = 0
     return replace(policy, weights=weights)

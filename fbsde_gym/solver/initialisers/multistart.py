@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.random import Generator
 
 from fbsde_gym.control.networks import Policy
 from fbsde_gym.problems.problem import Problem
@@ -11,12 +12,12 @@ from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.recipe import RECIPE
 
 
-def random(problem: Problem, engine: Engine, rng: np.random.Generator) -> list[Policy]:
+def random(problem: Problem, engine: Engine, rng: Generator) -> list[Policy]:
     return [scales.initial_policy(problem, engine.fbsde.head, engine.architecture, rng)]
 
 
 def multistart(
-    problem: Problem, engine: Engine, rng: np.random.Generator, *, like: Policy | None = None, count: int | None = None
+    problem: Problem, engine: Engine, rng: Generator, *, like: Policy | None = None, count: int | None = None
 ) -> list[Policy]:
     """`count` policies with the scales of `like`. The first is idle, and 2i − 1 and 2i push in opposite directions."""
     like, shape, policies = like or random(problem, engine, rng)[0], engine.architecture, []

@@ -42,10 +42,8 @@ def processor() -> tuple[str, str]:
     """The name and the features to compile for. FBSDE_GYM_CPU names an older processor, such as haswell."""
     if name := os.environ.get("FBSDE_GYM_CPU", "").strip().lower():
         if not _runs_here(name):
-            raise InputError(
-                f"FBSDE_GYM_CPU={name} is not a processor whose code this machine can run. Use one of LLVM's names "
-                f"for a processor no newer than {_host()[0]}, such as generic, or unset it."
-            )
+            fix = f"Use one of LLVM's names for a processor no newer than {_host()[0]}, such as generic, or unset it."
+            raise InputError(f"FBSDE_GYM_CPU={name} is not a processor whose code this machine can run. {fix}")
         return name, ""
     return _host()
 

@@ -117,20 +117,10 @@ def _floor_divide(a: Vector, b: Vector) -> Vector:
 
 
 OPERATIONS: dict[str, Callable[..., Vector]] = {
-    "add": operator.add,
-    "sub": operator.sub,
-    "mul": operator.mul,
-    "div": operator.truediv,
-    "neg": operator.neg,
+    **{"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.truediv, "neg": operator.neg},
+    **{f.__name__.lstrip("_"): f for f in (_arctan, _exp, _log, _log1p, tanh, _pow, _floor_divide)},
     "sin": lambda x: _shifted_sine(x, 0.0),
     "cos": lambda x: _shifted_sine(x, 0.5),
-    "arctan": _arctan,
-    "exp": _exp,
-    "log": _log,
-    "log1p": _log1p,
-    "tanh": tanh,
-    "pow": _pow,
-    "floor_divide": _floor_divide,
     "sqrt": lambda x: x.intrinsic("sqrt"),
     "floor": lambda x: x.intrinsic("floor"),
     "maximum": lambda a, b: b.where("==", b, a.where("<", b, b, a), b),

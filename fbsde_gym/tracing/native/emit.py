@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partialmethod
 from typing import Any
 
 import numpy as np
@@ -55,17 +56,8 @@ class Vector:
     def _binary(self, op: str, other: Vector | float) -> Vector:
         return Vector(self.code, getattr(self.code.ir, op)(self.value, self.like(other).value, flags=_FUSED))
 
-    def __add__(self, other: Vector | float) -> Vector:
-        return self._binary("fadd", other)
-
-    def __sub__(self, other: Vector | float) -> Vector:
-        return self._binary("fsub", other)
-
-    def __mul__(self, other: Vector | float) -> Vector:
-        return self._binary("fmul", other)
-
-    def __truediv__(self, other: Vector | float) -> Vector:
-        return self._binary("fdiv", other)
+    __add__, __sub__ = partialmethod(_binary, "fadd"), partialmethod(_binary, "fsub")
+    __mul__, __truediv__ = partialmethod(_binary, "fmul"), partialmethod(_binary, "fdiv")
 
     def __rsub__(self, other: float) -> Vector:
         return self.like(other) - self
@@ -198,9 +190,13 @@ class Emitter:
 
     def when(self, number: Any, comparison: str, other: Any = 0) -> Any:
         """Emit the block to run only if the comparison of two whole numbers holds."""
-        return self.ir.if_then(
-            self.ir.icmp_signed(comparison, number, INDEX(other) if isinstance(other, int) else other)
-        )
+        other = INDEX(other) if isinstance(other, int) else other
+        return self.ir.if_then(self.ir.icmp_signed(comparison, number, other))
+
+    def share(self, count: Any) -> list[Any]:
+        """The first of `count` items that falls to this chunk, and the first of the next chunk."""
+        chunk, chunks = self.numbers["chunk"], self.numbers["chunks"]
+        return [self.ir.sdiv(self.ir.mul(count, each), chunks) for each in (chunk, self.ir.add(chunk, INDEX(1)))]
 
     def finish(self) -> None:
         self.ir.ret_void()

@@ -35,9 +35,8 @@ def emit_program(
             vector, value = code.memory(depth), code.memory(rows)
             for row, arg in enumerate(args[1:]):
                 vector.at(row, code.width).store(values[arg])
-            multiply(
-                value, rows, code.width, [Product(numbers.at(starts[args[0]]), depth, 1, depth, vector, code.width)]
-            )
+            product = Product(numbers.at(starts[args[0]]), depth, 1, depth, vector, code.width)
+            multiply(value, rows, code.width, [product])
         elif op == "pick":
             value = values[args[0]].at(args[1], code.width).load()
         else:

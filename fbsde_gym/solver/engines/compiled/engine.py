@@ -26,11 +26,8 @@ _TILES_A_CHUNK, _SLICES = 4, 4
 
 def _address(array: np.ndarray) -> int:
     """Several times quicker than `array.ctypes.data`, which matters at ten calls an iteration."""
-    return (
-        ctypes.addressof(ctypes.c_char.from_buffer(array.data))
-        if array.size and array.flags.writeable
-        else array.ctypes.data
-    )
+    quick = array.size and array.flags.writeable
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if quick else array.ctypes.data
 
 
 class _Workspace:
@@ -49,22 +46,10 @@ class _Workspace:
         self.tape[:, :, [rows[name].start for name in rows.shapes if name.startswith("one")]] = 1
         self.scratch = aligned((self.chunks * record, layout.scratch(shape, fbsde.carry.size).size, LANES), dtype)
         self.gradients, self.gradient = aligned((self.chunks * record, size), dtype), aligned((size * record,), dtype)
-        numbers = [
-            0,
-            steps,
-            shape.stride,
-            self.paths,
-            self.chunks,
-            self.tape.shape[1],
-            -1 if record else layout.RING - 1,
-            size,
-        ]
-        self.arguments = np.array(
-            [*(_address(getattr(self, name, self.tape)) for name in POINTERS), *numbers], np.int64
-        )
-        self.gathering = np.array(
-            [_address(self.gradients), _address(self.gradient), size, _SLICES, self.chunks], np.int64
-        )
+        mask = -1 if record else layout.RING - 1
+        numbers = 0, steps, shape.stride, self.paths, self.chunks, self.tape.shape[1], mask, size
+        self.arguments = np.array([*(_address(getattr(self, name, self.tape)) for name in POINTERS), *numbers])
+        self.gathering = np.array([_address(self.gradients), _address(self.gradient), size, _SLICES, self.chunks])
 
 
 class CompiledEngine:
@@ -75,20 +60,11 @@ class CompiledEngine:
     def __init__(self, fbsde: FBSDE, shape: Architecture, threads: int, dtype: Any = np.float32) -> None:
         self.fbsde, self.dtype, self._model = fbsde, dtype, trace_model(fbsde, shape)
         network = shape.kind, shape.hidden, shape.inputs, shape.outputs, shape.trainable_start, shape.stationary
-        identity = (
-            [program.formulas for program in self._model],
-            network,
-            fbsde.parameters.shapes,
-            fbsde.carry.shapes,
-            fbsde.noise.size,
-            dtype,
-        )
-        self._forward, self._backward = compiled(
-            ["forward", "backward"], write_kernels, fbsde, self._model, shape, dtype, identity=identity
-        )
-        self._gather, self._update = compiled(
-            ["gather", "update"], write_updates, dtype, identity=(ADAM.formulas, dtype)
-        )
+        layouts = fbsde.parameters.shapes, fbsde.carry.shapes, fbsde.noise.size
+        identity = [program.formulas for program in self._model], network, layouts, dtype
+        kernels = compiled(["forward", "backward"], write_kernels, fbsde, self._model, shape, dtype, identity=identity)
+        kernels += compiled(["gather", "update"], write_updates, dtype, identity=(ADAM.formulas, dtype))
+        self._forward, self._backward, self._gather, self._update = kernels
         self._numbers = np.concatenate([program.numbers for program in self._model]).astype(dtype)
         self._adam_numbers = np.append([0, 0], ADAM.numbers).astype(np.float32)
         self._adam_arguments = np.zeros(7, np.int64)
@@ -122,11 +98,7 @@ class CompiledEngine:
             starts, noise = (array[..., np.arange(work.paths).clip(max=batch - 1)] for array in (starts, noise))
         work.starts[self.fbsde.carry["x"] if len(starts) < len(work.starts) else slice(None)] = starts
         # The kernels read these in place, so the workspace keeps them alive.
-        work.inputs = (
-            np.ascontiguousarray(policy.weights, self.dtype),
-            np.ascontiguousarray(noise, self.dtype),
-            self._tables,
-        )
+        work.inputs = *(np.ascontiguousarray(array, self.dtype) for array in (policy.weights, noise)), self._tables
         work.arguments[:6] = _address(work.inputs[0]), _address(work.inputs[1]), *self._table_addresses
         work.arguments[len(POINTERS) + NUMBERS.index("has_base")] = policy.base is not None
         self._pool.run(self._forward, _address(work.arguments), work.chunks)
@@ -145,11 +117,9 @@ class CompiledEngine:
 
     def paths(self) -> tuple[np.ndarray, np.ndarray]:
         work, policy = self._work, self._recorded
-        parts = work.tape[:, 1:, work.rows["carry"]], work.tape[:, 1:-1, work.rows["output"]]
-        carries, outputs = (
-            part.transpose(1, 2, 0, 3).astype(np.float64, order="C").reshape(*part.shape[1:3], -1)[..., : work.batch]
-            for part in parts
-        )
+        tiles = work.tape[:, 1:, work.rows["carry"]], work.tape[:, 1:-1, work.rows["output"]]
+        parts = (part.transpose(1, 2, 0, 3).astype(np.float64, order="C") for part in tiles)
+        carries, outputs = (part.reshape(*part.shape[:2], -1)[..., : work.batch] for part in parts)
         return carries, outputs * policy.z_scale[:, None]
 
     def carry(self, step: int) -> np.ndarray:

@@ -13,14 +13,8 @@ from typing import Any
 from llvmlite import ir
 
 from fbsde_gym.control.networks import Architecture
-from fbsde_gym.solver.engines.compiled import layout
-from fbsde_gym.solver.engines.compiled.layers import (
-    Find,
-    emit_base_policy,
-    emit_base_policy_adjoint,
-    emit_network,
-    emit_network_adjoint,
-)
+from fbsde_gym.solver.engines.compiled import layers, layout
+from fbsde_gym.solver.engines.compiled.layers import Find
 from fbsde_gym.solver.engines.compiled.model import TracedModel
 from fbsde_gym.solver.fbsde import FBSDE
 from fbsde_gym.steps.layout import Layout
@@ -28,21 +22,8 @@ from fbsde_gym.tracing.native.emit import INDEX, Emitter, Pointer, Vector
 from fbsde_gym.tracing.native.matrices import LANES, each_vector
 from fbsde_gym.tracing.native.programs import Loader, emit_program
 
-POINTERS = [
-    "weights",
-    "noise",
-    "base",
-    "shared",
-    "numbers",
-    "schedule",
-    "starts",
-    "totals",
-    "d_end",
-    "windows",
-    "tape",
-    "scratch",
-    "gradients",
-]
+POINTERS = ["weights", "noise", "base", "shared", "numbers", "schedule"]  # the inputs, and then the workspace:
+POINTERS += ["starts", "totals", "d_end", "windows", "tape", "scratch", "gradients"]
 NUMBERS = ["has_base", "steps", "stride", "batch", "chunks", "records", "ring_mask", "gradient_size"]
 
 
@@ -82,9 +63,8 @@ class _Kernel:
             for number, width in enumerate(self.shape.hidden if self.shape.recurrent else (), start=1):
                 self.clear(self.record(INDEX(0), -1)(f"c{number}"), 2 * width)  # c, and the signal after it
             with self.each_vector() as lane, code.loop(self.carried) as row:
-                self.record(INDEX(0))("carry").at(row, LANES).at(lane).store(
-                    self.of_batch("starts", row).at(lane).load()
-                )
+                start = self.of_batch("starts", row).at(lane).load()
+                self.record(INDEX(0))("carry").at(row, LANES).at(lane).store(start)
             with code.loop(self.steps) as k:
                 self.emit_step(k)
             with self.each_vector() as lane:
@@ -101,9 +81,9 @@ class _Kernel:
                 center, gain = (shared(name).at(i).broadcast() for name in ("center", "gain"))
                 now("signal0").at(i, LANES).at(lane).store((seen - center) * gain)
         self.fill(now("signal0").at(shape.inputs, LANES), shared("clock"), shape.clock.shape[1])
-        emit_network(shape, self.of_step(code.pointers["weights"], k), now, self.record(k, -1))
+        layers.emit_network(shape, self.of_step(code.pointers["weights"], k), now, self.record(k, -1))
         with code.when(code.numbers["has_base"], "!="):
-            emit_base_policy(shape, self.base(k), now)
+            layers.emit_base_policy(shape, self.base(k), now)
         if shape.trainable_start:
             with code.when(k, "=="):
                 self.fill(now("output"), self.z0(code.pointers["weights"]), shape.outputs)
@@ -142,10 +122,10 @@ class _Kernel:
                 place = d_output.at(row, LANES).at(path)
                 self.z0(gradient).at(row).add(place.load(1))
                 place.store(code.constant(0.0, 1))
-        weights = self.of_step(code.pointers["weights"], k)
-        emit_network_adjoint(shape, weights, self.of_step(gradient, k), self.record(k), self.record(k, -1), scratch)
+        weights, slopes = self.of_step(code.pointers["weights"], k), self.of_step(gradient, k)
+        layers.emit_network_adjoint(shape, weights, slopes, self.record(k), self.record(k, -1), scratch)
         with code.when(code.numbers["has_base"], "!="):
-            emit_base_policy_adjoint(shape, self.base(k), scratch)
+            layers.emit_base_policy_adjoint(shape, self.base(k), scratch)
         with self.each_vector() as lane:
             gains, d_inputs = self.scheduled(k)("gain"), _loaders(scratch("d_input").at(lane), shape.inputs)
             inputs = _loaders(self.record(k)("carry").at(lane), self.carried)
@@ -159,29 +139,23 @@ class _Kernel:
         now, builder, channels = self.record(k), self.code.ir, self.fbsde.noise.size
         first_row = builder.mul(k, INDEX(channels))
         noise = [self.of_batch("noise", builder.add(first_row, INDEX(row))).at(lane).load for row in range(channels)]
-        return [
-            *_loaders(now("carry").at(lane), self.carried),
-            *_loaders(now("output").at(lane), self.shape.outputs),
-            *noise,
-        ]
+        carry = _loaders(now("carry").at(lane), self.carried)
+        return [*carry, *_loaders(now("output").at(lane), self.shape.outputs), *noise]
 
     def run(self, name: str, inputs: list[Loader], k: Any = None) -> list[Vector]:
         pointers, earlier = self.code.pointers, self.model[: self.model._fields.index(name)]
         shared = [pointers["shared"].at(i).broadcast for i in range(self.fbsde.parameters.size + self.shape.outputs)]
         if k is None:
-            shared[self.fbsde.parameters["terminal_weight"].start] = (
-                pointers["windows"].at(self.tile, 2).at(1).broadcast
-            )
+            weight = pointers["windows"].at(self.tile, 2).at(1)
+            shared[self.fbsde.parameters["terminal_weight"].start] = weight.broadcast
         numbers = pointers["numbers"].at(sum(len(program.numbers) for program in earlier))
-        return emit_program(
-            getattr(self.model, name), shared + inputs, numbers, numbers if k is None else self.scheduled(k)(name)
-        )
+        timed = numbers if k is None else self.scheduled(k)(name)
+        return emit_program(getattr(self.model, name), shared + inputs, numbers, timed)
 
     def prefetch(self, k: Any, shift: int) -> None:
         """A long tape does not fit the cache, and the processor does not foresee the order in which it is read."""
-        with each_vector(
-            self.code, layout.tape_record(self.shape, self.carried).size, self.record(k, shift)("carry")
-        ) as (place,):
+        rows = layout.tape_record(self.shape, self.carried).size
+        with each_vector(self.code, rows, self.record(k, shift)("carry")) as (place,):
             place.prefetch()
 
     def fill(self, tile: Pointer, numbers: Pointer, rows: int) -> None:
@@ -195,11 +169,8 @@ class _Kernel:
 
     @contextmanager
     def each_tile(self) -> Iterator[None]:
-        builder, numbers = self.code.ir, self.code.numbers
-        tiles, chunk = builder.sdiv(numbers["batch"], INDEX(LANES)), numbers["chunk"]
-        first, end = (
-            builder.sdiv(builder.mul(tiles, s), numbers["chunks"]) for s in (chunk, builder.add(chunk, INDEX(1)))
-        )
+        builder = self.code.ir
+        first, end = self.code.share(builder.sdiv(self.code.numbers["batch"], INDEX(LANES)))
         with self.code.loop(builder.sub(end, first)) as count:
             self.tile = builder.add(first, count)
             self.first_step = builder.fptosi(builder.load(self.code.pointers["windows"].at(self.tile, 2).value), INDEX)

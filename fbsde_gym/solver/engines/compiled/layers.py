@@ -77,9 +77,8 @@ def emit_network_adjoint(
             add_outer_sums(d_matrix, signal, inputs + 1, delta, columns)
         else:
             transpose(transposed, delta, columns)
-            multiply(
-                d_matrix, inputs + 1, columns, [Product(signal, LANES, 1, LANES, transposed, padded(columns))], add=True
-            )
+            over_paths = Product(signal, LANES, 1, LANES, transposed, padded(columns))
+            multiply(d_matrix, inputs + 1, columns, [over_paths], add=True)
         backwards = [Product(matrix, columns, 1, columns, delta)]
         if number == 0:
             multiply(scratch("d_input"), shape.inputs, LANES, backwards)

@@ -30,9 +30,7 @@ class TracedModel(NamedTuple):
 
 def trace_model(fbsde: FBSDE, shape: Architecture) -> TracedModel:
     problem, output_count = fbsde.problem, shape.outputs
-    varying = sum(
-        problem.state_dim * f.shape[1] for f in problem.model.functions if len(f.shape) == 2 and f.constant is None
-    )
+    varying = sum(f.shape[0] * f.shape[1] for f in problem.model.functions if len(f.shape) == 2 and f.constant is None)
     if varying > _MOST_MATRIX_ENTRIES:
         raise UntraceableError(f"it is very large (G and Sigma have over {_MOST_MATRIX_ENTRIES:,} entries that vary)")
     numbers, scales = symbols(fbsde.parameters.size), symbols(output_count)
@@ -41,14 +39,9 @@ def trace_model(fbsde: FBSDE, shape: Architecture) -> TracedModel:
     following = flat(fbsde.step(carry, outputs * scales, noise, parameters, EveryStep(problem.times)))
     totals, at_end, inputs = flat(fbsde.finish(carry, parameters)), flat(numbers, scales, carry), flat(outputs, noise)
     seen, d_seen = flat(fbsde.inputs(carry)), flat(symbols(shape.inputs))
+    d_step = pull_back(following, flat(fbsde.clipped_adjoint(d_carry, parameters)), flat(carry, outputs))
     return TracedModel(
-        flatten(at_end, seen),
-        flatten(at_end + d_seen, pull_back(seen, d_seen, flat(carry))),
-        flatten(at_end + inputs, following),
-        flatten(
-            at_end + inputs + flat(d_carry),
-            pull_back(following, flat(fbsde.clipped_adjoint(d_carry, parameters)), flat(carry, outputs)),
-        ),
-        flatten(at_end, totals),
-        flatten(at_end + d_totals, pull_back(totals, d_totals, flat(carry))),
+        *(flatten(at_end, seen), flatten(at_end + d_seen, pull_back(seen, d_seen, flat(carry)))),
+        *(flatten(at_end + inputs, following), flatten(at_end + inputs + flat(d_carry), d_step)),
+        *(flatten(at_end, totals), flatten(at_end + d_totals, pull_back(totals, d_totals, flat(carry)))),
     )

@@ -12,7 +12,7 @@ import ctypes
 import platform
 import sys
 import threading
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -112,9 +112,8 @@ exit:
 def _functions() -> tuple[ctypes._CFuncPtr, ctypes._CFuncPtr]:  # type: ignore[name-defined]
     lead, help_ = compiled(["lead", "help"], lambda module: _SOURCE, identity=None)
     pointer, number = ctypes.c_void_p, ctypes.c_int64
-    return ctypes.CFUNCTYPE(None, pointer, pointer, pointer, number)(lead), ctypes.CFUNCTYPE(None, pointer, number)(
-        help_
-    )
+    returning_nothing = partial(ctypes.CFUNCTYPE, None)
+    return returning_nothing(pointer, pointer, pointer, number)(lead), returning_nothing(pointer, number)(help_)
 
 
 class ThreadPool:

@@ -41,9 +41,9 @@ def write_updates(module: ir.Module, dtype: Any) -> None:
 
 def _over_slice(code: Emitter, emit: Callable[[Any, int], None]) -> None:
     """`emit(place, width)` for this chunk's whole vectors, and in chunk 0 for the numbers left over."""
-    builder, (size, chunks), chunk = code.ir, (code.numbers[name] for name in ("size", "chunks")), code.numbers["chunk"]
+    builder, size, chunk = code.ir, code.numbers["size"], code.numbers["chunk"]
     vectors, width = builder.sdiv(size, INDEX(code.width)), INDEX(code.width)
-    first, end = (builder.sdiv(builder.mul(vectors, s), chunks) for s in (chunk, builder.add(chunk, INDEX(1))))
+    first, end = code.share(vectors)
     with code.when(end, ">", first), code.loop(builder.sub(end, first)) as index:
         emit(builder.mul(builder.add(first, index), width), code.width)
     whole = builder.mul(vectors, width)

@@ -59,9 +59,8 @@ class Critic:
         scales = self.unit * np.cosh(output)
         errors = np.nan_to_num((self.floor[steps] + self.unit * np.sinh(output) - targets) / scales, nan=-np.inf)
         delta = errors.clip(-SEARCH.huber, SEARCH.huber).astype(np.float32)[:, None]
-        for signal, layer, (slope,) in zip(
-            signals[::-1], layers[::-1], self._shape.layers(self._gradient)[::-1], strict=True
-        ):
+        parts = [*zip(signals, layers, self._shape.layers(self._gradient), strict=True)]
+        for signal, layer, (slope,) in reversed(parts):
             slope[:-1], slope[-1] = signal.T @ delta, delta.sum(axis=0)
             if signal is not signals[0]:
                 delta = np.dot(delta, layer[:-1].T) * (1 - signal * signal)
@@ -72,9 +71,8 @@ class Critic:
     def _forward(
         self, weights: np.ndarray, x: np.ndarray, steps: np.ndarray
     ) -> tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]:
-        inputs = (
-            ((features(x, self._angles) - self._center) / self._spread).clip(-_FARTHEST, _FARTHEST).astype(np.float32)
-        )
+        scaled = (features(x, self._angles) - self._center) / self._spread
+        inputs = scaled.clip(-_FARTHEST, _FARTHEST).astype(np.float32)
         signals, layers = [np.hstack([inputs, self._clock[steps]])], [each[0] for each in self._shape.layers(weights)]
         for layer in layers[:-1]:
             signal = signals[-1] @ layer[:-1]

@@ -85,9 +85,7 @@ def explore(problem: Problem, control_size: np.ndarray, plan: np.ndarray | None,
     spread = np.where(moving, spread, 1e-6 * np.where(center != 0, np.abs(center), 1.0))
     standard = (seen - center) / spread * (problem.periods == 0)
     correlation = 0.9 * standard.T @ standard / len(seen) + np.diag(np.where(problem.periods > 0, 1.0, 0.1))
-    differences = [
-        np.nan_to_num(np.subtract(*np.nanquantile(part, [0.75, 0.25]))) for part in (running.sum(0), terminal[-1])
-    ]
+    differences = [np.nan_to_num(np.ptp(np.nanquantile(part, [0.25, 0.75]))) for part in (running.sum(0), terminal[-1])]
     share = float(differences[0] / (sum(differences) or 1.0))
     root, input_center = np.linalg.cholesky(correlation), features(seen, problem.angles).mean(axis=0)
     return Region(states, center, SEARCH.widening * spread, root, share, problem.angles, input_center)

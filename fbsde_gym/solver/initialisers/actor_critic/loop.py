@@ -120,12 +120,9 @@ class _Search:
         later = int(self._rng.integers(window))
         within = engine.carry(later)[:, ::2]
         rate = min(1, (done + 1) / SEARCH.warm_up) * (0.02 + 0.49 * (1 + math.cos(math.pi * phase)))
-        errors, sizes = critic.fit(
-            np.vstack([x, rows(within, "x")]),
-            np.append(steps, steps[::2] + later),
-            np.append(targets, (targets[::2] - rows(within, "J") + rows(within, "M")) / factor**later),
-            SEARCH.critic_rate * rate,
-        )
+        states, times = np.vstack([x, rows(within, "x")]), np.append(steps, steps[::2] + later)
+        targets = np.append(targets, (targets[::2] - rows(within, "J") + rows(within, "M")) / factor**later)
+        errors, sizes = critic.fit(states, times, targets, SEARCH.critic_rate * rate)
 
         # Each start counts by its own value's scale, and a window that ran away counts for little.
         errors, sizes = errors[:batch], sizes[:batch]
