@@ -24,8 +24,13 @@ def _own_kernel_cache(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def _brief_second_search(monkeypatch):
-    """It takes half a minute in full. Its own tests set the length that they need."""
+    """Its own tests set the length that they need."""
     monkeypatch.setitem(vars(SEARCH), "iterations", 100)
+
+
+@pytest.fixture
+def whole_search(monkeypatch, _brief_second_search):
+    monkeypatch.setitem(vars(SEARCH), "iterations", type(SEARCH).iterations)
 
 
 @pytest.fixture

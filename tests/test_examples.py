@@ -1,4 +1,4 @@
-"""Every example, and the code in the README and the docs, on small budgets."""
+"""Every example, and the code in the README and the docs, held to what they claim."""
 
 import re
 import runpy
@@ -17,6 +17,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [
     path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in path.read_text("utf-8")
 ]
+SLOW_PAGES = "risk.md", "constraints.md", "learnt-dynamics.md", "tutorial.md", "own-problem.md"
 
 
 @pytest.fixture
@@ -81,6 +82,7 @@ def gallery(example, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ANSWERS)
+@pytest.mark.slow
 def test_gallery(gallery, name):
     problem, reference = gallery["GALLERY"][name]()
     agent = FBSDEAgent(problem, seed=7).learn()
@@ -92,6 +94,7 @@ def test_gallery(gallery, name):
         assert agent.control([[0.9], [1.0], [1.2]], 0.5) == pytest.approx(0.75, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_gallerys_table_and_its_acrobot(gallery, capsys):
     with pytest.warns(UserWarning, match="too coarse"):
         gaps = gallery["main"](["acrobot", "procurement"])
@@ -119,7 +122,7 @@ def test_the_grid_on_a_circle_agrees_with_ilqr_near_the_top(gallery):
 
 @pytest.mark.slow
 def test_any_goal(example):
-    assert max(example("any_goal")["main"](600, goals=2)) < 0.1
+    assert max(example("any_goal")["main"](goals=3)) < 0.003
     assert Image.open("out/any_goal.gif").n_frames > 20
 
 
@@ -144,6 +147,7 @@ def test_state_constraints(example):
     assert result.mean_cost < 13.6
 
 
+@pytest.mark.slow
 def test_mujoco_cartpole(example):
     euler, ours = example("mujoco_cartpole")["main"](episodes=500).values()
     assert euler.success_rate < 0.1 < 0.95 <= ours.success_rate
@@ -151,11 +155,11 @@ def test_mujoco_cartpole(example):
 
 
 @pytest.mark.slow
-def test_gymnasium_pendulum(example, monkeypatch):
-    monkeypatch.setitem(vars(SEARCH), "iterations", 750)
-    assert example("gymnasium_pendulum")["main"](episodes=40) > -160  # grid DP gives about −138
+def test_gymnasium_pendulum(example, whole_search):
+    assert example("gymnasium_pendulum")["main"](episodes=500) > -141  # grid DP gives −137.6 on these seeds
 
 
+@pytest.mark.slow
 def test_shove(example):
     angles = example("shove")["main"]().states[0, :, 0]
     assert angles[100:230].min() < 0.5
@@ -198,13 +202,18 @@ def check_the_jumps(page, printed):
 def check_the_risk(page, printed):
     robust, neutral = page["robust"], BEST_KNOWN["FBSDECartPole-v0"]
     assert neutral < robust.value < 1.1 * neutral
-    calm = FBSDEAgent.pretrained("FBSDEPendulumConstrained-v0")
-    assert evaluate(page["careful"], page["env"], 2048).tail_cost < evaluate(calm, page["env"], 2048).tail_cost
+    careful, best_mean = (
+        evaluate(each, page["env"], 16_384) for each in (page["careful"], DPAgent(page["env"]).learn())
+    )
+    assert careful.tail_cost < 0.72 * best_mean.tail_cost
+    assert careful.mean_cost > 1.2 * best_mean.mean_cost
 
 
 def check_the_constraint(page, printed):
     free = FBSDEAgent.pretrained("FBSDEPendulumConstrained-v0")
-    assert float(printed) < 0.2 < 0.9 < evaluate(free, page["env"]).violation_rate
+    kept = evaluate(page["agent"], page["env"], 16_384)
+    assert kept.violation_rate <= 0.01 < 0.9 < evaluate(free, page["env"]).violation_rate
+    assert kept.mean_cost < 13.4
 
 
 def check_the_learnt_model(page, printed):
@@ -284,12 +293,11 @@ def test_the_manuals_code_fits_its_pages():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES)) for page in PAGES]
+)
 def test_the_manuals_code_gives_what_it_says(page, monkeypatch, tmp_path, capsys):
     monkeypatch.chdir(tmp_path)
-    if page.name in ("risk.md", "constraints.md", "learnt-dynamics.md"):  # the other tests train these in full
-        learn = FBSDEAgent.learn
-        monkeypatch.setattr(FBSDEAgent, "learn", lambda agent: learn(agent, 200))
     variables = {"__name__": "page"}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), variables)
     CHECKS[page.name](variables, capsys.readouterr().out)

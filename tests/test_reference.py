@@ -92,6 +92,7 @@ Problem.discrete(step=0, cost=0, control_dim=1, x0=[0], horizon=1, delay=0.5)  #
 """
 
 
+@pytest.mark.slow
 def test_mypy_catches_the_wrong_arguments_in_a_users_script_and_no_others(root, tmp_path):
     pytest.importorskip("mypy")
     (script := tmp_path / "script.py").write_text(SCRIPT)

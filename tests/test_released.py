@@ -70,6 +70,7 @@ def test_a_checkpoint_of_format_3_acts_the_same_is_saved_again_and_exports_the_s
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", ["cvar", "everything"])
+@pytest.mark.slow
 def test_a_checkpoint_of_format_3_trains_on_behind_its_estimator(name):
     agent = FBSDEAgent.load(THIRD / f"{name}.safetensors", STORED_BY_0_3[name][0]()).learn(5)
     assert agent.iterations == THIRD_EPISODES[f"{name}_iterations"] + 5

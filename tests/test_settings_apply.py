@@ -23,9 +23,13 @@ def by_attribute():
 
 @pytest.mark.parametrize(
     "make",
-    [lambda: gym.make(RIG, cart_mass=2.5).unwrapped, lambda: SDEEnv(SDEEnv(RIG).problem.replace(cart_mass=2.5)), by_attribute],
+    [
+        lambda: gym.make(RIG, cart_mass=2.5).unwrapped,
+        lambda: SDEEnv(SDEEnv(RIG).problem.replace(cart_mass=2.5)),
+        by_attribute,
+    ],
     ids=["make", "replace", "attribute"],
-)  # fmt: skip
+)
 def test_a_constant_that_vary_drew_is_fixed_by_setting_it(make):
     env = make()
     env.reset(seed=3)

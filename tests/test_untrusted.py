@@ -105,6 +105,7 @@ def test_a_checkpoint_with_damaged_bytes_loads_as_saved_or_not_at_all(files, kin
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_forged_header_gives_a_working_agent_or_an_input_error(files, kind, tmp_path):
     (loader, source), rng, path, refused = files[kind], np.random.default_rng(0), tmp_path / "agent", 0
     header, arrays = storage.read(source)
@@ -122,6 +123,7 @@ def test_a_forged_header_gives_a_working_agent_or_an_input_error(files, kind, tm
     assert refused > 125
 
 
+@pytest.mark.slow
 def test_a_forged_formula_gives_the_stored_costs_or_an_input_error(files, tmp_path):
     (header, arrays), rng, path = storage.read(files["fitted"][1]), np.random.default_rng(0), tmp_path / "agent"
     x, u, refused = np.array([[0.3], [1.2]]), np.array([[0.5], [-1.0]]), 0

@@ -103,7 +103,7 @@ class Controller:
         """The result. Where the context is unusable or the law is not finite, the control is the idle one."""
         xp, parts = namespace(context), self.context.split(context)
         u = self.law(parts["estimate"], outputs, t)
-        sound = choose(parts["usable"], xp.abs(xp.sum(u, axis=-1)) < np.inf, False)
+        sound = xp.abs(choose(parts["usable"], xp.sum(u, axis=-1), np.inf)) < np.inf
         u = choose(sound[..., None], u, constant(self.task.idle_control, u))
         memory = self.memory.join(self.record(parts, self.task.clip_control(u), t), like=u)
         return self.result.join({"u": u, "memory": memory, "sound": sound})

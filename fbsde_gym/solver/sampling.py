@@ -53,7 +53,7 @@ class Sampler:
         if self._rows.shape[1] != batch:
             self._refill(batch)
         noise = self._rows[self._rng.integers(len(self._rows), size=(steps, self._fbsde.noise.size))]
-        return noise, self._add_kicks(noise, jump_boost) if self._fbsde.problem.jumps else None
+        return noise, self._add_kicks(noise, jump_boost) if "kicks" in self._fbsde.noise.shapes else None
 
     def _refill(self, batch: int) -> None:
         if len(self._pool) < 16 * batch:

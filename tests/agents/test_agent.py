@@ -150,6 +150,7 @@ def test_a_failed_save_keeps_the_old_file(agents, tmp_path, monkeypatch):
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_best_agent_and_either_engine_resumes(tmp_path, monkeypatch):
     agent, real = FBSDEAgent(TASK, warm_start=False), descent.loss_and_gradient
 

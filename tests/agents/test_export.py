@@ -30,6 +30,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
     ],
     ids=["fc", "lstm", "mlp", "gradient", "cvar", "rig", "lstm behind an estimator", "endless"],
 )
+@pytest.mark.slow
 def test_onnx_matches_predict_over_whole_episodes(make, tmp_path):
     agent = make()
     agent.export_onnx(tmp_path / "controller.onnx")

@@ -44,6 +44,7 @@ def test_every_shipped_agent_acts_the_same_in_c(task, tmp_path):
     ],
     ids=["paper's lstm", "mlp", "shared fc in bounds", "cvar with a delay", "endless lstm behind a filter"],
 )
+@pytest.mark.slow
 def test_every_kind_of_controller_acts_the_same_in_c(problem, settings, tmp_path):
     assert_same_episodes(FBSDEAgent(problem(), **settings).learn(20), tmp_path, 2.0)
 
@@ -93,6 +94,7 @@ def test_a_users_labels_stay_text(text, tmp_path):
     assert "broken" not in code
 
 
+@pytest.mark.slow
 def test_two_controllers_link_into_one_program(cli, tmp_path):
     for name, task in (("swing", "FBSDEPendulum-v0"), ("hold", "FBSDEPendulumEndless-v0")):
         assert cli("export", task, "--out", f"{name}.c")[0] == 0

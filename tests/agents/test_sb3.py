@@ -115,6 +115,7 @@ def test_a_time_limit_is_a_truncation():
 
 
 @pytest.mark.parametrize(("algorithm", "steps"), [("ppo", 40_000), ("sac", 14_000)])
+@pytest.mark.slow
 def test_agents_learn_and_reload_with_their_statistics(algorithm, steps, tmp_path):
     problem = linear_quadratic(u_scale=2.0)
     agent = SB3Agent(problem, algorithm, seed=np.int64(0), learning_rate=np.float32(3e-3)).learn(steps)

@@ -90,6 +90,7 @@ def read_rows(folder):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_a_run_reports_failures_escapes_names_and_goes_on(tmp_path):
     def broken(problem, seed):
         raise RuntimeError("<i>no</i>")
@@ -116,6 +117,7 @@ def test_a_run_reports_failures_escapes_names_and_goes_on(tmp_path):
     assert "torch" in json.loads((tmp_path / "settings.json").read_text())["versions"]
 
 
+@pytest.mark.slow
 def test_an_agents_warnings_reach_every_output_and_are_stored(tmp_path, monkeypatch, capsys):
     def hasty(problem, seed):
         warnings.warn("a library's own chatter", stacklevel=1)
@@ -136,6 +138,7 @@ def test_an_agents_warnings_reach_every_output_and_are_stored(tmp_path, monkeypa
     assert re.search("Warning from &lt;hasty&gt;, seed 0: .* not the optimum", page)
 
 
+@pytest.mark.slow
 def test_other_settings_are_refused_and_a_wider_run_reuses_the_jobs(tmp_path, monkeypatch):
     def agent(gain):
         return {"mine": lambda problem, seed: ZeroAgent(problem) if gain else None}
@@ -161,6 +164,7 @@ def test_other_settings_are_refused_and_a_wider_run_reuses_the_jobs(tmp_path, mo
 
 @posix_only
 @pytest.mark.parametrize("stop", [signal.SIGINT, getattr(signal, "SIGKILL", None)])
+@pytest.mark.slow
 def test_a_stopped_run_carries_on_and_loses_only_the_running_job(tmp_path, stop):
     command, run, job = start_hanging_run(tmp_path, "--workers", "1")
     with pytest.raises(ValueError, match="Another benchmark is running"):
@@ -293,6 +297,7 @@ def test_any_edit_to_a_users_code_changes_its_identity(edit, tmp_path, monkeypat
 
 
 @pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
+@pytest.mark.slow
 def test_a_released_folder_opens_whole_and_is_never_taken_for_todays_code(tmp_path, monkeypatch, release):
     folder = shutil.copytree(RELEASED / release / "benchmark", tmp_path / "old")
     task = RELEASED / release / "task.toml"

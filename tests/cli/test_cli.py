@@ -77,6 +77,7 @@ def test_output_in_a_legacy_code_page_does_not_fail(tmp_path):
     assert (run.returncode, b"lags behind the cost" in run.stdout) == (0, True)
 
 
+@pytest.mark.slow
 def test_a_python_file_trains_exports_and_joins_a_benchmark(cli, root):
     task = f"{root / 'examples/linear_quadratic.py'}:problem"
     assert cli("train", task, "--iterations", 20)[0] == 0

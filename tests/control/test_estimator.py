@@ -69,6 +69,7 @@ def test_on_a_linear_problem_every_loop_is_lqg(delay):
     [{"delay": 2}, {"delay": 2, "observe": lambda x, t: x[..., :2] ** 3 + t, "sensor_noise": [0.1, 0.3]}],
     ids=["delay", "sensors"],
 )
+@pytest.mark.slow
 def test_the_engines_loop_costs_what_the_environments_does(changes):
     problem = awkward(jumps={"rate": 1, "mean": 0.1, "std": 0.2}, start_spread=0.3, **changes)
     agent = FBSDEAgent(problem, cvar=0.5, warm_start=False).learn(60)
@@ -114,6 +115,13 @@ def test_the_rigs_agent_finds_the_mass_and_swings_up_on_finer_steps(cli):
         agent.predict(observation)
     code, printed = cli("evaluate", RIG, "--episodes", 64, "--set", "vary={cart_mass=[0.9,1.0]}")
     assert (code, "cart_mass [0.9, 1]" in printed) == (0, True)
+
+
+@pytest.mark.slow
+def test_default_training_solves_the_rig(whole_search):
+    agent = FBSDEAgent(RIG, seed=1).learn()
+    assert agent.diagnosis.ok
+    assert evaluate(agent, gym.make(RIG, substeps=5), 4096).mean_cost < 27
 
 
 def test_a_checkpoint_acts_the_same_and_trains_on_behind_its_estimator(tmp_path):

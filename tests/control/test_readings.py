@@ -85,6 +85,7 @@ def test_a_step_that_lasts_is_believed(agent):
 
 @pytest.mark.parametrize("changes", [{"observe": [0, 1], "sensor_noise": 0.02}, {"delay": 2}], ids=["filter", "delay"])
 @pytest.mark.parametrize("network", ["mlp", "lstm"])
+@pytest.mark.slow
 def test_exports_meet_bad_readings_as_predict_does(changes, network, tmp_path):
     agent = FBSDEAgent(loaded_cart(**changes, integrator="rk4", **FOR_EVER), network=network, hidden=4).learn(1)
     rows = evaluate(agent, agent.problem, 1).states[0, :24].astype(np.float32)

@@ -135,6 +135,7 @@ def test_without_autoreset_the_caller_resets_by_mask():
         env.step([0, 0])
 
 
+@pytest.mark.slow
 def test_subprocesses_under_spawn():
     options = {"vec_env_cls": SubprocVecEnv, "vec_env_kwargs": {"start_method": "spawn"}}
     env = make_vec_env("fbsde_gym:FBSDEPendulum-v0", 1, seed=0, **options)

@@ -82,6 +82,7 @@ def test_the_baselines_match_it_too(name):
     np.testing.assert_allclose(found, expected, atol=0.01 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 def test_the_search_finds_it_from_random_weights(monkeypatch):
     monkeypatch.setitem(vars(SEARCH), "iterations", 400)
     agent = FBSDEAgent(linear("unstable"), init="actor_critic").learn(1)
@@ -105,6 +106,7 @@ def test_a_boat_turns_the_way_that_lqr_about_its_goal_would_not():
         assert evaluate(FBSDEAgent(boat, init="ilqr").learn(), boat, 4).mean_cost > 1.3 * best
 
 
+@pytest.mark.slow
 def test_behind_sensors_a_delay_and_a_hidden_constant_the_value_is_the_measured_cost(tmp_path):
     def G(x, t, gain):
         return gain[..., None, None] * np.array([[0.0], [1.0]])
@@ -213,3 +215,11 @@ def test_the_shipped_agent_is_near_the_optimum():
     result = evaluate(FBSDEAgent.pretrained(ENDLESS), ENDLESS, 512)
     assert result.mean_cost == pytest.approx(11.436, rel=0.005)  # by grid DP
     assert result.success_rate > 0.75
+
+
+@pytest.mark.slow
+def test_default_training_holds_the_pendulum_up_for_ever(whole_search):
+    env = gym.make("FBSDEPendulumConstrained-v0", horizon=math.inf, discount=0.25)
+    agent = FBSDEAgent(env, seed=1).learn()
+    assert agent.diagnosis.ok
+    assert evaluate(agent, env, 4096).mean_cost == pytest.approx(11.448, rel=0.01)  # by grid DP

@@ -104,6 +104,7 @@ def test_substeps_fill_in_the_same_brownian_path():
 
 
 @pytest.mark.parametrize("how", [{"integrator": "rk4"}, {"integrator": "rk4", "substeps": 2}])
+@pytest.mark.slow
 def test_every_solver_meets_the_optimum_of_continuous_time(how):
     problem, plant, best = spring(**how), spring(integrator="rk4", substeps=6), best_spring_cost()
     agent, plan = FBSDEAgent(problem, engine="compiled").learn(), ILQRAgent(problem).learn()
@@ -168,6 +169,7 @@ def test_the_integrator_passes_through_task_files_checkpoints_and_the_command_li
         FBSDEAgent.load("agent.safetensors", SDEEnv("task.toml", substeps=1))
 
 
+@pytest.mark.slow
 def test_a_fit_finds_the_drift_and_the_noise_of_continuous_time(tmp_path):
     rng, plant = np.random.default_rng(0), spring(integrator="rk4", substeps=4)
     x, u = rng.normal(0, [0.4, 2], (10_000, 2)), rng.normal(0, 3, (10_000, 1))

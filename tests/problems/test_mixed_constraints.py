@@ -34,6 +34,7 @@ def least_cost(constraint):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_every_solver_keeps_to_it_near_the_optimum(form):
     calm, best = two_pushes(Sigma=0, constraint=FORMS[form]), least_cost(FORMS[form])
     assert best > 1.05 * least_cost(lambda x, u, t: 0 * x - 1)

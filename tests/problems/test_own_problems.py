@@ -76,6 +76,7 @@ def test_names_that_mislead_nobody_are_accepted(f):
     [{"u_bounds": (-1e6, 1e6)}, {"u_bounds": (-50, 1e9)}, {"G": [[1.0, 1.0]], "u_bounds": ([-50, 0], [50, 0])}],
     ids=["remote", "one remote", "locked"],
 )
+@pytest.mark.slow
 def test_a_remote_bound_or_a_locked_control_changes_nothing(kind, changes):
     problem = slider(Sigma=0.01, **changes)
     result = evaluate(kind(problem).learn(), problem, 64)

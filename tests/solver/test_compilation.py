@@ -83,6 +83,7 @@ def test_a_damaged_or_unwritable_cache_only_costs_time(compiles, tmp_path, monke
     assert compiles(problem)
 
 
+@pytest.mark.slow
 def test_processes_share_a_cold_cache_and_a_seed_reproduces_the_run_on_any_threads(tmp_path):
     code = "from fbsde_gym import FBSDEAgent as A\n"
     code += "print(A('FBSDEPendulum-v0', seed={}, threads={}, batch_size=512).learn(20).value)"

@@ -11,6 +11,7 @@ TASK = "FBSDECartPoleConstrained-v0"  # on which the plan alone costs 3% too muc
 
 
 @pytest.mark.parametrize(("running", "terminal"), [(1e6, 0), (0, -3e4), (0, -BEST_KNOWN[TASK])])
+@pytest.mark.slow
 def test_a_constant_in_the_cost_changes_nothing(running, terminal):
     plain = as_problem(TASK)
     agent = FBSDEAgent(plain.replace(q=lambda x: plain.q(x) + running, g=lambda x: plain.g(x) + terminal)).learn()

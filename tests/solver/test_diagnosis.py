@@ -91,6 +91,7 @@ def test_the_learning_rate_backs_off_when_the_cost_rises():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("engine", ["compiled", "torch"])
+@pytest.mark.slow
 def test_a_path_that_blows_up_does_not_end_the_run(engine, few_paths):
     def f(x, t):  # explodes beyond 2, into a singular matrix
         xp = namespace(x)

@@ -62,6 +62,7 @@ def test_the_engines_agree_on_odd_models_and_sizes(problem, network, hidden):
     ],
 )
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_the_engines_agree_on_every_feature(problem, options, parameters, dtype):
     assert_engines_agree(*random_case(problem, hidden=(5, 4), **options), dtype, **parameters)
 
@@ -75,11 +76,13 @@ def test_the_engines_agree_on_rk4_with_substeps_and_a_mixed_constraint():
 @pytest.mark.skipif("86" not in llvm.get_process_triple(), reason="names x86 processors")
 @pytest.mark.parametrize("processor", ["nehalem", "haswell"], ids=["128 bits, as on ARM", "AVX2"])
 @pytest.mark.parametrize("network", ["fc", "lstm"])
+@pytest.mark.slow
 def test_the_kernels_are_right_at_other_vector_widths(processor, network, monkeypatch):
     monkeypatch.setenv("FBSDE_GYM_CPU", processor)
     assert_engines_agree(*random_case(steered(u_scale=1), network, has_base=True))
 
 
+@pytest.mark.slow
 def test_the_kernels_compile_for_arm(monkeypatch):
     monkeypatch.setenv("FBSDE_GYM_CPU", "generic")
     fbsde, _, policy, _ = random_case(awkward())
@@ -161,6 +164,7 @@ def test_both_engines_give_algorithm_1s_loss_and_gradient(problem, network):
         np.testing.assert_allclose(gradient, weights.grad, rtol=1e-5, atol=1e-6 * weights.grad.abs().max().item())
 
 
+@pytest.mark.slow
 def test_algorithm_1_finds_the_value_of_a_linear_quadratic_problem():
     problem, (P, offsets, _) = linear_quadratic(dt=0.1, horizon=0.5), riccati(5, 0.1)
     torch.manual_seed(0)
@@ -169,6 +173,7 @@ def test_algorithm_1_finds_the_value_of_a_linear_quadratic_problem():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_both_engines_take_the_same_route_to_the_same_policy(monkeypatch, few_paths):
     short = {name: tuple(stage._replace(iterations=6) for stage in stages) for name, stages in RECIPE.schedules.items()}
     monkeypatch.setitem(vars(RECIPE), "schedules", short)

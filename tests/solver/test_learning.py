@@ -48,18 +48,21 @@ def test_cost_value_and_z_match_riccati(network, warm_start):
     assert np.linalg.norm(np.subtract(found, expected)) < 0.06 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 def test_the_papers_objective_flies_the_quadcopter_with_an_lstm():
     task = "FBSDEQuadcopterConstrained-v0"
     agent = FBSDEAgent(task, seed=1, network="lstm", objective="paper", batch_size=128).learn(400)
     assert evaluate(agent, task).mean_cost < 1.3 * BEST_KNOWN[task]
 
 
+@pytest.mark.slow
 def test_a_brief_cold_start_of_an_lstm_swings_up_the_cart_pole():
     task = "FBSDECartPoleConstrained-v0"
     agent = FBSDEAgent(task, seed=1, network="lstm", warm_start=False).learn(1000)
     assert evaluate(agent, task).mean_cost < 1.06 * BEST_KNOWN[task]
 
 
+@pytest.mark.slow
 def test_the_papers_objective_finds_the_value_of_an_easy_problem():
     agent = FBSDEAgent(LQ, network="mlp", objective="paper").learn(3000)
     assert agent.value == pytest.approx(LQ_VALUE, rel=0.05)
@@ -100,6 +103,7 @@ with open(ROOT / "docs/results/results.csv", encoding="utf-8") as file:
 
 @pytest.mark.parametrize("algorithm", ["ppo", "sac"])
 @pytest.mark.parametrize("env_id", BUILT_IN_TASKS | GUSTY_TASKS)
+@pytest.mark.slow
 def test_each_shipped_rl_agent_costs_what_the_benchmark_published(env_id, algorithm):
     cost = evaluate(SB3Agent.pretrained(env_id, algorithm), env_id, 4096).mean_cost
     assert cost == pytest.approx(PUBLISHED[env_id, algorithm], rel=0.01)
@@ -141,6 +145,7 @@ def test_ilqr_is_exact_on_a_linear_quadratic_problem():
 
 
 @pytest.mark.parametrize("env_id", IDS[:2])
+@pytest.mark.slow
 def test_dynamic_programming_converges_to_the_optimum(env_id):
     errors = [abs(DPAgent(env_id, points=points).learn().value - BEST_KNOWN[env_id]) for points in (15, 29, 85)]
     assert errors[0] > errors[1] > errors[2]

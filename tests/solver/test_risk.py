@@ -77,6 +77,7 @@ def risk_riccati(theta, dt=0.04):
 
 
 @pytest.mark.parametrize(("theta", "warm_start"), [(1.5, True), (-2, True), (1.5, False), (-2, False)])
+@pytest.mark.slow
 def test_risk_aversion_meets_the_risk_sensitive_riccati_solution(theta, warm_start):
     problem, (value, control, push) = linear_quadratic(), risk_riccati(theta)
     agent = FBSDEAgent(problem, risk_aversion=theta, warm_start=warm_start).learn(None if warm_start else 2500)
@@ -130,6 +131,7 @@ def test_a_theta_past_breakdown_is_an_error(problem, theta, warm_start):
 
 
 @pytest.mark.parametrize("seed", [0, 3])
+@pytest.mark.slow
 def test_a_bounded_cost_never_breaks_down(seed):
     problem = scalar(f=0, q=0, g=lambda x: 1 - namespace(x).exp(-(x[..., 0] ** 2)), x0=[0.3], dt=0.05)
     agent = FBSDEAgent(problem, risk_aversion=3.0, seed=seed).learn(1500)

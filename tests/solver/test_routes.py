@@ -183,6 +183,7 @@ def test_a_run_that_is_cut_short_twice_still_makes_its_search(monkeypatch, tmp_p
     assert "plan" in agent.diagnosis.costs
 
 
+@pytest.mark.slow
 def test_a_stage_that_is_stopped_is_run_again_in_full(monkeypatch, tmp_path):
     problem, settings = linear_quadratic(dt=0.1), {"init": "random", "tolerance": 0.01, "warm_start": False}
     whole = FBSDEAgent(problem, **settings).learn()

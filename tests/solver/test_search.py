@@ -9,7 +9,7 @@ import pytest
 import torch
 from models import awkward, linear_quadratic, slider
 
-from fbsde_gym import DPAgent, FBSDEAgent, MPCAgent, Problem, evaluate, namespace
+from fbsde_gym import DPAgent, FBSDEAgent, Problem, evaluate, namespace
 from fbsde_gym.control.heads import choose_head, output_count
 from fbsde_gym.control.networks import Architecture, Network, folded
 from fbsde_gym.envs.sources import as_problem
@@ -115,6 +115,7 @@ def test_a_second_search_finds_the_late_choice_and_its_agent_reloads_and_trains_
         assert each.learn(5).value + 500 == pytest.approx(best, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_search_that_loses_changes_nothing_and_one_that_is_stopped_is_made_up_for(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
@@ -149,12 +150,14 @@ def weak_pendulum(horizon):
     return Problem.general(drift=drift, diffusion=0, cost=cost, g=0, horizon=horizon, **task)
 
 
+@pytest.mark.slow
 def test_a_policy_that_plans_for_single_starts_beat_is_reported():
     problem = weak_pendulum(horizon=4)
     with pytest.warns(UserWarning, match="more than iLQR does when it plans for each start"):
         agent = FBSDEAgent(problem).learn(20)
     claimed = float(re.search(r"at least ([\d.]+)%", str(agent.diagnosis))[1]) / 100
-    assert claimed < 1 - evaluate(MPCAgent(problem).learn(), problem, 64).mean_cost / agent.value + 0.15
+    best, ours = (evaluate(each, problem, 2048).mean_cost for each in (DPAgent(problem, points=101).learn(), agent))
+    assert (1 - best / ours) / 2 < claimed < 1 - best / ours
 
 
 def test_replanning_finds_nothing_where_the_policy_is_optimal():
@@ -182,4 +185,4 @@ def test_a_policy_that_takes_one_of_many_tied_plans_is_reported(monkeypatch, few
     with pytest.warns(UserWarning, match="Many plans tie"):
         agent = FBSDEAgent(three, init="ilqr", tolerance=0.1).learn()
     claimed = float(re.search(r"save about (\d+)%", str(agent.diagnosis))[1]) / 100
-    assert claimed == pytest.approx(1 - 3 * DPAgent(one, points=201).learn().value / agent.value, abs=0.1)
+    assert claimed == pytest.approx(1 - 3 * DPAgent(one, points=201).learn().value / agent.value, abs=0.03)

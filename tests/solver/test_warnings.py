@@ -49,9 +49,10 @@ def batch_reactor(**steps):
 
 @pytest.mark.slow
 def test_a_loss_that_only_a_plan_on_finer_steps_shows_is_warned_of():
-    agent, plant = FBSDEAgent(batch_reactor()).learn(), batch_reactor(integrator="rk4", substeps=4)
-    loss = 1 - evaluate(agent, plant, 1).mean_cost / ILQRAgent(plant).learn().nominal_cost
-    assert loss < 0.03 or "too coarse" in str(agent.diagnosis)
+    agent, plant = FBSDEAgent(batch_reactor()).learn(50), batch_reactor(integrator="rk4", substeps=8)
+    count = int(re.search(r"a plan that is made for them .* substeps=(\d+)", str(agent.diagnosis))[1])
+    advised = ILQRAgent(batch_reactor(integrator="rk4", substeps=count)).learn()
+    assert evaluate(advised, plant, 1).mean_cost < 1.1 * evaluate(agent, plant, 1).mean_cost < 0
 
 
 def step_at(x, place):
@@ -64,7 +65,7 @@ def step_at(x, place):
         ({"g": lambda x: 3 * step_at(x, 1.8)}, "The terminal cost jumps"),
         ({"q": lambda x: (x[..., 0] - 2) ** 2 + namespace(x).floor(x[..., 0])}, "The running cost jumps"),
         ({"f": lambda x, t: -2 * namespace(x).sign(x - 1)}, r"The step of x\[0\] jumps"),
-        ({"q": 0, "g": lambda x: -50 * step_at(x, 1.5), "u_bounds": (-2, 2)}, "The terminal cost drops by a jump"),
+        ({"q": 0, "g": lambda x: -50 * step_at(x, 1.5), "Sigma": 1e-3, "R": 20}, "The terminal cost drops by a jump"),
     ],
 )
 def test_a_jump_that_matters_is_never_ok(changes, named):
@@ -132,10 +133,13 @@ def test_an_interval_over_few_episodes_is_students():
     assert float(re.search(r"± (\S+)", repr(result))[1]) == pytest.approx(4.303 * result.standard_error, abs=6e-4)
 
 
+@pytest.mark.slow
 def test_dp_pays_a_fixed_charge_only_when_it_acts():
     given = {"control_dim": 1, "u_bounds": (0, 9), "x0": [0], "horizon": 1, "g": lambda x: (x[..., 0] - 1) ** 2}
     for charge, best in ((0.4, 0.4), (3, 1)):
         fixed = Problem.discrete(
             step=lambda x, u, t: x + u, cost=lambda x, u, t, c=charge: c * (u[..., 0] > 0), **given
         )
-        assert evaluate(DPAgent(fixed, bounds=[-2, 3]).learn(), fixed, 1).mean_cost == pytest.approx(best, abs=1e-3)
+        assert evaluate(DPAgent(fixed, points=101, bounds=[-2, 3]).learn(), fixed, 1).mean_cost == pytest.approx(
+            best, abs=1e-3
+        )

@@ -18,6 +18,7 @@ from fbsde_gym.tracing.timeline import EveryStep
 
 _SWITCHES = {"less", "less_equal", "equal", "floor", "floor_divide"}
 _TIMES, _SEGMENTS, _PIECES, _ROUNDS = 8, 128, 8, 7
+_FARTHEST = 20  # times the reach. Where the cost is flat, the size of a typical control is a mere guess.
 _REMEDY = "A gradient cannot see a jump, so a better policy may exist. Smooth it, as with tanh, or try DPAgent."
 
 
@@ -27,7 +28,8 @@ def check_continuity(problem: Problem, x: np.ndarray, u: np.ndarray, size: float
     if not _may_jump(problem) or not tame.any():
         return []
     point, rng, x, u = Layout(x=problem.state_dim, u=problem.control_dim), np.random.default_rng(0), x[tame], u[tame]
-    paths, reach = point.join({"x": x, "u": np.concatenate([u, u[:, -1:]], axis=1)}), _reach(problem) * (1 + 2 * idles)
+    paths = point.join({"x": x, "u": np.concatenate([u, u[:, -1:]], axis=1)})
+    reach = _reach(problem) * np.geomspace(1, _FARTHEST if idles else 1, _SEGMENTS)[:, None]
     moves = np.sqrt(np.mean(wrapped(np.diff(x, axis=1), problem.periods) ** 2, axis=(0, 1)))
     names = ["The running cost", *(f"The step of {name}" for name in problem.state_names)]
 

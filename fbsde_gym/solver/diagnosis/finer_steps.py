@@ -17,7 +17,9 @@ from fbsde_gym.steps.integrators import MOST_SUBSTEPS
 from fbsde_gym.tracing.jacobians import linearised
 
 _STABLE, _UNSTABLE = 2.5, 2.96  # |λ| h: RK4 is stable for every decaying mode below the first, and for none above
+_ACCURATE = {"euler": 0.3, "rk4": 1.5}  # |λ| h, up to which a step of a decaying mode errs by about 5%
 _OTHER_PATH = 0.05  # of a state's range. The loss is of second order in it, so a smaller change is worth no plan.
+_LARGEST = 200  # states times evaluations of the drift in a step. A larger plan would outlast training.
 
 
 class FinerSteps(NamedTuple):
@@ -49,23 +51,39 @@ def compare_with_finer_steps(
     )
 
 
-def plan_on_finer_steps(problem: Problem, finer: FinerSteps, paths: np.ndarray, costs: Any, size: float) -> str:
-    """A policy may cost the same on both kinds of step, and still miss what only the finer ones allow."""
+def plan_on_finer_steps(
+    problem: Problem, agent: Agent, finer: FinerSteps, paths: np.ndarray, costs: Any, size: float
+) -> str:
+    """A policy may cost the same on both kinds of step, and still miss what only the finer ones allow.
+
+    `paths` are those of each controller in `costs`, the policy first: (controllers, episodes, N + 1, n).
+    """
     if (episodes := finer.episodes) is None or "plan" not in costs:
         return ""
-    apart = np.median(np.abs(episodes.states - paths).max(axis=1), axis=0)
-    if not (apart > _OTHER_PATH * np.ptp(np.median(paths, axis=0), axis=0) + paths.std(axis=0).mean(axis=0)).any():
+    typical, apart = np.median(paths, axis=1), np.median(np.abs(episodes.states - paths[0]).max(axis=1), axis=0)
+    moved = (apart > _OTHER_PATH * np.ptp(typical[0], axis=0) + paths[0].std(axis=0).mean(axis=0)).any()
+    fastest = np.abs(_stable_modes(problem, typical[:, :: 1 + problem.steps // 32].reshape(-1, len(apart)))).max()
+    if not (moved or fastest * problem.scheme.h > _ACCURATE[problem.integrator]):
         return ""
-    if not isinstance(open_model(told := episodes.problem.fully_observed), CompiledModel):
+    if (count := min(math.ceil(fastest * problem.dt / _ACCURATE["euler"]), 4)) > episodes.problem.substeps:
+        episodes = run_episodes(
+            with_finite_actions(agent.predict), episodes.problem.replace(substeps=count), episodes.seeds
+        )
+    told = episodes.problem.fully_observed
+    if told.state_dim * told.scheme.evaluations > _LARGEST or not isinstance(open_model(told), CompiledModel):
         return ""
-    follower = following(Planner(told, seed=0, guesses=2).plan(), episodes.problem)
-    planned = run_episodes(with_finite_actions(follower.predict), episodes.problem, episodes.seeds).costs
-    fair = planned + max(0.0, np.mean(costs["policy"] - costs["plan"]))  # a plan may save by ignoring a risk
-    if not (fair.mean() < episodes.mean_cost and _differ(episodes.costs, fair, RECIPE.finer_plan * size)):
+    planner = Planner(told, seed=0, guesses=2)
+    planned = run_episodes(
+        with_finite_actions(following(planner.plan(), episodes.problem).predict), episodes.problem, episodes.seeds
+    )
+    fair = planned.costs + max(0.0, np.mean(costs["policy"] - costs["plan"]))  # a plan may save by ignoring a risk
+    if planner.warnings() or not (
+        fair.mean() < episodes.mean_cost and _differ(episodes.costs, fair, RECIPE.finer_plan * size)
+    ):
         return ""
     return (
         f"The steps are too coarse: on finer ones, as on the real plant, the policy costs {figure(episodes.mean_cost)} "
-        f"and a plan that is made for them {figure(planned.mean())}. {_remedy(problem, episodes)}"
+        f"and a plan that is made for them {figure(planned.mean_cost)}. {_remedy(problem, planned)}"
     )
 
 
@@ -93,7 +111,8 @@ def _remedy(problem: Problem, episodes: Evaluation | None = None) -> str:
     if episodes is not None and (tame := (np.abs(episodes.states) < problem.state_limit).all(axis=(1, 2))).any():
         states = np.vstack([states, np.median(episodes.states[tame], axis=0)])
     modes = _stable_modes(problem, states[:: 1 + len(states) // 100])
-    count = max(1, math.ceil(np.maximum(np.abs(modes) / _STABLE, modes.imag).max() * problem.dt))
+    needed = math.ceil(np.maximum(np.abs(modes) / _STABLE, modes.imag).max() * problem.dt)
+    count = max(needed, episodes.problem.substeps if episodes else 1)
     if problem.integrator == "rk4":
         count = max(count, problem.substeps * (4 if 4 * problem.substeps <= MOST_SUBSTEPS else 2))
     if count > MOST_SUBSTEPS:

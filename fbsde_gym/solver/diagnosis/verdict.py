@@ -109,7 +109,8 @@ def diagnose(agent: Predictor, settings: Settings, state: TrainState, evidence: 
     rate, broken = _of_the_constraint(problem, settings, agent, evidence, plan)
     finer = compare_with_finer_steps(problem, agent, seeds, offset, ours)
     accepted = problem.integrator_was_chosen and problem.integrator == "euler"
-    coarse = "" if accepted else finer.warning or plan_on_finer_steps(problem, finer, paths[0], costs, size)
+    all_paths = result.states.reshape(len(names), *paths[0].shape)
+    coarse = "" if accepted else finer.warning or plan_on_finer_steps(problem, agent, finer, all_paths, costs, size)
     sensors = check_estimator(agent, problem, seeds, offset)
     warnings = [
         *[coarse] * bool(coarse),
