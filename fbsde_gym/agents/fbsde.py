@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -12,7 +13,17 @@ import numpy as np
 from fbsde_gym.agents import checkpoint, storage
 from fbsde_gym.agents.base import ControllerAgent
 from fbsde_gym.agents.recipes import read_recipe
-from fbsde_gym.checks import MAX_BATCH, FrozenError, InputError, as_count, as_floats, as_seed, check_choice, warn
+from fbsde_gym.checks import (
+    MAX_BATCH,
+    FrozenError,
+    InputError,
+    as_count,
+    as_floats,
+    as_number,
+    as_seed,
+    check_choice,
+    warn,
+)
 from fbsde_gym.control.heads import choose_head
 from fbsde_gym.control.networks import Memory
 from fbsde_gym.control.predictor import Predictor
@@ -26,7 +37,7 @@ from fbsde_gym.problems.functions import as_batch
 from fbsde_gym.problems.observation import step_at
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.progress import notify, progress_bar
-from fbsde_gym.solver.diagnosis import Diagnosis, diagnose, diagnosis_seeds
+from fbsde_gym.solver.diagnosis import Diagnosis, diagnose, diagnosis_seeds, diagnosis_share
 from fbsde_gym.solver.diagnosis.finer_steps import compare_with_finer_steps
 from fbsde_gym.solver.engines.selection import ENGINES, open_engine
 from fbsde_gym.solver.fbsde import Totals
@@ -35,6 +46,8 @@ from fbsde_gym.solver.scales import initial_policy
 from fbsde_gym.solver.settings import Settings, SettingsKeywords
 from fbsde_gym.solver.solve import Run, solve
 from fbsde_gym.solver.state import TrainState
+from fbsde_gym.solver.timer import Timer
+from fbsde_gym.solver.train import Callback
 from fbsde_gym.threads import one_blas_thread
 from fbsde_gym.tracing.arrays import Array, at_times, is_tensor, namespace
 from fbsde_gym.untrusted import reading
@@ -99,14 +112,28 @@ class FBSDEAgent(ControllerAgent):
         self._state = TrainState(initial_policy(problem, head, shape, np.random.default_rng(self.seed)), head)
         self._cached: Any = None
 
-    def learn(self, iterations: int | None = None, *, progress: bool = False) -> FBSDEAgent:
+    def learn(
+        self,
+        iterations: int | None = None,
+        *,
+        seconds: float | None = None,
+        callback: Callback | None = None,
+        progress: bool = False,
+    ) -> FBSDEAgent:
         """Train until the cost converges, or for exactly `iterations` more. It warns of what `diagnosis` finds.
 
         Ctrl-C returns the best agent so far, with `interrupted` set. Another call resumes from it. A run of set length
-        makes no search for other local minima, and a later `learn()` makes up for that.
+        makes no search for other local minima, and a later `learn()` makes up for that. Each call restarts the
+        optimiser and makes a diagnosis, so many short calls end worse than one long one, and take longer. To watch
+        training, give a `callback`.
 
         Args:
             iterations: the steps of gradient descent. By default as many as it takes.
+            seconds: a time limit, into which training and the diagnosis are fitted. Compiling counts, and cannot be
+                cut short. `diagnosis.left_out` says what there was no time for. A seed then no longer reproduces the
+                run. By default none.
+            callback: is called every 25 iterations, with an object that has `iterations`, `seconds`, `cost`,
+                `best_cost` and `stage`. If it returns False, training stops. By default none.
             progress: whether to show a progress bar. By default False.
 
         Returns:
@@ -116,14 +143,19 @@ class FBSDEAgent(ControllerAgent):
             ValueError: if the cost is not finite before training, or `risk_aversion` is past breakdown.
         """
         iterations = None if iterations is None else as_count("iterations", iterations, 10**9)
+        timer = Timer(math.inf if seconds is None else as_number("seconds", seconds, "positive"))
+        if callback is not None and not callable(callback):
+            raise InputError(f"callback must be a function of the progress, such as print, not {callback!r:.60}.")
         state, before, self.interrupted = self._state, self.iterations, False
         self._check_settings()
         try:
             with progress_bar("FBSDE", progress) as update, np.errstate(all="ignore"), one_blas_thread():
                 engine = partial(open_engine, self.engine, device=self.device, threads=self.threads)
-                report = update if progress else None
-                evidence = solve(Run(self.problem, self.settings, self.seed, state, engine, iterations, report))
-                self.diagnosis = diagnose(self._predictor, self.settings, state, evidence, self.iterations - before)
+                subject, report = (self.problem, self.settings, self.seed, state), update if progress else None
+                with timer.share(1 - diagnosis_share(self.problem, timer.limit)):
+                    evidence = solve(Run(*subject, engine, iterations, report, timer, callback))
+                timer.stopped, trained = False, self.iterations - before
+                self.diagnosis = diagnose(self._predictor, self.settings, state, evidence, trained, timer)
         except KeyboardInterrupt:
             self.interrupted = True
             self.diagnosis = Diagnosis([_INTERRUPTED], route=state.progress.route)

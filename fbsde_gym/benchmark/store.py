@@ -142,7 +142,8 @@ def _check_job(header: _Header, arrays: dict[str, np.ndarray]) -> None:
     expected: Any = {"curve": ((None, 3), np.float64), "costs": ((row.episodes,), np.float64)}
     expected |= {"states": ((kept, steps + 1, n), np.float32), "jumped": ((kept, steps), np.bool_)}
     for name in expected.keys() & arrays.keys():
-        require_array(name, arrays[name], *expected[name], False)
+        shape, dtype = expected[name]
+        require_array(name, arrays[name], shape, dtype, finite=False)
     mean = arrays["costs"].mean()
     require(np.isclose(mean, row.mean_cost, 1e-9, 0, equal_nan=True), "its mean cost is not that of its episodes")
 

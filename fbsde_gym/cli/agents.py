@@ -41,6 +41,7 @@ def train(
     engine: Annotated[str, Option(help="auto, compiled or torch.")] = "auto",
     device: Annotated[str, Option(help="Where the torch engine trains.")] = "cpu",
     iterations: Annotated[int | None, Option(help="Train for exactly this many, not until converged.")] = None,
+    seconds: Annotated[float | None, Option(help="A time limit for training and its diagnosis.")] = None,
     seed: Annotated[int | None, Option(help="The random seed. By default 0, or the checkpoint's.")] = None,
     changes: Changes = None,
     settings: Settings = None,
@@ -69,12 +70,12 @@ def train(
         agent = fbsde_gym.FBSDEAgent(problem, **running, **chosen)
     check_writable(out)
     with warnings.catch_warnings(action="ignore", category=FBSDEWarning):  # the diagnosis is printed below
-        agent.learn(iterations, progress=True).save(out)
+        agent.learn(iterations, seconds=seconds, progress=True).save(out)
     if agent.interrupted:
         print(f"Saved {out}. Add --resume to the same command to carry on.")
         raise typer.Exit(options.INTERRUPTED)
-    seconds = agent.history[-1].seconds
-    print(f"Saved {out}: {agent.iterations:,} iterations in {seconds:.1f} s, value {figure(agent.value)}")
+    spent = agent.history[-1].seconds
+    print(f"Saved {out}: {agent.iterations:,} iterations in {spent:.1f} s, value {figure(agent.value)}")
     print(f"In the environment: {fbsde_gym.evaluate(agent, problem, 1024, agent.seed)}")
     print(agent.diagnosis)
 

@@ -99,6 +99,15 @@ class Architecture:
         last[:] = rng.normal(0, 1e-3, last.shape[1:])
         return weights
 
+    def widened(self, weights: np.ndarray, narrow: Self, fresh: np.ndarray) -> np.ndarray:
+        """A narrower "mlp" as one of this shape (Net2Net). Its new units come from `fresh`, and have no effect."""
+        result = fresh.copy()
+        for (old,), (new,) in zip(narrow.layers(weights), self.layers(result), strict=True):
+            kept = new[:, : old.shape[1]]
+            kept[:] = 0
+            kept[: len(old) - 1], kept[-1] = old[:-1], old[-1]
+        return result
+
 
 @dataclass(frozen=True)
 class Policy:

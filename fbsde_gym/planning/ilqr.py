@@ -5,12 +5,14 @@ x: (S, K + 1, n)    raw: (S, K, m)    penalties: (S, K + 1, e)    cost, damping:
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fbsde_gym.planning.compiled_sweep import feedback_gains
 from fbsde_gym.planning.model import STEP_SIZES, Model
-from fbsde_gym.planning.riccati import Quadratic, approximate, sweep
+from fbsde_gym.planning.riccati import Quadratic, approximate
 
 _PATIENCE = 10  # iterations in which another guess may still overtake the best
 _HOPELESS = 3.0  # times the cost of a best that has settled
@@ -65,7 +67,7 @@ def damping_matrices(model: Model, paths: Trajectories) -> np.ndarray:
 def newton_gains(model: Model, paths: Trajectories, quadratic: Quadratic | None = None) -> np.ndarray:
     """The change of the raw controls for (δx, 1), shape (S, K, m, n + 1)."""
     quadratic = quadratic or approximate(model, paths.x, paths.raw, paths.penalties)
-    gains = np.array([stage.gains for stage in sweep(quadratic, damping_matrices(model, paths))][::-1])
+    gains = feedback_gains(quadratic, damping_matrices(model, paths))
     return np.asarray((gains / quadratic.slopes[..., None]).swapaxes(0, 1))
 
 
@@ -75,7 +77,13 @@ def rescored(model: Model, paths: Trajectories) -> Trajectories:
 
 
 def improve(
-    model: Model, paths: Trajectories, iterations: int, tolerance: float, *, competing: bool = True
+    model: Model,
+    paths: Trajectories,
+    iterations: int,
+    tolerance: float,
+    going_on: Callable[[], bool] = lambda: True,
+    *,
+    competing: bool = True,
 ) -> tuple[Trajectories, np.ndarray]:
     """The trajectories after up to `iterations`, and each one's latest gains.
 
@@ -84,8 +92,8 @@ def improve(
     paths = paths.take(np.arange(len(paths.cost)))
     gains = np.zeros((*paths.raw.shape, model.n + 1))
     active, history = np.flatnonzero(np.isfinite(paths.cost)), []
-    for _ in range(iterations):
-        if not active.size:
+    for done in range(iterations):
+        if not active.size or (done and not going_on()):
             break
         old = paths.take(active)
         gains[active] = newton_gains(model, old)

@@ -3,6 +3,7 @@
 x: (N + 1, n)    raw, u: (N, m)    costate: (N, n)    A `gain` is the derivative in x of the array before it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,9 +57,15 @@ class Planner:
     """iLQR from several first guesses. `found` holds one trajectory for each local minimum, the cheapest first."""
 
     def __init__(
-        self, problem: Problem, seed: int, guesses: int = 8, iterations: int = 300, tolerance: float = 1e-6
+        self,
+        problem: Problem,
+        seed: int,
+        guesses: int = 8,
+        iterations: int = 300,
+        tolerance: float = 1e-6,
+        going_on: Callable[[], bool] = lambda: True,
     ) -> None:
-        self.problem, self._budget = problem, (iterations, tolerance)
+        self.problem, self._budget = problem, (iterations, tolerance, going_on)
         self.constraint_scales = self.first_weights = np.ones(0)
         with np.errstate(all="ignore"):
             self.model = open_model(problem)
@@ -167,7 +174,7 @@ class Planner:
             paths = improve(model, paths, *self._budget)[0]
         for _ in range(_MORE_ROUNDS * bool(count)):  # where guesses disagree, there are likely better minima
             times_found, rivals = self._agreement(paths)
-            if times_found >= min(count, 3 + 3 * rivals):
+            if times_found >= min(count, 3 + 3 * rivals) or not self._budget[2]():
                 break
             waves = self._waves(rng, count, held, 3 * self._typical_control(paths))
             paths = _joined(paths, improve(model, waves, *self._budget)[0])
@@ -187,24 +194,37 @@ class Planner:
     def _holding_the_start(self) -> tuple[Trajectories, bool]:
         """A first guess under the Riccati feedback of the linearisation at x0, which an unstable plant needs.
 
-        Also whether the model is the same along it, which makes the problem convex.
+        Also whether the model is the same along it, which makes the problem convex. If it stays at x0, the model must
+        be the same at scattered states and controls.
         """
         model, problem = self.model, self.problem
         still = self._standing_still(problem.idle_control[None])
         before = approximate(model, still.x, still.raw, still.penalties)
         held = simulate(model, still, newton_gains(model, still, before), sizes=STEP_SIZES)
-        after, n = approximate(model, held.x, held.raw, held.penalties), model.n
+        tried = held if np.ptp(held.x, axis=1).any() else self._scattered(held)
+        after, n = approximate(model, tried.x, tried.raw, tried.penalties), model.n
         pairs = [(np.delete(a, n, -1), np.delete(b, n, -1)) for a, b in zip(before[:3], after[:3], strict=True)]
         same = all(np.allclose(a[..., :n, :], b[..., :n, :], 1e-6, 1e-9 * np.abs(a).max()) for a, b in pairs)
-        is_convex = same and bool(np.ptp(held.x, axis=1).any()) and not model.constraints and np.isfinite(held.cost[0])
+        is_convex = same and not model.constraints and np.isfinite(held.cost[0])
         if is_convex and not model.control_makes_noise:
             model.clips_curvature = False
-            whole = approximate(model, held.x, held.raw, held.penalties)
+            whole = approximate(model, tried.x, tried.raw, tried.penalties)
             if np.array_equal(whole.C, after.C) and np.array_equal(whole.V, after.V):
                 model.clips_curvature = True  # which changes nothing here, and is safe elsewhere
             elif not has_a_minimum(whole):
                 is_convex, model.clips_curvature = False, True
         return held._replace(damping=np.full(1, 0.0 if is_convex else 1.0)), bool(is_convex)
+
+    def _scattered(self, like: Trajectories) -> Trajectories:
+        """States and controls from a thousandth to a thousand times as far out as the probes."""
+        problem, rng = self.problem, np.random.default_rng(0)
+        reach = np.geomspace(1e-3, 1e3, problem.steps + 1)[:, None]
+        spread = np.abs(np.vstack([problem.probe_states, problem.draw_starts(rng, 16)]) - problem.x0).max(axis=0)
+        x = problem.x0 + reach * spread * rng.uniform(-1, 1, like.x.shape)
+        raw = problem.idle_control + np.minimum(reach[1:], 1) * problem.control_size * rng.uniform(
+            -1, 1, like.raw.shape
+        )
+        return like._replace(x=x, raw=problem.clip_control(raw))
 
     def _holding_with_an_offset(self, held: Trajectories, count: int) -> list[Trajectories]:
         """The best of the same guess about other constant controls, if it beats `held`.
@@ -295,7 +315,7 @@ class Planner:
             share = self._typical_control(paths) / problem.control_size
             others.raw[:] += (share.max() or 1) * problem.control_size * random_waves(problem, rng, count)
             paths = _joined(paths, simulate(model, others, gains.repeat(count, axis=0)))
-        iterations, tolerance = self._budget
+        iterations, tolerance, _ = self._budget
         budget = _MULTIPLIER_ROUNDS, min(iterations, _ROUND_ITERATIONS), tolerance
         paths = self._without_penalties(lagrangian.enforce(model, paths, scales, *budget)[0])
         paths = paths.take(np.isfinite(paths.cost) | ~np.isfinite(paths.cost).any())

@@ -13,6 +13,7 @@ import numpy as np
 from fbsde_gym.planning.model import Model
 from fbsde_gym.problems.angles import wrapped
 from fbsde_gym.problems.control import is_diagonal
+from fbsde_gym.tracing.arrays import Array
 
 _FLATTEST = 1e-12  # the least slope of a saturating control
 _CLAMP = 1e12  # times its curvature holds a control on its bound
@@ -98,8 +99,7 @@ def sweep(
 
     Under a risk aversion θ, `noise` (K, n, v) is Σ √Δt.
     """
-    V, size, m = model.V, model.V.shape[-1], model.slopes.shape[-1]
-    on_a_bound, identity = np.count_nonzero(model.sides, axis=(1, 2)).tolist(), np.eye(m)
+    V, on_a_bound = model.V, np.count_nonzero(model.sides, axis=(1, 2)).tolist()
     for k, discount in reversed(list(enumerate(model.discounts.tolist()))):
         V = V if discount == 1 else discount * V
         if theta and noise is not None:
@@ -107,16 +107,24 @@ def sweep(
         F = model.F[k]
         Q = F.mT @ (V @ F)
         Q += model.C[k]
-        curvature, coupling = Q[:, size:, size:] + damping, Q[:, size:, :size]
-        if on_a_bound[k]:
-            pressed = model.sides[k] * coupling[..., -1] < 0
-            curvature = curvature * (1 + _CLAMP * pressed[..., None] * identity)
-        gains = coupling / -curvature if m == 1 else _solve(-curvature, coupling)
+        gains = gains_of(Q, damping, model.sides[k] if on_a_bound[k] else None)
         yield Stage(k, gains, Q, V)
-        V = coupling.mT @ gains
-        V += Q[:, :size, :size]
-        V = V + V.mT  # on an unstable plant, the least asymmetry grows without end
-        V *= 0.5
+        V = value_of(Q, gains)
+
+
+def gains_of(Q: Array, damping: Array, sides: Array | None) -> Array:
+    m = damping.shape[-1]
+    curvature, coupling = Q[:, -m:, -m:] + damping, Q[:, -m:, :-m]
+    if sides is not None:
+        pressed = sides * coupling[..., -1] < 0
+        curvature = curvature * (1 + _CLAMP * pressed[..., None] * np.eye(m))
+    return coupling / -curvature if m == 1 else _solve(-curvature, coupling)
+
+
+def value_of(Q: Array, gains: Array) -> Array:
+    size = gains.shape[-1]
+    V = Q[:, size:, :size].mT @ gains + Q[:, :size, :size]
+    return 0.5 * (V + V.mT)  # on an unstable plant, the least asymmetry grows without end
 
 
 def stationary(model: Quadratic, damping: np.ndarray, tolerance: float = 1e-10) -> tuple[Stage, int]:

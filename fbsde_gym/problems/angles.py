@@ -52,15 +52,6 @@ def tangents(x: np.ndarray, angles: Angles) -> np.ndarray:
     return slopes
 
 
-def pulled_back(slopes: np.ndarray, x: np.ndarray, angles: Angles) -> np.ndarray:
-    """A gradient in the states, from one in the features."""
-    if not angles:
-        return slopes
-    n, parts = x.shape[-1], slopes * tangents(x, angles)
-    parts[..., list(angles)] += parts[..., n:]
-    return np.asarray(parts[..., :n])
-
-
 def check_periodic(
     functions: Iterable[ModelFunction], angles: Angles, names: Sequence[str], times: list[float]
 ) -> None:

@@ -16,6 +16,9 @@ from fbsde_gym.solver.objectives import Chance, Paper, Robust, cost_size, loss_a
 from fbsde_gym.solver.recipe import RECIPE, Stage
 from fbsde_gym.solver.sampling import PathSource
 from fbsde_gym.solver.settings import Settings
+from fbsde_gym.solver.timer import Timer
+
+CONVERGENCE = "training until it converges"
 
 
 class Candidate(NamedTuple):
@@ -50,6 +53,7 @@ def descend(
     settings: Settings,
     parameters: RolloutParameters,
     offset: float = 0.0,
+    timer: Timer | None = None,
 ) -> Iterator[tuple[Candidate, bool]]:
     """After each iteration: the candidate, whose weights later ones overwrite, and whether the step was finite."""
     problem, factor = engine.fbsde.problem, candidate.rate_factor
@@ -80,10 +84,9 @@ def descend(
     peak = settings.learning_rate * stage.rate * min(1, RECIPE.tuned_width / max(engine.architecture.hidden))
     policy, optimiser = start.copy(), Adam(engine, start.weights.size, stage.gradient_clip)
     warm_up = RECIPE.warm_up if stage.warms_up and engine.architecture.kind != "fc" else 1
-    for done in range(stage.iterations):
+    for done, phase in (timer or Timer()).paced(stage.iterations, CONVERGENCE):
         paths = source.draw(stage.batch, RECIPE.jump_boost)
         loss, gradient = loss_and_gradient(engine, objective, policy, paths, parameters)
-        phase = done / stage.iterations
         rate = factor * peak * min(1, (done + 1) / warm_up) * (1 + math.cos(math.pi * phase)) / 2
         finite = math.isfinite(loss) and optimiser.step(policy.weights, gradient, rate)
         if finite and divergence and factor > RECIPE.least_rate_factor and divergence.has_risen(loss):

@@ -17,11 +17,13 @@ from fbsde_gym.solver.diagnosis.finer_steps import unstable_steps
 from fbsde_gym.solver.engines import OpenEngine
 from fbsde_gym.solver.fbsde import RolloutParameters
 from fbsde_gym.solver.initialisers import INITIALISERS, checked, dp_cloning, ilqr, name_of
-from fbsde_gym.solver.recipe import RECIPE
+from fbsde_gym.solver.recipe import RECIPE, SEARCH
 from fbsde_gym.solver.sampling import stream
 from fbsde_gym.solver.second_search import options_for
 from fbsde_gym.solver.train import Trainer
 from fbsde_gym.solver.validate import Score
+
+_TRIAL_SHARE = 0.3  # of the time that is left
 
 
 class Initialisation:
@@ -33,6 +35,7 @@ class Initialisation:
         self._trainer, self._open_engine, self._planner = trainer, open_engine, planner
         self._engine, self._settings, self._problem = trainer.engine, trainer.settings, trainer.engine.fbsde.problem
         self._may_search = iterations is None
+        self._may_clone = trainer.timer.left > RECIPE.cloning_seconds
         self._minima: list[float] = []  # of the multi-start
         self._grid_value = math.nan
         self._planned: Policy | None = None  # the best policy so far that rests on a plan
@@ -43,10 +46,12 @@ class Initialisation:
         while True:
             route = choose_route(facts, scores._replace(plan_saves=self._plan_saves()))
             if route.initialiser != taken:
-                trainer.begin(self._start(route), route.schedule)
+                with trainer.timer.share(SEARCH.time_share if route.initialiser == "actor_critic" else _TRIAL_SHARE):
+                    trainer.begin(self._start(route), route.schedule)
             if route.trial is None:
                 break
-            trainer.train(route.stages[state.progress.stages_done :], to_the_end=True)
+            with trainer.timer.share(_TRIAL_SHARE):
+                trainer.train(route.stages[state.progress.stages_done :], to_the_end=True)
             taken, reached = route.initialiser, state.current or state.policy
             trials = {**scores.trials, taken: trainer.consider(reached)}
             scores = scores._replace(trials=trials, trial_stages=route.trial, grid_value=self._grid_value)
@@ -54,9 +59,10 @@ class Initialisation:
         # The planner's minima say nothing where feedback has beaten them all by far.
         if self._planner and not trainer.best.cost < facts.noise_free_cost - RECIPE.near * trainer.best.size:
             self._minima = self._minima or self._planner.lone_best()
+        in_full = self._may_clone and not trainer.timer.left_out
         state.progress = replace(
             state.progress,
-            phase="final" if self._may_search or facts.paper_objective else "provisional",
+            phase="final" if (self._may_search and in_full) or facts.paper_objective else "provisional",
             route=route.reason,
             convex=facts.convex,
             second_search="done" if route.checked else "due" if route.second_search else "none",
@@ -77,7 +83,7 @@ class Initialisation:
             constraint=problem.constraint is not None,
             risk_sensitive=bool(settings.risk_aversion),
             several_starts=problem.several_starts,
-            grid=not problem.is_endless and dp_cloning.grid_points(problem) > 0,
+            grid=not problem.is_endless and dp_cloning.grid_points(problem) > 0 and self._may_clone,
             planned=settings.warm_start,
             noise_free_cost=float(planner.found.cost[0]) if planner else math.nan,
             rival_gap=planner.rival_gap if planner else math.inf,
@@ -116,7 +122,7 @@ class Initialisation:
 
     def _plan_saves(self) -> float:
         problem, state = self._problem, self._trainer.state
-        if not problem.is_endless or state.plan is None:
+        if not problem.is_endless or state.plan is None or not self._may_clone:
             return 0.0
         calm = np.zeros((problem.steps, self._engine.fbsde.noise.size, 2))
         J = self._engine.forward(state.policy, problem.x0[:, None].repeat(2, 1), calm, RolloutParameters(), False).J[0]
@@ -151,12 +157,16 @@ class Initialisation:
         trainer, ends = self._trainer, list[tuple[float, Candidate]]()
         for number, policy in enumerate(policies):
             spent = trainer.work > RECIPE.multistart_share * RECIPE.budget
+            spent = spent or not trainer.timer.allows(
+                sum(map(trainer.seconds_for, RECIPE.continuation)), "more guesses"
+            )
             if spent and not all_of_them and number > (self._planned is not None):
                 break
             candidate = Candidate(policy, scaled=policy.base is not None)
             label = f"start {number + 1} of {len(policies)}"
             for place, stage in enumerate(RECIPE.continuation[-1:] if candidate.scaled else RECIPE.continuation):
-                candidate = trainer.descend(candidate, stage, label, trainer.sampler("multistart", number, place))
+                with trainer.timer.share(0.3 if number == 0 else 1.0):
+                    candidate = trainer.descend(candidate, stage, label, trainer.sampler("multistart", number, place))
             ends.append((trainer.consider(candidate.policy).merit, candidate))
         best, merits = min(ends, key=lambda end: end[0])[1], sorted(merit for merit, _ in ends)
         lone = len(merits) > 2 and merits[1] > merits[0] + 2 * RECIPE.near * abs(merits[0] - trainer.best.offset)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 
 class Stage(NamedTuple):
@@ -152,6 +152,15 @@ class Recipe:
     overrun: float = 1.2  # times the budget, beyond which no further stage begins
     multistart_share: float = 0.15  # of the budget, after which no further candidate begins
     cloning_share: float = 0.25  # of the budget, for each stage of cloning
+    catching_up: float = 2.0  # times its last stage's gain: a policy that is further behind a rival trains no more
+
+    # Under a time limit, in seconds
+    cloning_seconds: float = 6.0  # that a grid or a plan takes to clone
+    search_seconds: tuple[float, float] = (0.7, 4.0)  # to beat a policy that saves under half of the cost, and another
+    validation_seconds: float = 20.0  # a shorter limit has fewer validation paths, in proportion
+    diagnosis_seconds: tuple[float, float] = (0.2, 1e-3)  # and for each step of an episode…
+    diagnosis_share: float = 0.3  # …up to this share of the limit
+    callback_every: int = 25  # iterations
 
     # The diagnosis warns beyond these
     diagnosis_episodes: int = 192
@@ -188,13 +197,19 @@ class SearchRecipe:
     """The actor-critic search. States are in units of the explored region's spread."""
 
     width: int = 64  # of its layers. Wider or deeper ones learn no more in the same time.
-    iterations: int = 7000
-    budget: float = 26.0  # in the units of `Recipe.budget`
+    name: ClassVar[str] = "the whole search for other strategies"
+    iterations: int = 6000  # in one run, as warm restarts cost 1 to 2% on hard problems
     batch: int = 512
+    small: float = 0.5  # of the width and the batch, and squared of the iterations. It checks a sound first policy…
+    few_states: int = 6  # …where so few units can cover the states.
+    agreement: float = 0.003  # If it ends this near that policy, the full one is left out.
+    budget: float = 16.0  # in the units of `Recipe.budget`
+    time_share: float = 0.9  # of what is left of a time limit
+    new_bases_every: int = 50  # iterations of SOAP
     window: int = 10  # steps. Longer ones lose sight of the borders, and shorter ones rest on the critic's errors.
     long_window: float = 0.2  # of a long horizon, over which the critic's errors would add up from window to window…
     long_windows_from: float = 0.3  # …in every other iteration after this share of them, once the borders stand
-    candidates: tuple[float, ...] = (0.5, 0.85, 1.0)  # shares of the iterations, as a late one can undo the rest
+    candidates: tuple[float, ...] = (0.5, 0.85)  # shares of the run, beside its end, which can undo the rest
     hopeless: float = 0.2  # a candidate that costs this much more than the first policy ends a second search
     actor_rate: float = 0.005
     critic_rate: float = 0.01
@@ -222,12 +237,12 @@ class SearchRecipe:
     priority: float = 0.7  # where all cost is running cost
     zoom: tuple[float, float] = (10.0, 3.0)  # of the inputs. Up to two states, as many units resolve finer detail.
     scale_range: float = 2.2  # first-layer units begin up to this many times sharper or blunter
-    refresh_every: int = 25  # iterations between whole episodes
+    refresh_every: int = 50  # iterations between whole episodes
 
     # The critic
     floor_quantile: float = 0.05  # of the costs to go
     unit_share: float = 0.3  # of their mean above the floor: the value is linear below it, and logarithmic above
-    scale_tracking: float = 0.1  # how far the floor and the unit move at each refresh
+    scale_tracking: float = 0.2  # how far the floor and the unit move at each refresh
     huber: float = 10.0  # errors are clipped at this many times a value's scale
     target_rate: float = 0.15  # how far the target network moves at each iteration
 

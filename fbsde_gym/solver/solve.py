@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,13 +24,14 @@ from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
 from fbsde_gym.solver.initialisation import Initialisation
 from fbsde_gym.solver.initialisers import ilqr
 from fbsde_gym.solver.objectives import is_broken
-from fbsde_gym.solver.recipe import RECIPE
+from fbsde_gym.solver.recipe import RECIPE, SEARCH
 from fbsde_gym.solver.sampling import largest_batch, stream
 from fbsde_gym.solver.scales import initial_policy
 from fbsde_gym.solver.second_search import second_search
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.solver.state import TrainState
-from fbsde_gym.solver.train import Report, Trainer, remaining
+from fbsde_gym.solver.timer import Timer
+from fbsde_gym.solver.train import Callback, Report, Trainer, remaining
 from fbsde_gym.solver.validate import ValidationPaths, fresh_totals, score
 from fbsde_gym.tracing.graph import UntraceableError
 
@@ -45,7 +47,8 @@ class Run:
     open_engine: OpenEngine
     iterations: int | None  # or as many as it takes
     report: Report | None
-    began: float = field(default_factory=time.perf_counter)
+    timer: Timer = field(default_factory=Timer)
+    callback: Callback | None = None
     engines: ExitStack = field(default_factory=ExitStack)
     evidence: Evidence = field(default_factory=Evidence)
     planner: Planner | None = None
@@ -64,9 +67,10 @@ class Run:
 def solve(run: Run) -> Evidence:
     """Carry the run's state on until it converges, or for exactly its iterations."""
     with run.engines:
-        for phase, is_due in PHASES:
+        for phase, is_due, share in PHASES:
             if is_due(run):
-                phase(run)
+                with run.timer.share(share(run)):
+                    phase(run)
     return run.evidence
 
 
@@ -75,7 +79,9 @@ def _plan(run: Run) -> None:
     state, theta = run.state, run.settings.risk_aversion
     warm = run.settings.warm_start and run.settings.objective == "robust"
     if (warm and (run.chooses or state.plan is None)) or theta > 0:
-        run.planner = Planner(run.task.fully_observed, run.seed)
+        run.planner = Planner(
+            run.task.fully_observed, run.seed, going_on=lambda: run.timer.allows(0, "planning in full")
+        )
     if run.planner and theta > 0:
         check_risk_aversion(run.planner, theta)
     if not warm:
@@ -95,10 +101,11 @@ def _open_the_engine(run: Run) -> None:
     engine = run.engines.enter_context(run.open_engine(settings.fbsde(problem, state.head), typical))
     sizes = state.progress.control_size or problem.control_size, state.progress.constraint_size or 1.0
     parameters = RolloutParameters(control_size=np.array(sizes[0]), constraint_size=np.array(sizes[1]))
+    effort = min(1.0, run.timer.limit / RECIPE.validation_seconds)
     planned = abs(state.plan.cost) if state.plan else 0.0
-    rest = planned, state.progress.zero_control_cost, largest_batch(engine.architecture)
+    rest = planned, state.progress.zero_control_cost, largest_batch(engine.architecture), effort
     paths = ValidationPaths(engine, settings, parameters, run.seed, RECIPE.fewest_paths, *rest)
-    run.trainer = Trainer(state, paths, run.began, run.report)
+    run.trainer = Trainer(state, paths, run.timer.began, run.report, run.timer, run.callback)
     run.trainer.simulated_steps += run.planner.model.simulated_steps if run.planner else 0
 
 
@@ -118,7 +125,20 @@ def _descend(run: Run) -> None:
 
 def _search_is_due(run: Run) -> bool:
     due = run.state.progress.second_search == "due" and run.iterations is None and not run.in_the_loop
-    return due and run.settings.suit_the_search(run.task)
+    best, idle = run.trainer.best, run.state.progress.zero_control_cost or 0.0
+    needed = RECIPE.search_seconds[bool(idle - best.cost > best.size)]
+    return due and run.settings.suit_the_search(run.task) and run.timer.allows(needed, SEARCH.name)
+
+
+def _descend_and_search(run: Run) -> None:
+    """Where a search is due, one stage comes before it. The rest would be lost if the search won."""
+    if _search_is_due(run):
+        with run.timer.share(0.15):
+            run.trainer.train(remaining(run.state.progress.schedule, run.state.progress.stages_done)[:1])
+    if _search_is_due(run):
+        second_search(run.trainer, run.open_engine, run.engines)
+    else:
+        _descend(run)
 
 
 def _close_the_loop(run: Run) -> None:
@@ -131,7 +151,8 @@ def _close_the_loop(run: Run) -> None:
         run.evidence.untuned = f" It was not fine-tuned behind its estimator, as {reason}."
         return
     paths = replace(informed.paths, engine=run.engines.enter_context(run.open_engine(loop, state.policy)))
-    run.trainer, earlier = Trainer(state, paths, time.perf_counter(), run.report), len(state.history)
+    run.trainer = Trainer(state, paths, time.perf_counter(), run.report, run.timer, run.callback)
+    earlier = len(state.history)
     run.trainer.consider(state.policy)
     if not run.in_the_loop:
         if len(state.history) > earlier:
@@ -162,6 +183,8 @@ def _check_the_strategy(run: Run) -> None:
     evidence.may_be_local = state.progress.second_search != "done" and not state.progress.convex
     if state.plan is None or state.progress.convex or risky or problem.constraint:
         return
+    if not run.timer.allows(RECIPE.search_seconds[0], "a comparison with other plans"):
+        return
     subject, size = (trainer.engine, state.policy), trainer.best.size
     if state.progress.phase == "final":
         planner = run.planner or Planner(problem, run.seed)
@@ -172,7 +195,7 @@ def _check_the_strategy(run: Run) -> None:
 def _final_totals(trainer: Trainer, open_engine: OpenEngine) -> tuple[Totals, np.ndarray | None]:
     """Under an infinite horizon, on longer paths than training's, so that less rests on the stand-in for their tail."""
     policy, fbsde, problem = trainer.state.policy, trainer.engine.fbsde, trainer.engine.fbsde.problem
-    if not problem.is_endless:
+    if not problem.is_endless or trainer.paths.effort < 1:
         return fresh_totals(policy, trainer.best, trainer.paths)
     steps = min(problem.rebuilt(cutoff=None).steps, RECIPE.value_steps)
     longer, policy = replace(fbsde, problem=problem.rebuilt(cutoff=steps * problem.dt)), policy.lasting(steps)
@@ -213,14 +236,23 @@ def _measure_in_the_environment(run: Run) -> None:
     run.state.value, run.evidence.mean_cost = run.settings.criterion(Totals(J, 0 * J, 0 * J))[0], J.mean()
 
 
-PHASES: tuple[tuple[Callable[[Run], None], Callable[[Run], object]], ...] = (
-    (_plan, lambda run: True),
-    (_open_the_engine, lambda run: True),
-    (_initialise, lambda run: True),
-    (_descend, lambda run: not run.in_the_loop),
-    (lambda run: second_search(run.trainer, run.open_engine, run.engines), _search_is_due),
-    (_check_the_strategy, lambda run: True),
-    (_close_the_loop, lambda run: run.task.needs_estimator),
-    (_conclude, lambda run: True),
-    (_measure_in_the_environment, lambda run: run.evidence.untuned),
+class Phase(NamedTuple):
+    run: Callable[[Run], None]
+    is_due: Callable[[Run], object] = lambda run: True
+    share: Callable[[Run], float] = lambda run: 1.0  # of the time that is left
+
+
+def _before_the_loop(run: Run) -> float:
+    return 0.5 if run.task.needs_estimator else 1.0
+
+
+PHASES = (
+    Phase(_plan, share=lambda run: 0.15),
+    Phase(_open_the_engine),
+    Phase(_initialise, share=_before_the_loop),
+    Phase(_descend_and_search, lambda run: not run.in_the_loop, _before_the_loop),
+    Phase(_check_the_strategy, share=_before_the_loop),
+    Phase(_close_the_loop, lambda run: run.task.needs_estimator),
+    Phase(_conclude),
+    Phase(_measure_in_the_environment, lambda run: run.evidence.untuned),
 )

@@ -4,18 +4,35 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
 
 from fbsde_gym.control.networks import Policy
 from fbsde_gym.evaluation.curves import CurvePoint
-from fbsde_gym.solver.descent import Candidate, descend
+from fbsde_gym.solver.descent import CONVERGENCE, Candidate, descend
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.recipe import RECIPE, Stage
 from fbsde_gym.solver.sampling import PathSource, Sampler, largest_batch, stream
 from fbsde_gym.solver.state import TrainState
+from fbsde_gym.solver.timer import Timer
 from fbsde_gym.solver.validate import Score, ValidationPaths, score
 
 Checkpoint = CurvePoint  # its name in the first release
 Report = Callable[[float, float, str], None]
+
+
+class TrainingProgress(NamedTuple):
+    """What a callback of `learn` is given."""
+
+    iterations: int  # the agent's, in all
+    seconds: float  # since this call began
+    cost: float  # of the policy in training, on up to 1,024 fixed paths
+    best_cost: float  # of the best policy that has been validated
+    stage: str
+
+
+Callback = Callable[[TrainingProgress], object]
 
 
 def remaining(schedule: str, stages_done: int, iterations: int | None = None) -> list[Stage]:
@@ -33,8 +50,17 @@ def remaining(schedule: str, stages_done: int, iterations: int | None = None) ->
 class Trainer:
     """One call of `learn`. Only this class writes the best policy, the history and the schedule's place to `state`."""
 
-    def __init__(self, state: TrainState, paths: ValidationPaths, began: float, report: Report | None = None) -> None:
-        self.state, self.paths, self._report = state, paths, report
+    def __init__(
+        self,
+        state: TrainState,
+        paths: ValidationPaths,
+        began: float,
+        report: Report | None = None,
+        timer: Timer | None = None,
+        callback: Callback | None = None,
+    ) -> None:
+        self.state, self.paths, self._report, self._callback = state, paths, report, callback
+        self.timer, self._work_a_second = timer or Timer(), 1.0
         self.settings = paths.settings
         earlier = state.history[-1] if state.history else CurvePoint(0.0, 0, math.nan)
         self._began, self.simulated_steps = began - earlier.seconds, earlier.simulated_steps
@@ -45,13 +71,16 @@ class Trainer:
 
     def consider(self, policy: Policy) -> Score:
         """Score `policy`, record the score, and keep the policy if it is the best."""
-        state, found = self.state, self._score(policy)
+        state, found = self.state, self.record(policy)
         if found.merit < self.best.merit if self.settings.objective == "paper" else found.beats(self.best):
             value = float(policy.weights[-1]) if self.settings.objective == "paper" else found.cost
             current = state.current if policy.architecture == state.policy.architecture else None
             self.best, state.current, state.policy, state.value = found, current, policy.copy(), value
-        if math.isfinite(found.merit):
-            state.history.append(CurvePoint(self.seconds, self.simulated_steps, found.cost))
+        return found
+
+    def record(self, policy: Policy, paths: ValidationPaths | None = None) -> Score:
+        if math.isfinite((found := self._score(policy, paths)).merit):
+            self.state.history.append(CurvePoint(self.seconds, self.simulated_steps, found.cost))
         return found
 
     def validate_on(self, paths: ValidationPaths) -> None:
@@ -72,8 +101,8 @@ class Trainer:
         self.converged, self._still_gaining = False, schedule != "after_cloning"
         self._stand_at(candidate, schedule=schedule, stages_done=0)
 
-    def train(self, stages: Sequence[Stage], to_the_end: bool = False) -> None:
-        """Run `stages` from where the state stands, and stop early once converged unless `to_the_end`."""
+    def train(self, stages: Sequence[Stage], to_the_end: bool = False, rival: float = math.inf) -> None:
+        """Run `stages` from where the state stands. Unless `to_the_end`, stop once converged or far behind `rival`."""
         may_end = self.converged
         for stage in map(self.with_batch, stages):
             while not to_the_end and self.settings.batch_size == "auto" and stage.batch > 128:
@@ -81,9 +110,10 @@ class Trainer:
                     break
                 stage = stage._replace(batch=stage.batch // 2)
             too_dear = may_end and self.work / RECIPE.budget + self.share_of_budget(stage) > RECIPE.overrun
-            if not to_the_end and (self.converged or too_dear):
+            beaten = self.best.merit - rival > RECIPE.catching_up * self.last_gain * self.best.size
+            if (not to_the_end and (self.converged or too_dear or beaten)) or not self.timer.allows(0, CONVERGENCE):
                 break
-            self._run_stage(stage)
+            self._run_stage(stage if self.timer.left > 2 * self.seconds_for(stage) else self._as_the_last(stage))
             may_end = stage.may_end
 
     def descend(
@@ -93,16 +123,21 @@ class Trainer:
         stage = self.with_batch(stage)
         work, steps = self.share_of_budget(stage._replace(iterations=1)) * RECIPE.budget, self.engine.architecture.steps
         parameters, offset = self.paths.parameters, 0.0 if engine else self.best.offset
-        iterations = descend(candidate, stage, engine or self.engine, source, self.settings, parameters, offset)
+        iterations = descend(
+            candidate, stage, engine or self.engine, source, self.settings, parameters, offset, self.timer
+        )
+        began, before = time.perf_counter(), self.work
         try:
             for done, reached in enumerate(iterations, start=1):
                 candidate, finite = reached
                 self.count(done, stage.iterations, stage.batch * steps, label)
+                self.watch(candidate.policy.copy, label)
                 self.work += work
                 self.skipped += not finite
-        except KeyboardInterrupt:
+        except BaseException:  # from a callback too
             self.consider(candidate.policy)
             raise
+        self._work_a_second = (self.work - before) / (time.perf_counter() - began) or self._work_a_second
         return candidate
 
     def count(self, done: int, iterations: int, simulated_steps: int, label: str) -> None:
@@ -111,6 +146,15 @@ class Trainer:
         self.simulated_steps += simulated_steps
         if self._report:
             self._report(done, iterations, f"{label}, cost {self.best.cost:.5g}")
+
+    def watch(self, policy: Callable[[], Policy], label: str, paths: ValidationPaths | None = None) -> None:
+        """Call any callback, if that is due."""
+        if self._callback and not (total := self.state.progress.iterations) % RECIPE.callback_every:
+            paths = paths or self.paths
+            few = replace(paths, count=min(RECIPE.fewest_paths, 128 * math.ceil(800 / paths.engine.architecture.steps)))
+            cost, seconds = self.settings.criterion(*few.roll_out(policy()))[0], time.perf_counter() - self.timer.began
+            answer = self._callback(TrainingProgress(total, seconds, cost, self.best.cost, label))
+            self.timer.stopped = answer is False or answer is np.False_
 
     def sampler(self, *purpose: str | int) -> Sampler:
         return Sampler(self.engine.fbsde, stream(self.paths.seed, *purpose))
@@ -128,6 +172,15 @@ class Trainer:
         operations = stage.iterations * stage.batch * shape.steps * (shape.layer_offsets[-1] + self.engine.model_size)
         return 1e-10 * operations / RECIPE.budget
 
+    def seconds_for(self, stage: Stage) -> float:
+        return self.share_of_budget(stage) * RECIPE.budget / self._work_a_second
+
+    def _as_the_last(self, stage: Stage) -> Stage:
+        """On the true problem, and with a batch that leaves time for most of its iterations."""
+        while self.settings.batch_size == "auto" and stage.batch > 64 and self.seconds_for(stage) > self.timer.left:
+            stage = stage._replace(batch=stage.batch // 2)
+        return stage._replace(terminal_weight=1.0, noise=1.0, risk_share=1.0)
+
     def _run_stage(self, stage: Stage) -> None:
         state, progress, tolerance = self.state, self.state.progress, self.settings.tolerance
         place = progress.stages_done
@@ -139,6 +192,7 @@ class Trainer:
         candidate = Candidate(start, scaled, progress.rate_factor, progress.multiplier)
         sampler = self.sampler(progress.schedule, place, 0 if whole else progress.iterations + 1)
         candidate = self.descend(candidate, stage, f"stage {place + 1}", sampler)
+        whole &= self.timer.left > 0
 
         ended, best = self.consider(candidate.policy), self.best
         unit = before.merit if self.settings.objective == "paper" else best.size
@@ -149,7 +203,7 @@ class Trainer:
             candidate = candidate._replace(policy=state.policy, rate_factor=candidate.rate_factor / 2)
         stalled = gain < tolerance and (loss < tolerance or not self._still_gaining)
         self._still_gaining = gain >= tolerance or not stage.may_end
-        self.last_gain, self.converged = gain, stage.may_end and stalled
+        self.last_gain, self.converged = gain, stage.may_end and stalled and self.timer.left > 0
         # A stage that was cut short is still to be run, unless the whole route is provisional.
         self._stand_at(candidate, stages_done=place + (whole or progress.phase != "final"))
 

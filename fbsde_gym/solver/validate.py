@@ -41,6 +41,7 @@ class ValidationPaths:
     least_size: float = 0.0  # of the cost against which violations weigh, as doing nothing may be nearly free
     zero_control: float | None = None  # its mean cost
     batch: int | None = None  # if set, networks of any size meet the same noise
+    effort: float = 1.0  # the share of `Recipe.most_path_steps` that it may take
 
     def roll_out(self, policy: Policy, purpose: str = "validation") -> tuple[Totals, np.ndarray | None]:
         sampler = Sampler(self.engine.fbsde, stream(self.seed, purpose))
@@ -59,8 +60,8 @@ class ValidationPaths:
     @property
     def affordable(self) -> float:
         shape = self.engine.architecture
-        effort = shape.steps * max(1.0, shape.layer_offsets[-1] / 1000)
-        return max(RECIPE.fewest_paths, RECIPE.most_path_steps / effort)
+        steps = shape.steps * max(1.0, shape.layer_offsets[-1] / 1000)
+        return max(RECIPE.fewest_paths, self.effort * RECIPE.most_path_steps / steps)
 
 
 def score(policy: Policy, paths: ValidationPaths) -> Score:

@@ -13,6 +13,7 @@ from fbsde_gym.planning.model import CompiledModel, open_model
 from fbsde_gym.planning.plans import Feedback, Planner
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.recipe import RECIPE
+from fbsde_gym.solver.timer import Timer
 from fbsde_gym.steps.integrators import MOST_SUBSTEPS
 from fbsde_gym.tracing.jacobians import linearised
 
@@ -52,7 +53,7 @@ def compare_with_finer_steps(
 
 
 def plan_on_finer_steps(
-    problem: Problem, agent: Agent, finer: FinerSteps, paths: np.ndarray, costs: Any, size: float
+    problem: Problem, agent: Agent, finer: FinerSteps, paths: np.ndarray, costs: Any, size: float, timer: Timer
 ) -> str:
     """A policy may cost the same on both kinds of step, and still miss what only the finer ones allow.
 
@@ -64,6 +65,8 @@ def plan_on_finer_steps(
     moved = (apart > _OTHER_PATH * np.ptp(typical[0], axis=0) + paths[0].std(axis=0).mean(axis=0)).any()
     fastest = np.abs(_stable_modes(problem, typical[:, :: 1 + problem.steps // 32].reshape(-1, len(apart)))).max()
     if not (moved or fastest * problem.scheme.h > _ACCURATE[problem.integrator]):
+        return ""
+    if not timer.allows(RECIPE.cloning_seconds, "a plan on finer steps"):
         return ""
     if (count := min(math.ceil(fastest * problem.dt / _ACCURATE["euler"]), 4)) > episodes.problem.substeps:
         episodes = run_episodes(

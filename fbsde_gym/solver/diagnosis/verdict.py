@@ -1,6 +1,7 @@
 """The diagnosis: the policy beside its baselines, and the warnings of every check."""
 
 import math
+import time
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any
@@ -14,12 +15,13 @@ from fbsde_gym.planning.plans import Feedback
 from fbsde_gym.problems.constraints import DURING_THE_DELAY, values_along
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.diagnosis.discontinuities import check_continuity
-from fbsde_gym.solver.diagnosis.estimator import check_estimator
-from fbsde_gym.solver.diagnosis.finer_steps import compare_with_finer_steps, following, plan_on_finer_steps
+from fbsde_gym.solver.diagnosis.estimator import EstimatorCheck, check_estimator
+from fbsde_gym.solver.diagnosis.finer_steps import FinerSteps, compare_with_finer_steps, following, plan_on_finer_steps
 from fbsde_gym.solver.diagnosis.long_run import check_the_long_run
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.solver.state import TrainState
+from fbsde_gym.solver.timer import Timer
 
 _ROUNDING = 1e-4  # of a sum of costs in float32
 _MOST_NUMBERS = 10**6  # in a batch of episodes' states, so that large ones are fewer
@@ -50,6 +52,7 @@ class Diagnosis:
     `only_local` is set where the problem may have other local minima, and no second search got near enough to tell.
     `finer_steps_cost` is the policy's mean cost on finer steps, and None for a model that is a step itself.
     `informed_cost` is its mean cost if it were told the state and the hidden constants, and None where it is told.
+    `left_out` names what a time limit, or a callback that stopped training, left undone.
     """
 
     warnings: list[str]
@@ -61,6 +64,7 @@ class Diagnosis:
     only_local: bool = False
     finer_steps_cost: float | None = None
     informed_cost: float | None = None
+    left_out: list[str] = field(default_factory=list)
 
     @property
     def ok(self) -> bool:
@@ -75,6 +79,7 @@ class Diagnosis:
         if costs:
             broken = f" {self.violation_rate:.2%} break the constraint." if self.violation_rate else ""
             lines += [f"Mean cost over the same {self.episodes} episodes: {costs}. Value {figure(self.value)}.{broken}"]
+        lines += [f"Left out, as training was cut short: {'; '.join(self.left_out)}."] * bool(self.left_out)
         scope = " near its own paths. No second search confirms that its strategy is the best" * self.only_local
         return "\n".join(lines + ([f"Warning: {each}" for each in self.warnings] or [f"No sign of trouble{scope}."]))
 
@@ -86,7 +91,22 @@ def diagnosis_seeds(problem: Problem, most: int = 0, draw: int = 0, room: int = 
     return episode_seeds(draw, SELECTION_STREAM, min(most or RECIPE.diagnosis_episodes, max(32, affordable)))
 
 
-def diagnose(agent: Predictor, settings: Settings, state: TrainState, evidence: Evidence, iterations: int) -> Diagnosis:
+def diagnosis_share(problem: Problem, seconds: float) -> float:
+    """Of a time limit."""
+    fixed, for_a_step = RECIPE.diagnosis_seconds
+    return min(
+        RECIPE.diagnosis_share, (fixed + for_a_step * problem.steps) * (1 + 3 * problem.needs_estimator) / seconds
+    )
+
+
+def diagnose(
+    agent: Predictor,
+    settings: Settings,
+    state: TrainState,
+    evidence: Evidence,
+    iterations: int,
+    timer: Timer | None = None,
+) -> Diagnosis:
     """Runs the policy, zero control and the plan side by side in the environment."""
     problem, plan, offset = agent.controller.task, state.plan, state.progress.cost_offset
     if problem.is_endless:  # the user's own cut-off may be too early to show the value
@@ -101,21 +121,34 @@ def diagnose(agent: Predictor, settings: Settings, state: TrainState, evidence: 
             actions[-count:], belief = follower.predict(observations[-count:], belief)
         return np.nan_to_num(actions), (memory, belief)
 
+    timer, began = timer or Timer(), time.perf_counter()
     result = run_episodes(SimpleNamespace(predict=side_by_side), problem, seeds * len(names))
+    one_run = (time.perf_counter() - began) / 2
+
+    def fits(runs: float, what: str, applies: object = True) -> bool:
+        return bool(applies) and timer.allows(runs * one_run, what)
+
     costs = dict(zip(names, result.costs.reshape(len(names), count), strict=True))
     paths, ours, least = (result.states[:count], result.controls[:count]), costs["policy"], _negligible_cost(problem)
     size = max(np.abs(ours - offset).mean(), least)
     idles = not ours.mean() < costs["zero control"].mean() - RECIPE.dearer_than_baseline * size
     rate, broken = _of_the_constraint(problem, settings, agent, evidence, plan)
-    finer = compare_with_finer_steps(problem, agent, seeds, offset, ours)
+    finer, sensors, long_run = FinerSteps(), EstimatorCheck(), []
+    if fits(1, "a check on finer steps", not problem.is_discrete):
+        finer = compare_with_finer_steps(problem, agent, seeds, offset, ours)
+    if fits(2, "a check of the estimator", problem.needs_filter):
+        sensors = check_estimator(agent, problem, seeds, offset)
+    if fits(3, "a check of the long run", problem.is_endless):
+        long_run = check_the_long_run(problem, agent.predict, abs(state.value - offset))
     accepted = problem.integrator_was_chosen and problem.integrator == "euler"
     all_paths = result.states.reshape(len(names), *paths[0].shape)
-    coarse = "" if accepted else finer.warning or plan_on_finer_steps(problem, agent, finer, all_paths, costs, size)
-    sensors = check_estimator(agent, problem, seeds, offset)
+    coarse = (
+        "" if accepted else finer.warning or plan_on_finer_steps(problem, agent, finer, all_paths, costs, size, timer)
+    )
     warnings = [
         *[coarse] * bool(coarse),
         *sensors.warnings,
-        *check_the_long_run(problem, agent.predict, abs(state.value - offset)),
+        *long_run,
         *_of_the_paths(problem, *paths),
         *check_continuity(problem, *paths, size, idles),
         *_of_the_costs(problem, settings, costs, state.value, size, evidence),
@@ -124,7 +157,9 @@ def diagnose(agent: Predictor, settings: Settings, state: TrainState, evidence: 
     ]
     means = {name: float(each.mean()) for name, each in costs.items()}
     route, local = state.progress.route + evidence.untuned, evidence.may_be_local
-    return Diagnosis(warnings, means, state.value, count, route, rate, local, finer.cost, sensors.informed_cost)
+    return Diagnosis(
+        warnings, means, state.value, count, route, rate, local, finer.cost, sensors.informed_cost, timer.left_out
+    )
 
 
 def _negligible_cost(problem: Problem) -> float:

@@ -2,15 +2,29 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from fbsde_gym.control.networks import Architecture, Policy
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
+from fbsde_gym.tracing.arrays import Array
 from fbsde_gym.tracing.native.matrices import LANES
 
 GROUP = LANES  # the paths in a row that share a first step
+
+
+class Pointwise(NamedTuple):
+    """A network without a memory or a clock, between two functions of a point (..., size)."""
+
+    shape: Architecture
+    size: int
+    before: Callable[[Array], Array]  # the network's inputs
+    after: Callable[[Array, Array], tuple[Array, ...]]  # from its output: a loss's derivative in that, and any results
+    in_weights: bool  # whether to differentiate the sum of the losses in the weights, or else each in its point
+
+
+OnPoints = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Engine(Protocol):
@@ -51,6 +65,9 @@ class Engine(Protocol):
 
     def update(self, weights: np.ndarray, moments: np.ndarray, gradient: np.ndarray, gain: float, rate: float) -> None:
         """Apply `adam.updated` in place."""
+
+    def pointwise(self, task: Pointwise) -> OnPoints:
+        """From weights and points (size, batch) to the results (count, batch) and the derivative."""
 
 
 OpenEngine = Callable[[FBSDE, Policy], AbstractContextManager[Engine]]

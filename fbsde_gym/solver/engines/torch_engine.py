@@ -1,6 +1,6 @@
 """The torch engine: the rollout under plain autograd, for any model and any device."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ import torch
 from fbsde_gym.checks import InputError
 from fbsde_gym.control.networks import Architecture, Network, Policy
 from fbsde_gym.solver import adam
-from fbsde_gym.solver.engines import check_windows
+from fbsde_gym.solver.engines import OnPoints, Pointwise, check_windows
 from fbsde_gym.solver.engines.compiled.model import trace_model
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
 from fbsde_gym.tracing.graph import UntraceableError
@@ -94,6 +94,19 @@ class TorchEngine:
 
     def update(self, weights: np.ndarray, moments: np.ndarray, gradient: np.ndarray, gain: float, rate: float) -> None:
         weights[:], moments[0], moments[1] = adam.updated(weights, moments[0], moments[1], gradient, gain, rate)
+
+    def pointwise(self, task: Pointwise) -> OnPoints:
+        return partial(self._on_points, task)
+
+    def _on_points(self, task: Pointwise, *arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weights, points = (self._like.new_tensor(each, requires_grad=True) for each in arrays)
+        signal, (*inner, last) = task.before(points.T), (layer[0] for layer in task.shape.layers(weights))
+        for layer in inner:
+            signal = torch.tanh(signal @ layer[:-1] + layer[-1])
+        output = signal @ last[:-1] + last[-1]
+        d_output, *results = task.after(points.T, output)
+        (derivative,) = torch.autograd.grad(output[:, 0], weights if task.in_weights else points, d_output)
+        return _to_numpy(torch.stack(results)), _to_numpy(derivative)
 
 
 def _to_numpy(tensor: torch.Tensor) -> np.ndarray:

@@ -3,18 +3,18 @@
 A batch's chunks depend on its size alone, and are summed in order. So the number of threads changes no result.
 """
 
-import ctypes
 from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from fbsde_gym.control.networks import Architecture, Policy
-from fbsde_gym.solver.engines import check_windows
+from fbsde_gym.solver.engines import Pointwise, check_windows
 from fbsde_gym.solver.engines.compiled import layout
 from fbsde_gym.solver.engines.compiled.kernels import NUMBERS, POINTERS, write_kernels
 from fbsde_gym.solver.engines.compiled.model import trace_model
-from fbsde_gym.solver.engines.compiled.pool import ThreadPool
+from fbsde_gym.solver.engines.compiled.pointwise import PointwiseKernel
+from fbsde_gym.solver.engines.compiled.pool import ThreadPool, address
 from fbsde_gym.solver.engines.compiled.updates import ADAM, write_updates
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
 from fbsde_gym.tracing.native.cache import compiled
@@ -22,12 +22,6 @@ from fbsde_gym.tracing.native.emit import aligned
 from fbsde_gym.tracing.native.matrices import LANES
 
 _TILES_A_CHUNK, _SLICES = 4, 4
-
-
-def _address(array: np.ndarray) -> int:
-    """Several times quicker than `array.ctypes.data`, which matters at ten calls an iteration."""
-    quick = array.size and array.flags.writeable
-    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if quick else array.ctypes.data
 
 
 class _Workspace:
@@ -48,8 +42,8 @@ class _Workspace:
         self.gradients, self.gradient = aligned((self.chunks * record, size), dtype), aligned((size * record,), dtype)
         mask = -1 if record else layout.RING - 1
         numbers = 0, steps, shape.stride, self.paths, self.chunks, self.tape.shape[1], mask, size
-        self.arguments = np.array([*(_address(getattr(self, name, self.tape)) for name in POINTERS), *numbers])
-        self.gathering = np.array([_address(self.gradients), _address(self.gradient), size, _SLICES, self.chunks])
+        self.arguments = np.array([*(address(getattr(self, name, self.tape)) for name in POINTERS), *numbers])
+        self.gathering = np.array([address(self.gradients), address(self.gradient), size, _SLICES, self.chunks])
 
 
 class CompiledEngine:
@@ -99,9 +93,9 @@ class CompiledEngine:
         work.starts[self.fbsde.carry["x"] if len(starts) < len(work.starts) else slice(None)] = starts
         # The kernels read these in place, so the workspace keeps them alive.
         work.inputs = *(np.ascontiguousarray(array, self.dtype) for array in (policy.weights, noise)), self._tables
-        work.arguments[:6] = _address(work.inputs[0]), _address(work.inputs[1]), *self._table_addresses
+        work.arguments[:6] = address(work.inputs[0]), address(work.inputs[1]), *self._table_addresses
         work.arguments[len(POINTERS) + NUMBERS.index("has_base")] = policy.base is not None
-        self._pool.run(self._forward, _address(work.arguments), work.chunks)
+        self._pool.run(self._forward, address(work.arguments), work.chunks)
         if record:
             self._work, self._recorded = work, policy
         return Totals(*work.totals[:, :batch].astype(np.float64))
@@ -111,8 +105,8 @@ class CompiledEngine:
         work = self._work
         work.totals[:, : work.batch], work.totals[:, work.batch :] = cotangents, 0
         work.d_end[:, : work.batch] = 0 if d_end is None else d_end
-        self._pool.run(self._backward, _address(work.arguments), work.chunks)
-        self._pool.run(self._gather, _address(work.gathering), _SLICES)
+        self._pool.run(self._backward, address(work.arguments), work.chunks)
+        self._pool.run(self._gather, address(work.gathering), _SLICES)
         return work.gradient[: self._recorded.weights.size]
 
     def paths(self) -> tuple[np.ndarray, np.ndarray]:
@@ -129,10 +123,13 @@ class CompiledEngine:
     def update(self, weights: np.ndarray, moments: np.ndarray, gradient: np.ndarray, gain: float, rate: float) -> None:
         if gradient.dtype != np.float32:
             gradient, gain = (gradient * gain).astype(np.float32), 1.0
-        self._adam_numbers[:2], mean = (gain, rate), _address(moments)
-        pointers = _address(weights), mean, mean + moments.strides[0], _address(gradient), _address(self._adam_numbers)
+        self._adam_numbers[:2], mean = (gain, rate), address(moments)
+        pointers = address(weights), mean, mean + moments.strides[0], address(gradient), address(self._adam_numbers)
         self._adam_arguments[:] = *pointers, weights.size, _SLICES
-        self._pool.run(self._update, _address(self._adam_arguments), _SLICES)
+        self._pool.run(self._update, address(self._adam_arguments), _SLICES)
+
+    def pointwise(self, task: Pointwise) -> PointwiseKernel:
+        return PointwiseKernel(task, self._pool, self.dtype)
 
     def close(self) -> None:
         self._pool.close()
@@ -142,4 +139,4 @@ class CompiledEngine:
         base = np.zeros(1) if policy.base is None else policy.base
         tables = base, shared, self._numbers, layout.schedule(policy, self._model)
         self._tables = [np.ascontiguousarray(table, self.dtype) for table in tables]
-        self._policy, self._parameters, self._table_addresses = policy, parameters, [*map(_address, self._tables)]
+        self._policy, self._parameters, self._table_addresses = policy, parameters, [*map(address, self._tables)]

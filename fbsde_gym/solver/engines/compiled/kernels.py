@@ -33,15 +33,15 @@ def write_kernels(module: ir.Module, fbsde: FBSDE, model: TracedModel, shape: Ar
     _Kernel(Emitter(module, "backward", dtype, POINTERS, NUMBERS), fbsde, model, shape).emit_backward()
 
 
-def _rows(base: Pointer, rows: Layout, size: int = LANES) -> Find:
+def named_rows(base: Pointer, rows: Layout, size: int = LANES) -> Find:
     return lambda name: base.at(rows[name].start, size)
 
 
-def _loaders(tile: Pointer, rows: int) -> list[Loader]:
+def loaders(tile: Pointer, rows: int) -> list[Loader]:
     return [tile.at(row, LANES).load for row in range(rows)]
 
 
-def _store_rows(tile: Pointer, vectors: list[Vector]) -> None:
+def store_rows(tile: Pointer, vectors: list[Vector]) -> None:
     for row, vector in enumerate(vectors):
         tile.at(row, LANES).store(vector)
 
@@ -68,7 +68,7 @@ class _Kernel:
             with code.loop(self.steps) as k:
                 self.emit_step(k)
             with self.each_vector() as lane:
-                totals = self.run("finish", _loaders(self.record(self.steps)("carry").at(lane), self.carried))
+                totals = self.run("finish", loaders(self.record(self.steps)("carry").at(lane), self.carried))
                 for row, total in enumerate(totals):
                     self.of_batch("totals", row).at(lane).store(total)
         code.finish()
@@ -77,7 +77,7 @@ class _Kernel:
         code, shape, now, shared = self.code, self.shape, self.record(k), self.scheduled(k)
         self.prefetch(k, 2)
         with self.each_vector() as lane:
-            for i, seen in enumerate(self.run("inputs", _loaders(now("carry").at(lane), self.carried))):
+            for i, seen in enumerate(self.run("inputs", loaders(now("carry").at(lane), self.carried))):
                 center, gain = (shared(name).at(i).broadcast() for name in ("center", "gain"))
                 now("signal0").at(i, LANES).at(lane).store((seen - center) * gain)
         self.fill(now("signal0").at(shape.inputs, LANES), shared("clock"), shape.clock.shape[1])
@@ -88,20 +88,20 @@ class _Kernel:
             with code.when(k, "=="):
                 self.fill(now("output"), self.z0(code.pointers["weights"]), shape.outputs)
         with self.each_vector() as lane:
-            _store_rows(self.record(k, 1)("carry").at(lane), self.run("step", self.step_inputs(k, lane), k))
+            store_rows(self.record(k, 1)("carry").at(lane), self.run("step", self.step_inputs(k, lane), k))
 
     def emit_backward(self) -> None:
         code, rows, chunk = self.code, layout.scratch(self.shape, self.carried), self.code.numbers["chunk"]
         memory, size = code.pointers["scratch"].at(chunk, rows.size * LANES), code.numbers["gradient_size"]
-        scratch, gradient = _rows(memory, rows), code.pointers["gradients"].at(code.ir.mul(chunk, size))
+        scratch, gradient = named_rows(memory, rows), code.pointers["gradients"].at(code.ir.mul(chunk, size))
         with code.loop(code.ir.sdiv(size, INDEX(code.width))) as index:
             gradient.at(index, code.width).store(code.constant(0.0))
         with self.each_tile():
             self.clear(memory, rows.size)
             with self.each_vector() as lane:
-                inputs = _loaders(self.record(self.steps)("carry").at(lane), self.carried)
+                inputs = loaders(self.record(self.steps)("carry").at(lane), self.carried)
                 inputs += [self.of_batch("totals", row).at(lane).load for row in range(3)]
-                _store_rows(scratch("d_carry").at(lane), [d.finite() for d in self.run("finish_adjoint", inputs)])
+                store_rows(scratch("d_carry").at(lane), [d.finite() for d in self.run("finish_adjoint", inputs)])
                 with code.loop(self.fbsde.problem.state_dim) as row:
                     d_x = scratch("d_carry").at(self.fbsde.carry["x"].start, LANES)
                     d_x.at(row, LANES).at(lane).add(self.of_batch("d_end", row).at(lane).load())
@@ -113,10 +113,10 @@ class _Kernel:
         code, shape, d_output = self.code, self.shape, scratch(f"delta{len(self.shape.hidden)}")
         self.prefetch(k, -2)
         with self.each_vector() as lane:
-            inputs = self.step_inputs(k, lane) + _loaders(scratch("d_carry").at(lane), self.carried)
+            inputs = self.step_inputs(k, lane) + loaders(scratch("d_carry").at(lane), self.carried)
             results = [d.finite() for d in self.run("step_adjoint", inputs, k)]
-            _store_rows(scratch("d_carry").at(lane), results[: self.carried])
-            _store_rows(d_output.at(lane), results[self.carried :])
+            store_rows(scratch("d_carry").at(lane), results[: self.carried])
+            store_rows(d_output.at(lane), results[self.carried :])
         if shape.trainable_start:  # at step 0 the output's derivative belongs to z₀, not the network
             with code.when(k, "=="), code.loop(shape.outputs) as row, code.loop(LANES) as path:
                 place = d_output.at(row, LANES).at(path)
@@ -127,8 +127,8 @@ class _Kernel:
         with code.when(code.numbers["has_base"], "!="):
             layers.emit_base_policy_adjoint(shape, self.base(k), scratch)
         with self.each_vector() as lane:
-            gains, d_inputs = self.scheduled(k)("gain"), _loaders(scratch("d_input").at(lane), shape.inputs)
-            inputs = _loaders(self.record(k)("carry").at(lane), self.carried)
+            gains, d_inputs = self.scheduled(k)("gain"), loaders(scratch("d_input").at(lane), shape.inputs)
+            inputs = loaders(self.record(k)("carry").at(lane), self.carried)
             inputs += [partial(_times, d_input, gains.at(i)) for i, d_input in enumerate(d_inputs)]
             program = self.model.inputs_adjoint
             for row, d_carry in enumerate(self.run("inputs_adjoint", inputs)):
@@ -139,8 +139,8 @@ class _Kernel:
         now, builder, channels = self.record(k), self.code.ir, self.fbsde.noise.size
         first_row = builder.mul(k, INDEX(channels))
         noise = [self.of_batch("noise", builder.add(first_row, INDEX(row))).at(lane).load for row in range(channels)]
-        carry = _loaders(now("carry").at(lane), self.carried)
-        return [*carry, *_loaders(now("output").at(lane), self.shape.outputs), *noise]
+        carry = loaders(now("carry").at(lane), self.carried)
+        return [*carry, *loaders(now("output").at(lane), self.shape.outputs), *noise]
 
     def run(self, name: str, inputs: list[Loader], k: Any = None) -> list[Vector]:
         pointers, earlier = self.code.pointers, self.model[: self.model._fields.index(name)]
@@ -187,7 +187,7 @@ class _Kernel:
         builder, numbers, rows = self.code.ir, self.code.numbers, layout.tape_record(self.shape, self.carried)
         place = builder.and_(builder.add(k, INDEX(1 + shift)), numbers["ring_mask"])
         number = builder.add(builder.mul(self.tile, numbers["records"]), place)
-        return _rows(self.code.pointers["tape"].at(number, rows.size * LANES), rows)
+        return named_rows(self.code.pointers["tape"].at(number, rows.size * LANES), rows)
 
     def in_episode(self, k: Any) -> Any:
         """The number in the episode of the window's step k."""
@@ -195,7 +195,7 @@ class _Kernel:
 
     def scheduled(self, k: Any) -> Find:
         columns = layout.schedule_columns(self.shape, self.model)
-        return _rows(self.code.pointers["schedule"].at(self.in_episode(k), columns.size), columns, 1)
+        return named_rows(self.code.pointers["schedule"].at(self.in_episode(k), columns.size), columns, 1)
 
     def base(self, k: Any) -> Pointer:
         return self.code.pointers["base"].at(self.in_episode(k), (self.shape.inputs + 1) * self.shape.outputs)

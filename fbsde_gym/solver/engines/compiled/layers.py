@@ -61,21 +61,21 @@ def _emit_cell(width: int, number: int, now: Find, before: Find) -> None:
 
 
 def emit_network_adjoint(
-    shape: Architecture, weights: Pointer, gradient: Pointer, now: Find, before: Find, scratch: Find
+    shape: Architecture, weights: Pointer, gradient: Pointer | None, now: Find, before: Find, scratch: Find
 ) -> None:
-    """From d(output) in the last delta: add to the gradient, and leave d(scaled inputs) in "d_input"."""
+    """From d(output) in the last delta: add to any gradient, and leave d(scaled inputs) in "d_input"."""
     transposed = scratch("transposed")
     for number in reversed(range(len(shape.layer_shapes))):
         inputs, columns, following = shape.input_sizes[number], shape.layer_shapes[number][1], number + 1
-        matrix, d_matrix = weights.at(shape.layer_offsets[number]), gradient.at(shape.layer_offsets[number])
+        matrix, d_matrix = (each.at(shape.layer_offsets[number]) for each in (weights, gradient or weights))
         signal, delta = now(f"signal{number}"), scratch(f"delta{number}")
         has_memory = shape.recurrent and number < len(shape.hidden)
         if has_memory:
             _emit_cell_adjoint(shape.hidden[number], following, now, before, scratch)
 
-        if columns <= _FEW_COLUMNS:
+        if gradient and columns <= _FEW_COLUMNS:
             add_outer_sums(d_matrix, signal, inputs + 1, delta, columns)
-        else:
+        elif gradient:
             transpose(transposed, delta, columns)
             over_paths = Product(signal, LANES, 1, LANES, transposed, padded(columns))
             multiply(d_matrix, inputs + 1, columns, [over_paths], add=True)

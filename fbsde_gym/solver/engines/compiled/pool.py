@@ -116,6 +116,12 @@ def _functions() -> tuple[ctypes._CFuncPtr, ctypes._CFuncPtr]:  # type: ignore[n
     return returning_nothing(pointer, pointer, pointer, number)(lead), returning_nothing(pointer, number)(help_)
 
 
+def address(array: np.ndarray) -> int:
+    """Several times quicker than `array.ctypes.data`, which matters at ten calls an iteration."""
+    quick = array.size and array.flags.writeable
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if quick else array.ctypes.data
+
+
 class ThreadPool:
     def __init__(self, threads: int) -> None:
         (self._lead, self._help), self._board = _functions(), aligned((8,), np.int64)

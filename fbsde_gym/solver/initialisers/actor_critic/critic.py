@@ -2,18 +2,20 @@
 
 The sinh keeps it precise near the goal, while a state that is lost may cost a thousand times more.
 Under an infinite horizon it is the same at every step.
-x: (batch, n)    steps: (batch,), from 0 to N
+x: (n, batch)    steps: (batch,), from 0 to N
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from fbsde_gym.control.networks import Architecture
-from fbsde_gym.problems.angles import features, pulled_back
+from fbsde_gym.problems.angles import features
+from fbsde_gym.solver.engines import Engine, Pointwise
 from fbsde_gym.solver.initialisers.actor_critic.exploration import Region
 from fbsde_gym.solver.initialisers.actor_critic.soap import Soap
 from fbsde_gym.solver.recipe import SEARCH
+from fbsde_gym.steps.layout import Layout
+from fbsde_gym.tracing.arrays import Array, choose, constant, namespace
 
 _FARTHEST = 30.0  # of an input, so that a path that has diverged stays finite in float32
 
@@ -21,61 +23,64 @@ _FARTHEST = 30.0  # of an input, so that a path that has diverged stays finite i
 class Critic:
     """`values` are those of a target network, which trails the one that is fitted."""
 
-    def __init__(self, region: Region, actor: Architecture, rng: np.random.Generator) -> None:
-        self._shape = replace(actor, outputs=1)
-        self._center, self._spread, self._angles = region.input_center, region.input_spread, region.angles
-        self._clock = np.vstack([self._shape.clock, self._shape.clock[-1]]).astype(np.float32)
-        self._weights = region.initial_weights(self._shape, rng)
-        self._target, self._gradient, self._optimiser = self._weights.copy(), 0 * self._weights, Soap(self._shape)
+    def __init__(self, region: Region, engine: Engine, rng: np.random.Generator) -> None:
+        self._region, actor = region, engine.architecture
+        self._clock = np.vstack([actor.clock, actor.clock[-1]]).T.copy()
+        self._point = Layout(x=len(region.center), clock=len(self._clock), target=())
         self.floor, self.unit = np.zeros(actor.steps + 1), 1.0
+        self._weights = region.initial_weights(replace(actor, outputs=1), rng)
+        shape = replace(actor, inputs=actor.input_sizes[0], outputs=1, stationary=True)  # the clock is in its points
+        self._target, self._optimiser = self._weights.copy(), Soap(engine, shape)
+        self._values = engine.pointwise(Pointwise(shape, self._point.size, self._inputs, _height, in_weights=False))
+        self._errors = engine.pointwise(Pointwise(shape, self._point.size, self._inputs, self._error, in_weights=True))
 
     def rescale(self, costs_to_go: np.ndarray, rate: float) -> None:
         """Move the floor and the unit towards those of true costs to go (steps, paths)."""
-        costs_to_go = np.nan_to_num(costs_to_go, nan=1e30, posinf=1e30)
-        floor = np.quantile(costs_to_go, SEARCH.floor_quantile, axis=1)
-        floor = floor.min(keepdims=True) if self._shape.stationary else floor
-        above = np.abs(costs_to_go - floor[:, None])
-        unit = SEARCH.unit_share * np.minimum(above, 10 * np.quantile(above, 0.9)).mean()
+        ranked = np.sort(np.nan_to_num(costs_to_go, nan=1e30, posinf=1e30), axis=1)
+        floor = ranked[:, int(SEARCH.floor_quantile * ranked.shape[1])]
+        floor = floor if self._clock.size else floor.min(keepdims=True)
+        above = np.abs(ranked - floor[:, None]).ravel()
+        high = np.partition(above, place := int(0.9 * above.size))[place]
         self.floor += rate * (floor - self.floor)
-        self.unit *= (unit / self.unit or 1.0) ** rate
+        self.unit *= (SEARCH.unit_share * np.minimum(above, 10 * high).mean() / self.unit or 1.0) ** rate
 
     def values(self, x: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """V above the floor, and ∇V. It is cut off a little below the floor, where the actor would exploit errors."""
-        output, signals, layers = self._forward(self._target, x, steps)
-        slope = layers[-1][:-1, 0]
-        for signal, layer in zip(signals[:0:-1], layers[-2::-1], strict=True):
-            slope = (slope * (1 - signal * signal)) @ layer[:-1].T
-        height = np.sinh(output)
-        gain = self.unit * np.cosh(output) * (height > -1)
-        slopes = gain[:, None] * slope[:, : len(self._spread)] / self._spread
-        return self.unit * np.maximum(height, -1), pulled_back(slopes, x, self._angles)
+        """V above the floor, and ∇V, in the critic's `unit`."""
+        (heights,), slopes = self._values(self._target, self._points(x, steps, 0.0))
+        return heights, slopes[self._point["x"]]
 
-    def fit(self, x: np.ndarray, steps: np.ndarray, targets: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
-        """One step of regression. It gives the errors in units of each value's own scale, and those scales.
+    def fit(self, x: np.ndarray, steps: np.ndarray, targets: np.ndarray, rate: float) -> np.ndarray:
+        """One step of regression. It gives the errors in each value's own scale, and those scales in the `unit`."""
+        found, gradient = self._errors(self._weights, self._points(x, steps, (targets - self.floor[steps]) / self.unit))
+        self._optimiser.step(self._weights, gradient, rate)
+        self._target += np.float32(SEARCH.target_rate) * (self._weights - self._target)
+        return found
 
-        Dividing the error by the scale, where one might take the arcsinh of the target, leaves the mean unbiased.
-        """
-        output, signals, layers = self._forward(self._weights, x, steps)
-        scales = self.unit * np.cosh(output)
-        errors = np.nan_to_num((self.floor[steps] + self.unit * np.sinh(output) - targets) / scales, nan=-np.inf)
-        delta = errors.clip(-SEARCH.huber, SEARCH.huber).astype(np.float32)[:, None]
-        parts = [*zip(signals, layers, self._shape.layers(self._gradient), strict=True)]
-        for signal, layer, (slope,) in reversed(parts):
-            slope[:-1], slope[-1] = signal.T @ delta, delta.sum(axis=0)
-            if signal is not signals[0]:
-                delta = np.dot(delta, layer[:-1].T) * (1 - signal * signal)
-        self._optimiser.step(self._weights, self._gradient, rate)
-        self._target += SEARCH.target_rate * (self._weights - self._target)
-        return errors, scales
+    def _points(self, x: np.ndarray, steps: np.ndarray, targets: np.ndarray | float) -> np.ndarray:
+        points, rows = np.empty((self._point.size, len(steps))), self._point
+        points[rows["x"]], points[rows["clock"]], points[rows["target"]] = x, self._clock.take(steps, axis=1), targets
+        return points
 
-    def _forward(
-        self, weights: np.ndarray, x: np.ndarray, steps: np.ndarray
-    ) -> tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]:
-        scaled = (features(x, self._angles) - self._center) / self._spread
-        inputs = scaled.clip(-_FARTHEST, _FARTHEST).astype(np.float32)
-        signals, layers = [np.hstack([inputs, self._clock[steps]])], [each[0] for each in self._shape.layers(weights)]
-        for layer in layers[:-1]:
-            signal = signals[-1] @ layer[:-1]
-            signal += layer[-1]
-            signals.append(np.tanh(signal, out=signal))
-        return (signals[-1] @ layers[-1][:-1, 0] + layers[-1][-1, 0]).astype(np.float64), signals, layers
+    def _inputs(self, point: Array) -> Array:
+        xp, region, parts = namespace(point), self._region, self._point.split(point)
+        seen = features(parts["x"], region.angles) - constant(region.input_center, point)
+        scaled = xp.clip(seen * constant(1 / region.input_spread, point), -_FARTHEST, _FARTHEST)
+        return xp.concatenate([scaled, parts["clock"]], axis=-1)
+
+    def _error(self, point: Array, output: Array) -> tuple[Array, ...]:
+        """Dividing the error by the scale, where one might take the arcsinh of the target, leaves the mean unbiased."""
+        xp, (height, scale) = namespace(point), _sinh_and_cosh(output[..., 0])
+        error = (height - self._point.part(point, "target")) / scale
+        error = choose(xp.abs(error) < np.inf, error, -1e30)
+        return xp.clip(error, -SEARCH.huber, SEARCH.huber), error, scale
+
+
+def _height(point: Array, output: Array) -> tuple[Array, ...]:
+    """It is cut off a little below the floor, where the actor would exploit errors."""
+    height, slope = _sinh_and_cosh(output[..., 0])
+    return choose(height > -1, slope, 0.0), namespace(point).maximum(height, -1.0)
+
+
+def _sinh_and_cosh(a: Array) -> tuple[Array, Array]:
+    half = namespace(a).exp(a) / 2
+    return half - 0.25 / half, half + 0.25 / half

@@ -35,8 +35,8 @@ class Region(NamedTuple):
 
     def jitter(self, rng: np.random.Generator, sizes: np.ndarray) -> np.ndarray:
         """(len(sizes), n): normal, with the region's covariance times each size squared."""
-        normals = rng.standard_normal((len(sizes), len(self.center)))
-        return np.asarray(sizes[:, None] * self.spread * (normals @ self.correlation_root.T))
+        normals = rng.standard_normal((len(self.center), len(sizes)), np.float32)
+        return np.asarray((self.spread[:, None] * self.correlation_root) @ (sizes * normals)).T
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         picked = self.states[rng.integers(len(self.states), size=count)]
@@ -55,10 +55,12 @@ class Region(NamedTuple):
         return weights
 
 
-def explore(problem: Problem, control_size: np.ndarray, plan: np.ndarray | None, rng: np.random.Generator) -> Region:
-    """Try random open-loop controls from each of many starts, and keep the one that reaches the cheapest state."""
+def explore(
+    problem: Problem, control_size: np.ndarray, plan: np.ndarray | None, rng: np.random.Generator, most: int = 256
+) -> Region:
+    """From each of up to `most` starts, keep the random open-loop control that reaches the cheapest state."""
     tries = SEARCH.tries
-    starts = int(np.clip(_MOST_NUMBERS // (tries * problem.steps * problem.state_dim), 16, SEARCH.explored_starts))
+    starts = int(np.clip(_MOST_NUMBERS // (tries * problem.steps * problem.state_dim), 16, most))
     sizes = np.exp(np.interp(rng.random((starts * tries, 1, 1)), (0, 1), np.log(SEARCH.wave_sizes)))
     sizes[::tries] = 0
     waves = problem.idle_control + sizes * control_size * random_waves(problem, rng, len(sizes))

@@ -1,0 +1,107 @@
+"""A network between two traced functions, on a batch of single points, with one of its derivatives.
+
+points: (size, batch)    results: (count, batch)
+"""
+
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+from fbsde_gym.control.networks import Architecture
+from fbsde_gym.solver.engines import Pointwise
+from fbsde_gym.solver.engines.compiled import layers, layout
+from fbsde_gym.solver.engines.compiled.kernels import loaders, named_rows, store_rows
+from fbsde_gym.solver.engines.compiled.pool import ThreadPool, address
+from fbsde_gym.tracing.derivatives import pull_back
+from fbsde_gym.tracing.native.cache import compiled
+from fbsde_gym.tracing.native.emit import INDEX, Emitter, Pointer, aligned
+from fbsde_gym.tracing.native.matrices import LANES, each_vector
+from fbsde_gym.tracing.native.programs import emit_program
+from fbsde_gym.tracing.program import Program, flatten
+from fbsde_gym.tracing.traced import flat, symbols
+
+_POINTERS = ["weights", "numbers", "points", "results", "slopes", "memory", "gradients"]
+_CHUNKS = 4
+
+
+class PointwiseKernel:
+    def __init__(self, task: Pointwise, pool: ThreadPool, dtype: Any) -> None:
+        shape, point = task.shape, symbols(1, task.size)
+        inputs, output, d_inputs = (
+            flat(task.before(point)),
+            symbols(1, shape.outputs),
+            flat(symbols(shape.input_sizes[0])),
+        )
+        programs = (
+            flatten(flat(point), inputs),
+            flatten(flat(point, output), flat(*task.after(point, output))),
+            flatten(flat(point) + d_inputs, pull_back(inputs, d_inputs, flat(point))),
+        )
+        identity = [each.formulas for each in programs], shape.layer_shapes, task.size, task.in_weights, dtype
+        (self._kernel,) = compiled(["pointwise"], _write, task, programs, dtype, identity=identity)
+        self._numbers = np.concatenate([np.zeros(0), *(each.numbers for each in programs), [0]]).astype(dtype)
+        self._task, self._pool, self._dtype, self._count = task, pool, dtype, len(programs[1].outputs) - shape.outputs
+        self._workspace = cache(self._new_workspace)
+
+    def __call__(self, weights: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The next call overwrites both."""
+        batch, weights = points.shape[1], np.ascontiguousarray(weights, self._dtype)
+        if batch % LANES:
+            raise ValueError(f"{batch} points are not whole tiles of {LANES}.")
+        arguments, (own_points, results, slopes, _, gradients) = self._workspace(batch)
+        own_points[:], arguments[0] = points, address(weights)
+        self._pool.run(self._kernel, address(arguments), arguments[-1].item())
+        return results, gradients.sum(axis=0)[: len(weights)] if self._task.in_weights else slopes
+
+    def _new_workspace(self, batch: int) -> tuple[np.ndarray, list[np.ndarray]]:
+        shape, size, chunks = self._task.shape, self._task.size, min(_CHUNKS, batch // LANES)
+        tape, scratch = layout.tape_record(shape, size), layout.scratch(shape, size)
+        shapes = [(size, batch), (self._count, batch), (size, batch), (chunks, tape.size + scratch.size, LANES)]
+        arrays = [aligned(each, self._dtype) for each in (*shapes, (chunks, _gradient_rows(shape) * LANES))]
+        arrays[3][:, [tape[name].start for name in tape.shapes if name.startswith("one")]] = 1
+        return np.array([0, *map(address, (self._numbers, *arrays)), batch, chunks]), arrays
+
+
+def _gradient_rows(shape: Architecture) -> int:
+    return -(-shape.size // LANES)
+
+
+def _write(module: ir.Module, task: Pointwise, programs: tuple[Program, ...], dtype: Any) -> None:
+    code, shape = Emitter(module, "pointwise", dtype, _POINTERS, ["batch", "chunks"]), task.shape
+    builder, at, batch, chunk = code.ir, code.pointers, code.numbers["batch"], code.numbers["chunk"]
+    tape, working = layout.tape_record(shape, task.size), layout.scratch(shape, task.size)
+    memory = at["memory"].at(chunk, (tape.size + working.size) * LANES)
+    now, scratch = named_rows(memory, tape), named_rows(memory.at(tape.size, LANES), working)
+    gradient = at["gradients"].at(chunk, _gradient_rows(shape) * LANES) if task.in_weights else None
+    if gradient is not None:
+        with each_vector(code, _gradient_rows(shape), gradient) as (place,):
+            place.store(code.constant(0.0))
+    first, end = code.share(builder.sdiv(batch, INDEX(LANES)))
+
+    def row_of(name: str, lane: Any, row: int) -> Pointer:
+        return at[name].at(batch, row).at(builder.add(first, count), LANES).at(lane, code.width)
+
+    def run(number: int, lane: Any, *others: Any) -> list[Any]:
+        numbers = at["numbers"].at(sum(len(each.numbers) for each in programs[:number]))
+        point = [row_of("points", lane, row).load for row in range(task.size)]
+        return emit_program(programs[number], [*point, *others], numbers, numbers)
+
+    each_lane = partial(code.loop, LANES // code.width)
+    with code.loop(builder.sub(end, first)) as count:
+        with each_lane() as lane:
+            store_rows(now("signal0").at(lane, code.width), run(0, lane))
+        layers.emit_network(shape, at["weights"], now, now)
+        with each_lane() as lane:
+            found = run(1, lane, *loaders(now("output").at(lane, code.width), shape.outputs))
+            store_rows(scratch(f"delta{len(shape.hidden)}").at(lane, code.width), found[: shape.outputs])
+            for row, result in enumerate(found[shape.outputs :]):
+                row_of("results", lane, row).store(result)
+        layers.emit_network_adjoint(shape, at["weights"], gradient, now, now, scratch)
+        if gradient is None:
+            with each_lane() as lane:
+                d_inputs = loaders(scratch("d_input").at(lane, code.width), shape.input_sizes[0])
+                for row, slope in enumerate(run(2, lane, *d_inputs)):
+                    row_of("slopes", lane, row).store(slope)
+    code.finish()
