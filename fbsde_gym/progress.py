@@ -10,11 +10,25 @@ from rich.markup import escape
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 _console = Console(stderr=True, highlight=False, force_jupyter=False)  # rich's notebook display needs ipywidgets
-_REDRAW = 0.25  # seconds
+_REDRAW, _PATIENCE = 0.25, 10.0  # seconds
 
 
 def notify(message: str) -> None:
     _console.print(f"fbsde-gym: {message}", markup=False, soft_wrap=True)
+
+
+def announcing(task: str, step: Callable[[], bool]) -> Callable[[], bool]:
+    """`step`, which also says now and then that a long task is going on."""
+    began, due = time.perf_counter(), _PATIENCE
+
+    def announced() -> bool:
+        nonlocal due
+        if (seconds := time.perf_counter() - began) > due:
+            due = 2 * seconds
+            notify(f"still {task}, after {seconds:.0f} s")
+        return step()
+
+    return announced
 
 
 @contextmanager

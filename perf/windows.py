@@ -1,6 +1,7 @@
 """The rollouts of the actor-critic search: windows against whole paths, and their growth with the number of states."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 from scipy.stats import ortho_group
@@ -44,13 +45,13 @@ if __name__ == "__main__":
         search = _Search(engine, policy, explore(problem, problem.control_size, None, RNG), problem.control_size, RNG)
         sizes = (SEARCH.window, SEARCH.batch), (problem.steps, SEARCH.batch)
         with one_blas_thread(), np.errstate(all="ignore"):
-            search.iterate(0, 0.0)
+            search.iterate(0, 0.0, SEARCH.batch)
             tracemalloc.start()
             engine._workspace.cache_clear()
-            search.iterate(1, 0.0)
+            search.iterate(1, 0.0, SEARCH.batch)
             memory = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
-            calls = *(rollout(engine, policy, *size) for size in sizes), lambda search=search: search.iterate(1, 0.0)
+            calls = *(rollout(engine, policy, *size) for size in sizes), partial(search.iterate, 1, 0.0, SEARCH.batch)
             *rollouts, iteration = seconds_per_call(*calls)
         steps = (f"{1e9 * seconds / np.prod(size):.0f} ns" for seconds, size in zip(rollouts, sizes, strict=True))
         operations = shape.layer_offsets[-1] + engine.model_size

@@ -9,6 +9,7 @@ from gymnasium.spaces import Box
 
 from fbsde_gym.checks import InputError, as_floats, check_choice
 from fbsde_gym.problems import observation
+from fbsde_gym.problems.outlining import has_a_long_step
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.steps.layout import Layout
 from fbsde_gym.tracing.arrays import Array, at_times
@@ -45,7 +46,9 @@ def stepper(problem: Problem, with_done: bool) -> tuple[StraightLine, Layout]:
     plant, m = problem.plant, problem.control_dim
     results = Layout(state=plant.state.size, cost=(), control=m, **{"done": ()} if with_done else {})
     sizes, function = [plant.state.size, m, plant.noise.size], partial(_advance, problem, results)
-    return StraightLine(function, sizes, problem.times, pure=problem.settings is not None), results
+    return StraightLine(
+        function, sizes, problem.times, problem.settings is not None, partial(has_a_long_step, problem)
+    ), results
 
 
 def _advance(problem: Problem, results: Layout, s: Array, u: Array, w: Array, t: Any) -> Array:

@@ -103,7 +103,8 @@ def on_finer_steps(agent: Agent, problem: Problem, seeds: list[int]) -> Evaluati
     try:
         finer, x = problem.on_finer_steps(), problem.x0[None]
         with np.errstate(all="ignore"):
-            for t in problem.times[:: -1 - problem.steps // _PROBED_STEPS].tolist():
+            timed = problem.transforms or any(each.uses_time for each in problem.model.functions)
+            for t in problem.times[:: -1 - problem.steps // (_PROBED_STEPS if timed else 1)].tolist():
                 finer.step(x, problem.idle_control[None], np.zeros(problem.noise_dim), t)
     except Exception:  # it has no value between the steps, as a table may not
         return None

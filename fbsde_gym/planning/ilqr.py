@@ -76,12 +76,16 @@ def rescored(model: Model, paths: Trajectories) -> Trajectories:
     return simulate(model, paths._replace(damping=np.ones_like(paths.cost)), newton_gains(model, paths))
 
 
+def always() -> bool:
+    return True
+
+
 def improve(
     model: Model,
     paths: Trajectories,
     iterations: int,
     tolerance: float,
-    going_on: Callable[[], bool] = lambda: True,
+    going_on: Callable[[], bool] = always,
     *,
     competing: bool = True,
 ) -> tuple[Trajectories, np.ndarray]:

@@ -15,12 +15,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbsde_gym.problems.angles import wrapped
+from fbsde_gym.problems.outlining import has_a_long_step
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.progress import notify
 from fbsde_gym.steps.limits import within
 from fbsde_gym.tracing.arrays import Array, constant, matvec, namespace
 from fbsde_gym.tracing.derivatives import pull_back
 from fbsde_gym.tracing.graph import ONE, ZERO, UntraceableError
 from fbsde_gym.tracing.program import flatten
+from fbsde_gym.tracing.subroutines import outlining
 from fbsde_gym.tracing.timeline import EveryStep
 from fbsde_gym.tracing.traced import flat, symbols
 
@@ -145,9 +148,13 @@ class CompiledModel(Model):
     """The same, in machine code with exact derivatives. Raises `UntraceableError` where it does not apply."""
 
     def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        with outlining(has_a_long_step(problem)):
+            self._compile(problem)
+
+    def _compile(self, problem: Problem) -> None:
         from fbsde_gym.tracing.native.scan import Scan
 
-        super().__init__(problem)
         n, m, clock = self.n, self.m, EveryStep(problem.times)
         x, u, penalties, direction = symbols(1, n), symbols(1, m), symbols(1, self.penalty_count), flat(symbols(n + m))
         variables, self._expansions = flat(x, u), []
@@ -187,7 +194,8 @@ class CompiledModel(Model):
 def open_model(problem: Problem) -> Model:
     try:
         return CompiledModel(problem)
-    except UntraceableError:
+    except UntraceableError as reason:
+        notify(f"planning by finite differences, which is slow, as the model cannot be compiled: {reason}")
         return Model(problem)
 
 

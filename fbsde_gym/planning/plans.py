@@ -9,13 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from fbsde_gym.planning import lagrangian
-from fbsde_gym.planning.ilqr import Trajectories, damping_matrices, improve, newton_gains, rescored, simulate
+from fbsde_gym.planning.ilqr import Trajectories, always, damping_matrices, improve, newton_gains, rescored, simulate
 from fbsde_gym.planning.model import STEP_SIZES, CompiledModel, Model, open_model
 from fbsde_gym.planning.riccati import Quadratic, approximate, has_a_minimum, stationary, sweep
 from fbsde_gym.problems import constraints
 from fbsde_gym.problems.angles import wrapped
 from fbsde_gym.problems.cost_scale import above_the_floor, cost_offset
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.progress import announcing, notify
 
 _NOISE_ROUNDS = 4
 _MULTIPLIER_ROUNDS, _ROUND_ITERATIONS = 24, 60
@@ -63,16 +64,18 @@ class Planner:
         guesses: int = 8,
         iterations: int = 300,
         tolerance: float = 1e-6,
-        going_on: Callable[[], bool] = lambda: True,
+        going_on: Callable[[], bool] = always,
     ) -> None:
-        self.problem, self._budget = problem, (iterations, tolerance, going_on)
+        self.problem, self._budget = problem, (iterations, tolerance, announcing("planning", going_on))
         self.constraint_scales = self.first_weights = np.ones(0)
         with np.errstate(all="ignore"):
             self.model = open_model(problem)
             self.found = self._search(seed, guesses)
             if isinstance(self.model, CompiledModel) and not self._is_faithful():
+                notify("planning by finite differences, which is slow, as the traced model differs from your functions")
                 self.model = Model(problem)
                 self.found = self._search(seed, guesses)
+        self._budget = iterations, tolerance, always  # agents pickle their planner
 
     def plan(self, rank: int = 0, theta: float = 0.0, inflation: float = 1.0) -> Plan:
         """Its gains are those for controls that cost `inflation` times as much.

@@ -7,8 +7,12 @@ import numpy as np
 
 from fbsde_gym.problems.definition import Definition
 from fbsde_gym.problems.limits import STATE_LIMIT
+from fbsde_gym.problems.outlining import has_a_long_step
 from fbsde_gym.problems.stacks import dynamics
 from fbsde_gym.steps.limits import within
+from fbsde_gym.tracing.arrays import Array, namespace
+from fbsde_gym.tracing.native.batches import Batched
+from fbsde_gym.tracing.subroutines import outlining
 
 _REMOTE_BOUND = 100.0  # times a typical control
 _SIZES = np.logspace(-12, 12, 49)
@@ -77,13 +81,26 @@ def _constant_controls(problem: Definition, controls: np.ndarray, limit: Any, ep
     x = problem.draw_starts(np.random.default_rng(0), episodes) if problem.start else x
     x, u = np.tile(x, (len(controls), 1, 1)), controls[:, None].repeat(episodes, axis=1)
     total, peak, step = np.zeros(x.shape[:2]), np.full(x.shape[:2], -np.inf), dynamics(problem)
-    with np.errstate(all="ignore"):
-        for t, following in pairwise(_trial_times(problem)):
+    times = _trial_times(problem)
+
+    def advance(x: Array, u: Array, dw: Array, t: Any) -> Array:
+        """Without jumps, as stored RL agents multiply by the result."""
+        following, cost = step(x, u, t, dw=dw, kicks=None)
+        return namespace(x).concatenate([following, (cost + 0 * x[..., 0])[..., None]], axis=-1)
+
+    sizes = problem.state_dim, problem.control_dim, problem.noise_dim
+    compiled = Batched(advance, sizes, np.array(times[:-1])) if has_a_long_step(problem) else None
+    with np.errstate(all="ignore"), outlining(compiled is not None):
+        for k, (t, following) in enumerate(pairwise(times)):
             if problem.mixed_entries is not None:
                 peak = np.maximum(peak, step.violation({"x": x}, u, t).max(axis=-1))
-            # Without jumps, as stored RL agents multiply by the result.
-            x, cost = step(x, u, t, dw=rng.normal(0, problem.dt**0.5, (episodes, problem.noise_dim)), kicks=None)
-            x, total = within(x, limit), total + cost
+            dw = rng.normal(0, problem.dt**0.5, (episodes, problem.noise_dim))
+            if compiled is None:
+                moved = advance(x, u, dw, t)
+            else:
+                rows = (each.reshape(total.size, -1) for each in (x, u, np.tile(dw, (len(controls), 1))))
+                moved = compiled(np.full(total.size, k), *rows).reshape(*total.shape, -1)
+            x, total = within(moved[..., :-1], limit), total + moved[..., -1]
             if problem.constraint is not None:
                 peak = np.maximum(peak, step.violation({"x": x}, None, following).max(axis=-1))
         return np.array([total + step.final({"x": x}), peak])

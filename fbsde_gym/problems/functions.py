@@ -11,7 +11,8 @@ from fbsde_gym.problems.signatures import check_order, is_module
 from fbsde_gym.tracing.arrays import Array, constant, is_tensor, namespace, spread
 from fbsde_gym.tracing.graph import Node, UntraceableError
 from fbsde_gym.tracing.modules import torch_methods
-from fbsde_gym.tracing.program import Program, flatten
+from fbsde_gym.tracing.program import Program, flatten, without_trivial_products
+from fbsde_gym.tracing.subroutines import called, outlining
 from fbsde_gym.tracing.timeline import EveryStep, trace_at_every_step
 from fbsde_gym.tracing.traced import Traced, flat, nodes, sparse, symbols
 
@@ -71,9 +72,13 @@ class ModelFunction:
         value, shape = self.compact(x, t, u), (*x.shape[:-1], *self.shape)
         return value if value.shape == shape else spread(value, shape)
 
+    @property
+    def uses_time(self) -> bool:
+        return self.constant is None and self.timed and self._uses(len(self.probes))
+
     def first_change(self, times: Sequence[float]) -> float | None:
         """The first of `times` at which it fails, or gives something else than at t = 0."""
-        if self.constant is not None or not self.timed or not self._uses(len(self.probes)):
+        if not self.uses_time:
             return None
         with np.errstate(all="ignore"):
             first = self._on_numpy(self.probes, 0.0)
@@ -108,6 +113,7 @@ class ModelFunction:
         """The traced formulas, from the components of x and u to those of the result."""
         with np.errstate(all="ignore"):  # a torch model may have trained on since it was last traced
             now, clock = self._on_numpy(self.probes, 0.0).tobytes(), np.asarray(getattr(t, "times", t)).tobytes()
+        clock = clock if self.uses_time else b""
         if self._traced[0] != now or len(self._traced[1]) > _MOST_CLOCKS:
             self._traced = now, {}
         if clock not in (traces := self._traced[1]):
@@ -119,10 +125,14 @@ class ModelFunction:
                 return flat(np.broadcast_to(value, (1, *self.shape)))
 
             try:
-                if isinstance(t, EveryStep):
-                    traces[clock] = trace_at_every_step(results, flat(*arrays), t)
-                else:
-                    traces[clock] = flatten(flat(*arrays), results(t))
+                with outlining(False):  # every consumer shares this trace
+                    inputs = flat(*arrays)
+                    traced = (
+                        trace_at_every_step(results, inputs, t)
+                        if isinstance(t, EveryStep)
+                        else flatten(inputs, results(t))
+                    )
+                traces[clock] = without_trivial_products(traced, inputs)
             except Exception as error:
                 raise UntraceableError(f"{self.name} cannot be traced: {with_users_line(error)}") from error
         return traces[clock]
@@ -135,7 +145,8 @@ class ModelFunction:
 
     def _on_traced(self, arrays: list[Array], t: Any) -> Array:
         program, batch = self.program(t), arrays[0].shape[:-1]
-        rows = [program.replay(flat(*(array[row] for array in arrays))) for row in np.ndindex(batch)]
+        # The curvature of a cost is needed. That of the dynamics, which give vectors, is not.
+        rows = [called(program, flat(*(a[row] for a in arrays)), bool(self.shape)) for row in np.ndindex(batch)]
         return (sparse if len(self.shape) == 2 else nodes)(nodes(rows).reshape(*batch, *self.shape))
 
     def _on_numpy(self, arrays: Any, t: Any) -> np.ndarray:

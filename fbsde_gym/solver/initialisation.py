@@ -35,7 +35,6 @@ class Initialisation:
         self._trainer, self._open_engine, self._planner = trainer, open_engine, planner
         self._engine, self._settings, self._problem = trainer.engine, trainer.settings, trainer.engine.fbsde.problem
         self._may_search = iterations is None
-        self._may_clone = trainer.timer.left > RECIPE.cloning_seconds
         self._minima: list[float] = []  # of the multi-start
         self._grid_value = math.nan
         self._planned: Policy | None = None  # the best policy so far that rests on a plan
@@ -44,6 +43,8 @@ class Initialisation:
         trainer, state, facts = self._trainer, self._trainer.state, self._facts()
         scores, taken, before = self._first_scores(), "", state.progress.iterations
         while True:
+            if facts.grid and "dp_cloning" not in scores.trials and not self._may_clone:
+                facts = facts._replace(grid=False)
             route = choose_route(facts, scores._replace(plan_saves=self._plan_saves()))
             if route.initialiser != taken:
                 with trainer.timer.share(SEARCH.time_share if route.initialiser == "actor_critic" else _TRIAL_SHARE):
@@ -65,10 +66,18 @@ class Initialisation:
             phase="final" if (self._may_search and in_full) or facts.paper_objective else "provisional",
             route=route.reason,
             convex=facts.convex,
-            second_search="done" if route.checked else "due" if route.second_search else "none",
+            second_search="done"
+            if route.checked and not trainer.timer.left_out
+            else "due"
+            if route.second_search
+            else "none",
             rival_minima=[] if route.checked else self._minima,
             iterations=state.progress.iterations if self._may_search else before,
         )
+
+    @property
+    def _may_clone(self) -> bool:
+        return self._trainer.timer.left > RECIPE.cloning_seconds
 
     def _facts(self) -> Facts:
         problem, settings, planner = self._problem, self._settings, self._planner
@@ -83,7 +92,7 @@ class Initialisation:
             constraint=problem.constraint is not None,
             risk_sensitive=bool(settings.risk_aversion),
             several_starts=problem.several_starts,
-            grid=not problem.is_endless and dp_cloning.grid_points(problem) > 0 and self._may_clone,
+            grid=not problem.is_endless and dp_cloning.grid_points(problem) > 0,
             planned=settings.warm_start,
             noise_free_cost=float(planner.found.cost[0]) if planner else math.nan,
             rival_gap=planner.rival_gap if planner else math.inf,

@@ -198,15 +198,16 @@ class SearchRecipe:
 
     width: int = 64  # of its layers. Wider or deeper ones learn no more in the same time.
     name: ClassVar[str] = "the whole search for other strategies"
-    iterations: int = 6000  # in one run, as warm restarts cost 1 to 2% on hard problems
+    iterations: int = 7000  # in one run, as warm restarts cost 1 to 2% on hard problems
     batch: int = 512
     small: float = 0.5  # of the width and the batch, and squared of the iterations. It checks a sound first policy…
     few_states: int = 6  # …where so few units can cover the states.
     agreement: float = 0.003  # If it ends this near that policy, the full one is left out.
-    budget: float = 16.0  # in the units of `Recipe.budget`
+    budget: float = 26.0  # in the units of `Recipe.budget`
     time_share: float = 0.9  # of what is left of a time limit
-    new_bases_every: int = 50  # iterations of SOAP
+    new_bases_every: int = 25  # iterations of SOAP
     window: int = 10  # steps. Longer ones lose sight of the borders, and shorter ones rest on the critic's errors.
+    endless_window: int = 6  # the discount damps those errors
     long_window: float = 0.2  # of a long horizon, over which the critic's errors would add up from window to window…
     long_windows_from: float = 0.3  # …in every other iteration after this share of them, once the borders stand
     candidates: tuple[float, ...] = (0.5, 0.85)  # shares of the run, beside its end, which can undo the rest
@@ -216,7 +217,6 @@ class SearchRecipe:
     warm_up: int = 30  # iterations in which the critic learns alone
     discount: float = 8.0  # over the whole horizon at first, where all cost is running cost. It falls to 0.
     enough_discount: float = 3.0  # over a training path. A problem that has this much of its own gets none added.
-    endless_effort: float = 2.0  # times the iterations, where an infinite horizon has several starts or no other policy
     residual_weight: float = 0.1  # of the BSDE's residual, which trains z
     adjoint_clip: float = 1e3  # loose, since steep paths are what sharpens a border
     saturation_margin: float = 1.0  # of a control's size, beyond its limit…

@@ -6,7 +6,7 @@ x: (..., n)    u: (..., m)    dw: (..., s v), the substeps' increments side by s
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any, Protocol
 
@@ -15,7 +15,9 @@ import numpy as np
 from fbsde_gym.checks import InputError, as_count, check_choice
 from fbsde_gym.steps.step import RunningCost
 from fbsde_gym.tracing.arrays import Array, matvec
+from fbsde_gym.tracing.subroutines import is_outlining, outlined
 from fbsde_gym.tracing.timeline import later
+from fbsde_gym.tracing.traced import Traced, flat, nodes
 
 Pair = tuple[Array, Array]  # the next state and the cost
 Noise = Callable[[Array, Any], Array] | None  # Σ Δw of one substep, for Σ at that state and time
@@ -88,7 +90,10 @@ class Integrator:
         """The next state, and the running cost over the step. Without `dw` there is no noise."""
         costs = []
         for number, noise in enumerate(self._noises(dynamics, x, u, dw, t)):
-            x, part = RULES[self.rule](dynamics, cost, x, u, noise, later(t, number * self.h), self.h)
+            substep = partial(RULES[self.rule], dynamics, cost, u=u, noise=noise, t=later(t, number * self.h), h=self.h)
+            x, part = (
+                _as_a_call(substep, x) if self.substeps > 2 and is_outlining() and isinstance(x, Traced) else substep(x)
+            )
             costs.append(part)
         return x, reduce(add, costs)
 
@@ -115,6 +120,15 @@ class Integrator:
         # One increment for the whole step is spread evenly. Taking Σ afresh would then be Stratonovich's integral.
         share = matvec(dynamics.diffusion(x, u, t), dw) / self.substeps
         return [lambda x, t: share] * self.substeps
+
+
+def _as_a_call(substep: Callable[[Array], Pair], x: Traced) -> Pair:
+    def on_nodes(inputs: list) -> list:
+        x_next, cost = substep(nodes(inputs).reshape(x.shape))
+        return flat(x_next, np.broadcast_to(nodes(cost), x.shape[:-1]))
+
+    results = nodes(outlined(on_nodes, flat(x)))
+    return results[: x.size].reshape(x.shape), results[x.size :].reshape(x.shape[:-1])
 
 
 def implied_drift(x: np.ndarray, x_next: np.ndarray, dt: float) -> np.ndarray:

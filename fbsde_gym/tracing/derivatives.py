@@ -42,11 +42,13 @@ _ALWAYS_FINITE = ("add", "sub", "neg", "maximum", "minimum", "select", "where")
 def pull_back(outputs: Sequence[Node], cotangents: Sequence[Node], inputs: Sequence[Node]) -> list[Node]:
     """The gradient of Σ cotangent · output with respect to each input."""
     totals: dict[int, Node] = {}
-    picked: dict[int, list[Node]] = {}  # the cotangents of a product's results
+    picked: dict[int, list[Node]] = {}  # the cotangents of the results of a product or a call
     in_a_branch: set[int] = set()
     for output, cotangent in zip(outputs, cotangents, strict=True):
         totals[id(output)] = totals.get(id(output), ZERO) + cotangent
-    for node in reversed(in_order(outputs)):
+    order = in_order(outputs)
+    active = _depending_on(inputs, order) if any(node.op == "call" for node in order) else set()
+    for node in reversed(order):
         total, optional = totals.get(id(node), ZERO), id(node) in in_a_branch
         if optional or node.op in ("where", "finite"):
             in_a_branch.update(map(id, node.args))
@@ -56,6 +58,9 @@ def pull_back(outputs: Sequence[Node], cotangents: Sequence[Node], inputs: Seque
             rows[node.value] += total
         elif node.op == "product":
             shares = product(node.value.T, picked[id(node)])
+        elif node.op == "call":
+            shares = node.value.pull_back(node.args, picked[id(node)], tuple(id(arg) in active for arg in node.args))
+            shares = [apply("finite", share) for share in shares] if optional else shares
         elif node.op in _PULLBACKS and total is not ZERO:
             shares = _PULLBACKS[node.op](total, node, *node.args)
             if node.op in _STEEP or (optional and node.op not in _ALWAYS_FINITE):
@@ -64,3 +69,12 @@ def pull_back(outputs: Sequence[Node], cotangents: Sequence[Node], inputs: Seque
             if arg.op != "const":
                 totals[id(arg)] = totals.get(id(arg), ZERO) + share
     return [totals.get(id(node), ZERO) for node in inputs]
+
+
+def _depending_on(inputs: Sequence[Node], order: Sequence[Node]) -> set[int]:
+    """The ids of the nodes that have a derivative in them."""
+    found = {id(node) for node in inputs}
+    for node in order:
+        if node.op != "detach" and any(id(arg) in found for arg in node.args):
+            found.add(id(node))
+    return found

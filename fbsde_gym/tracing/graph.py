@@ -7,7 +7,7 @@ depends on the time is a `const` too, with one value for each step, found in flo
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -131,8 +131,8 @@ def product(matrix: np.ndarray, vector: Sequence[Node]) -> list[Node]:
     return [sum((float(row[j]) * vector[j] for j in np.flatnonzero(row).tolist()), ZERO) for row in matrix]
 
 
-def in_order(outputs: Sequence[Node]) -> list[Node]:
-    """Every node that the outputs need, each after its arguments."""
+def in_order(outputs: Sequence[Node], given: Container[int] = ()) -> list[Node]:
+    """Every node that the outputs need, each after its arguments. Nodes whose ids are `given` need none."""
     order, seen = [], set()
     pending = [(node, False) for node in reversed(outputs)]
     while pending:
@@ -142,5 +142,5 @@ def in_order(outputs: Sequence[Node]) -> list[Node]:
         elif id(node) not in seen:
             seen.add(id(node))
             pending.append((node, True))
-            pending.extend((arg, False) for arg in reversed(node.args))
+            pending.extend((arg, False) for arg in reversed(() if id(node) in given else node.args))
     return order

@@ -13,6 +13,7 @@ from fbsde_gym.tracing.graph import NUMPY_OPERATIONS, ONE, ZERO, Node, TooLargeE
 
 Instruction = tuple[str, tuple[int, ...]]
 MOST_INSTRUCTIONS = 40_000
+_FOLDED_FROM = 500  # instructions
 _FIXED = {"zero": ZERO, "one": ONE}
 
 
@@ -20,7 +21,8 @@ _FIXED = {"zero": ZERO, "one": ONE}
 class Program:
     """Instruction i defines value i. Its numbers name earlier values, except for these:
 
-    input (i,)    const (i,)    timed (i,)    product (matrix, values…)    pick (product, row)
+    input (i,)    const (i,)    timed (i,)    product (matrix, values…)
+    call (routine, values…)    pick (product or call, row)
     """
 
     instructions: tuple[Instruction, ...]
@@ -28,20 +30,31 @@ class Program:
     constants: tuple[float, ...]
     timed: tuple[np.ndarray, ...]  # each (N,)
     matrices: tuple[np.ndarray, ...]
+    routines: tuple[Any, ...] = ()  # each a `Subroutine`
 
     @property
     def formulas(self) -> tuple[Any, ...]:
         """All but the numbers. Programs that agree in this share their machine code."""
-        return self.instructions, self.outputs, tuple(matrix.shape for matrix in self.matrices)
+        shapes = tuple(matrix.shape for matrix in self.matrices)
+        return self.instructions, self.outputs, shapes, *(routine.name for routine in self.routines)
 
     @property
     def numbers(self) -> np.ndarray:
-        """The constants, and then the matrices by rows."""
-        return np.concatenate([np.array(self.constants, dtype=float), *(matrix.ravel() for matrix in self.matrices)])
+        """The constants, the matrices by rows, and then the numbers of each routine."""
+        tables = *(matrix.ravel() for matrix in self.matrices), *(routine.program.numbers for routine in self.routines)
+        return np.concatenate([np.array(self.constants, dtype=float), *tables])
+
+    @property
+    def work(self) -> int:
+        """About how many operations a run takes."""
+        of_routines = [routine.program.work for routine in self.routines]
+        calls = sum(of_routines[args[0]] for op, args in self.instructions if op == "call")
+        return len(self.instructions) + sum(matrix.size for matrix in self.matrices) // 2 + calls
 
     def operands(self) -> list[tuple[int, ...]]:
         """The earlier values that each instruction takes."""
         places = {"input": slice(0), "const": slice(0), "timed": slice(0), "product": slice(1, None), "pick": slice(1)}
+        places["call"] = places["product"]
         return [args[places.get(op, slice(None))] for op, args in self.instructions]
 
     def uses(self) -> Counter[int]:
@@ -65,6 +78,8 @@ class Program:
                 value = _FIXED[op] if op in _FIXED and isinstance(value, Node) else value
             elif op == "product":
                 value = operations[op](self.matrices[args[0]], [values[arg] for arg in args[1:]])
+            elif op == "call":
+                value = self.routines[args[0]]([values[arg] for arg in args[1:]])
             elif op == "pick":
                 value = values[args[0]][args[1]]
             else:
@@ -95,9 +110,10 @@ def flatten(inputs: Sequence[Node], outputs: Sequence[Node], most: int = MOST_IN
     input_number = {id(node): number for number, node in enumerate(inputs)}
     numbered: dict[Instruction, int] = {}
     number_of: dict[int, int] = {}
-    data: dict[str, dict[int, tuple[int, Any]]] = {"const": {}, "timed": {}, "product": {}}
-    for node in in_order(outputs):
-        op, args = node.op, tuple(number_of[id(arg)] for arg in node.args)
+    data: dict[str, dict[int, tuple[int, Any]]] = {"const": {}, "timed": {}, "product": {}, "call": {}}
+    for node in in_order(outputs, input_number):
+        op = "input" if id(node) in input_number else node.op
+        args = () if op == "input" else tuple(number_of[id(arg)] for arg in node.args)
         if node is ZERO or node is ONE:
             op = "zero" if node is ZERO else "one"
         elif op == "input":
@@ -112,3 +128,11 @@ def flatten(inputs: Sequence[Node], outputs: Sequence[Node], most: int = MOST_IN
         raise TooLargeError(f"it is very large ({len(numbered):,} operations; the limit is {most:,})")
     found = (tuple(value for _, value in kind.values()) for kind in data.values())
     return Program(tuple(numbered), tuple(number_of[id(node)] for node in outputs), *found)
+
+
+def without_trivial_products(program: Program, inputs: Sequence[Node]) -> Program:
+    """A long program without its products by 0 and 1. A short one keeps them, so new numbers reuse its kernel."""
+    if len(program.instructions) < _FOLDED_FROM:
+        return program
+    folding = ON_NODES | {"const": lambda value: ZERO if value == 0 else ONE if value == 1 else _constant(value)}
+    return flatten(inputs, program.run(inputs, [*map(_constant, program.timed)], folding))

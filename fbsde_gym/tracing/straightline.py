@@ -13,7 +13,8 @@ import numpy as np
 from fbsde_gym.checks import warn
 from fbsde_gym.tracing.arrays import at_times
 from fbsde_gym.tracing.graph import NUMPY_OPERATIONS, UntraceableError
-from fbsde_gym.tracing.program import MOST_INSTRUCTIONS, Program, flatten
+from fbsde_gym.tracing.program import MOST_INSTRUCTIONS, ON_NODES, Program, flatten
+from fbsde_gym.tracing.subroutines import outlining
 from fbsde_gym.tracing.timeline import EveryStep
 from fbsde_gym.tracing.traced import flat, symbols
 
@@ -70,18 +71,25 @@ class StraightLine:
 
     The traced formulas are compared with the function at the first calls, ever more rarely after, and at every step 0
     unless it is known to be `pure`. A model that differs from its trace, or that cannot be traced, runs as written.
+    One that `is_long` runs in machine code.
     """
 
     def __init__(
-        self, function: Callable[..., Any], sizes: Sequence[int], times: np.ndarray, pure: bool = False
+        self,
+        function: Callable[..., Any],
+        sizes: Sequence[int],
+        times: np.ndarray,
+        pure: bool = False,
+        is_long: Callable[[], bool] = bool,
     ) -> None:
         self._function, self._sizes, self._times, self._pure = function, list(sizes), times, pure
+        self._is_long = is_long
         self._calls, self._next_check, self._largest = 0, 0, np.zeros(1)
         self._for_floats: Any = None
         self._for_columns: Any = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StraightLine, (self._function, self._sizes, self._times, self._pure)
+        return StraightLine, (self._function, self._sizes, self._times, self._pure, self._is_long)
 
     def on_floats(self, inputs: list[float], step: int) -> list[float]:
         due = self._check_is_due(step == 0)
@@ -150,6 +158,8 @@ class StraightLine:
         if sum(self._sizes) > _MOST_COMPONENTS:
             return
         try:
+            if self._is_long():
+                return self._compile()
             program = trace(self._function, self._sizes, self._times, _MOST_INSTRUCTIONS)
         except UntraceableError:
             return
@@ -158,3 +168,18 @@ class StraightLine:
             self._timed_rows = self._timetable.tolist()
             self._for_floats = to_python(program, _FLOAT_FORMS, vars(math))
             self._for_columns = to_python(program, _FORMS, NUMPY_OPERATIONS)
+
+    def _compile(self) -> None:
+        from fbsde_gym.tracing.native.scan import Scan
+
+        with outlining():
+            program = trace(self._function, self._sizes, self._times)
+        inputs, timed = (flat(symbols(count)) for count in (sum(self._sizes), len(program.timed)))
+        scan = Scan(flatten(inputs + timed, program.run(inputs, timed, ON_NODES)), len(inputs + timed), 0, 0, 1)
+
+        def on_columns(inputs: Any, timed: Any) -> np.ndarray:
+            return np.asarray(scan(np.array(np.broadcast_arrays(*inputs, *timed))[None], np.zeros((1, 1, 0)))[0, 0])
+
+        self._timetable = self._timed_rows = program.timetable(len(self._times))
+        self._for_columns = on_columns
+        self._for_floats = lambda inputs, timed: on_columns(np.array(inputs)[:, None], timed)[:, 0].tolist()

@@ -223,3 +223,10 @@ def test_default_training_holds_the_pendulum_up_for_ever(whole_search):
     agent = FBSDEAgent(env, seed=1).learn()
     assert agent.diagnosis.ok
     assert evaluate(agent, env, 4096).mean_cost == pytest.approx(11.448, rel=0.01)  # by grid DP
+
+
+@pytest.mark.parametrize(("cubic", "searches"), [(0.0, False), (0.01, True)])
+def test_a_regulator_that_starts_at_its_goal_is_searched_only_if_it_is_not_linear(cubic, searches):
+    task = {"G": 1, "Sigma": 0.1, "q": lambda x: x[..., 0] ** 2, "R": 1, "x0": [0], "start_spread": 1, "dt": 0.1}
+    problem = Problem(f=lambda x, t: x - cubic * x**3, horizon=math.inf, discount=1, integrator="euler", **task)
+    assert ("actor-critic" in FBSDEAgent(problem).learn().diagnosis.route) == searches

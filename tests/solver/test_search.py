@@ -71,18 +71,47 @@ def test_folding_the_clock_keeps_the_policy():
     np.testing.assert_allclose(*(Network(p, p.weights)(x, np.arange(25))[0] for p in (own, shared)), atol=1e-5)
 
 
+def critic_on(engine_class, problem, **options):
+    head, inputs = choose_head(problem), problem.state_dim + len(problem.angles)
+    shape = Architecture("mlp", (32, 32), inputs, output_count(problem, head), problem.steps, False)
+    rng = np.random.default_rng(0)
+    return Critic(
+        explore(problem, problem.control_size, None, rng), engine_class(FBSDE(problem, head), shape, **options), rng
+    )
+
+
 def test_the_critic_fits_the_mean_of_skewed_targets_and_gives_its_gradient():
-    problem, rng = slider(start_spread=1.0), np.random.default_rng(0)
-    shape = Architecture("mlp", (32, 32), 1, 1, problem.steps, False)
-    critic = Critic(explore(problem, problem.control_size, None, rng), shape, rng)
+    critic, rng = critic_on(CompiledEngine, slider(start_spread=1.0), threads=2), np.random.default_rng(0)
     for rate in np.linspace(0.01, 0, 600):
-        x = rng.uniform(-1, 2, (512, 1))
-        critic.fit(x, np.full(512, 3), np.exp(2 * x[:, 0]) * rng.exponential(size=512), rate)
-    x = np.array([[0.0], [0.7], [1.5]])
-    values, slopes = critic.values(x, np.full(3, 3))
-    assert values == pytest.approx(np.exp(2 * x[:, 0]), rel=0.07)  # the median is 31% less
-    differences = (critic.values(x + 0.01, np.full(3, 3))[0] - critic.values(x - 0.01, np.full(3, 3))[0]) / 0.02
-    assert slopes[:, 0] == pytest.approx(differences, rel=0.01)
+        x = rng.uniform(-1, 2, (1, 512))
+        critic.fit(x, np.full(512, 3), np.exp(2 * x[0]) * rng.exponential(size=512), rate)
+    x = np.linspace(0, 1.5, 32)[None]
+    (values, slopes), up, down = ([*map(np.copy, critic.values(x + by, np.full(32, 3)))] for by in (0, 0.01, -0.01))
+    assert values == pytest.approx(np.exp(2 * x[0]), rel=0.07)  # the median is 31% less
+    assert slopes[0] == pytest.approx((up[0] - down[0]) / 0.02, rel=0.01)
+
+
+def test_the_critics_kernels_agree_with_autograd():
+    problem, rng, found = weak_pendulum(horizon=1).replace(angles=[0]), np.random.default_rng(1), []
+    x, steps, targets = rng.normal(size=(2, 96)), rng.integers(26, size=96), 30 * rng.normal(size=96)
+    targets[:2] = np.nan, np.inf
+    for engine, options in (
+        (CompiledEngine, {"threads": 2, "dtype": np.float64}),
+        (TorchEngine, {"dtype": torch.float64}),
+    ):
+        critic = critic_on(engine, problem, **options)
+        critic._target += np.random.default_rng(2).normal(0, 0.1, critic._target.shape)
+        errors, gradient = critic._errors(critic._target, critic._points(x, steps, targets))
+        found.append(np.concatenate([each.ravel() for each in (errors, gradient, *critic.values(x, steps))]))
+    np.testing.assert_allclose(*found, rtol=1e-7, atol=1e-9, equal_nan=False)
+
+
+def test_widening_keeps_the_policy():
+    narrow, rng = random_policy(linear_quadratic(), "mlp")[0], np.random.default_rng(0)
+    shape, x = replace(narrow.architecture, hidden=(9, 8)), rng.normal(size=(25, 2))
+    weights = shape.widened(narrow.weights, narrow.architecture, rng.normal(size=shape.size))
+    wide = replace(narrow, architecture=shape, weights=weights)
+    np.testing.assert_allclose(*(Network(p, p.weights)(x, np.arange(25))[0] for p in (wide, narrow)), atol=1e-5)
 
 
 def two_slits(states=3, unit=1.0, constant=0.0):

@@ -141,7 +141,8 @@ class Emitter:
 
     def __init__(self, module: ir.Module, name: str, dtype: Any, pointers: list[str], numbers: list[str]) -> None:
         self.float = ir.DoubleType() if np.dtype(dtype) == np.float64 else ir.FloatType()
-        self.width = vector_width(dtype)
+        self.dtype, self.width = dtype, vector_width(dtype)
+        self.buffers: dict[str, tuple[Pointer, Pointer]] = {}  # for the arguments and results of each subroutine
         kinds = [self.float.as_pointer()] * len(pointers) + [INDEX] * (len(numbers) + 1)
         body = ir.Function(module, ir.FunctionType(ir.VoidType(), kinds), f"{name}_body")
         body.linkage = "internal"

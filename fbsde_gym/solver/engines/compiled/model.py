@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 from fbsde_gym.control.networks import Architecture
+from fbsde_gym.problems.outlining import has_a_long_step
 from fbsde_gym.solver.fbsde import FBSDE
 from fbsde_gym.tracing.derivatives import pull_back
 from fbsde_gym.tracing.graph import UntraceableError
 from fbsde_gym.tracing.program import Program, flatten
+from fbsde_gym.tracing.subroutines import outlining
 from fbsde_gym.tracing.timeline import EveryStep
 from fbsde_gym.tracing.traced import flat, symbols
 
@@ -25,7 +27,7 @@ class TracedModel(NamedTuple):
 
     @property
     def size(self) -> int:
-        return len(self.step_adjoint.instructions) + sum(matrix.size for matrix in self.step_adjoint.matrices) // 2
+        return self.step_adjoint.work
 
 
 def trace_model(fbsde: FBSDE, shape: Architecture) -> TracedModel:
@@ -36,7 +38,8 @@ def trace_model(fbsde: FBSDE, shape: Architecture) -> TracedModel:
     numbers, scales = symbols(fbsde.parameters.size), symbols(output_count)
     carry, outputs, noise = symbols(1, fbsde.carry.size), symbols(1, output_count), symbols(1, fbsde.noise.size)
     parameters, d_carry, d_totals = fbsde.unpacked(numbers), symbols(1, fbsde.carry.size), flat(symbols(3))
-    following = flat(fbsde.step(carry, outputs * scales, noise, parameters, EveryStep(problem.times)))
+    with outlining(has_a_long_step(problem)):
+        following = flat(fbsde.step(carry, outputs * scales, noise, parameters, EveryStep(problem.times)))
     totals, at_end, inputs = flat(fbsde.finish(carry, parameters)), flat(numbers, scales, carry), flat(outputs, noise)
     seen, d_seen = flat(fbsde.inputs(carry)), flat(symbols(shape.inputs))
     d_step = pull_back(following, flat(fbsde.clipped_adjoint(d_carry, parameters)), flat(carry, outputs))

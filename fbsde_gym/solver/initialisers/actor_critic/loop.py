@@ -66,7 +66,7 @@ def actor_critic(
     It is one network of (x, t). For an "fc" engine, its clock is folded into each step's biases.
     """
     head, wide, timer = engine.fbsde.head, replace(engine.architecture, kind="mlp", stride=1), timer or Timer()
-    work = 1e-10 * SEARCH.batch * SEARCH.window * (wide.layer_offsets[-1] + engine.model_size)  # of an iteration
+    work = 1e-10 * SEARCH.batch * _window(problem) * (wide.layer_offsets[-1] + engine.model_size)  # of an iteration
     iterations = math.ceil((SEARCH.small**2 if small else effort) * min(SEARCH.iterations, SEARCH.budget / work))
     size = SEARCH.small if small or not timer.allows(SEARCH.small**2 * iterations * work, SEARCH.name) else 1.0
     control_size = problem.control_size if control_size is None else np.minimum(control_size, problem.control_size)
@@ -95,6 +95,10 @@ def actor_critic(
     yield candidate()
 
 
+def _window(problem: Problem) -> int:
+    return min(SEARCH.endless_window if problem.is_endless else SEARCH.window, problem.steps)
+
+
 class _Search:
     def __init__(
         self, engine: Engine, actor: Policy, region: Region, control_size: np.ndarray, rng: np.random.Generator
@@ -102,7 +106,7 @@ class _Search:
         problem, self._carry = engine.fbsde.problem, engine.fbsde.carry
         self._engine, self.actor, self._region, self._rng = engine, actor, region, rng
         self._critic, self._optimiser = Critic(region, engine, rng), Soap(engine, actor.architecture)
-        self._rows, self._steps, self.window = engine.fbsde.rows, problem.steps, min(SEARCH.window, problem.steps)
+        self._rows, self._steps, self.window = engine.fbsde.rows, problem.steps, _window(problem)
         long_window = min(int(SEARCH.long_window * problem.steps), 6 * self.window)
         self.long_window = long_window if long_window > 2 * self.window else 0
         self._short, self._long, self._episodes = (Sampler(engine.fbsde, rng) for _ in range(3))
@@ -145,7 +149,7 @@ class _Search:
         errors, sizes = critic.fit(states, times, np.concatenate([targets, rest]), SEARCH.critic_rate * rate)[:, :batch]
 
         # Each start counts by its own value's scale, and a window that ran away counts for little.
-        shares = np.minimum(1, 3 * SEARCH.huber / np.abs(errors)) / sizes
+        shares = np.minimum(1, 3 * SEARCH.huber / np.abs(errors)) / (sizes * batch)
         dJ = shares / np.float64(critic.unit)
         dM = 2 * SEARCH.residual_weight * np.minimum(np.maximum(errors, -2), 2) * dJ
         gradient = engine.backward(Totals(dJ, dM, 0 * dJ), slopes * (discount * ahead * shares))
