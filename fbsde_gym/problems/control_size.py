@@ -11,7 +11,6 @@ from fbsde_gym.problems.outlining import has_a_long_step
 from fbsde_gym.problems.stacks import dynamics
 from fbsde_gym.steps.limits import within
 from fbsde_gym.tracing.arrays import Array, namespace
-from fbsde_gym.tracing.native.batches import Batched
 from fbsde_gym.tracing.subroutines import outlining
 
 _REMOTE_BOUND = 100.0  # times a typical control
@@ -88,8 +87,11 @@ def _constant_controls(problem: Definition, controls: np.ndarray, limit: Any, ep
         following, cost = step(x, u, t, dw=dw, kicks=None)
         return namespace(x).concatenate([following, (cost + 0 * x[..., 0])[..., None]], axis=-1)
 
-    sizes = problem.state_dim, problem.control_dim, problem.noise_dim
-    compiled = Batched(advance, sizes, np.array(times[:-1])) if has_a_long_step(problem) else None
+    compiled = None
+    if has_a_long_step(problem):
+        from fbsde_gym.tracing.native.batches import Batched
+
+        compiled = Batched(advance, (problem.state_dim, problem.control_dim, problem.noise_dim), np.array(times[:-1]))
     with np.errstate(all="ignore"), outlining(compiled is not None):
         for k, (t, following) in enumerate(pairwise(times)):
             if problem.mixed_entries is not None:

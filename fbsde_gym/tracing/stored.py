@@ -1,7 +1,7 @@
 """A traced function as plain data, and back. Loading it runs none of the file's own code."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -66,7 +66,11 @@ class Formula(Record):
 
     @staticmethod
     def describe(program: Program, shape: tuple[int, ...], dt: float) -> dict[str, Any]:
-        return {"program": plain(asdict(program)), "shape": shape, "dt": dt}
+        return {
+            "program": plain({name: getattr(program, name) for name in _Code.model_fields}),
+            "shape": shape,
+            "dt": dt,
+        }
 
     def function(self, inputs: int, steps: int, timed: bool) -> StoredFunction:
         """Of that many numbers in all. Each instruction must be a known one, and use only what exists before it."""

@@ -12,10 +12,10 @@ TURN = 2 * np.pi
 
 
 @given(st.lists(st.floats(-50, 50), min_size=3, max_size=3))
-def test_a_gradient_in_the_features_pulls_back_as_differences_say(x):
-    x, slopes, steps = np.array(x), np.array([1.0, -2, 3, 0.5, 4]), 1e-6 * np.eye(3)
-    expected = (angles.features(x + steps, (0, 2)) - angles.features(x - steps, (0, 2))) @ slopes / 2e-6
-    np.testing.assert_allclose(angles.pulled_back(slopes, x, (0, 2)), expected, atol=1e-6)
+def test_the_features_tangents_are_what_differences_say(x):
+    x = np.array(x)
+    expected = (angles.features(x + 1e-6, (0, 2)) - angles.features(x - 1e-6, (0, 2))) / 2e-6
+    np.testing.assert_allclose(angles.tangents(x, (0, 2)), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("timing", [{}, {"horizon": 2, "discount": None}], ids=["endless", "finite"])

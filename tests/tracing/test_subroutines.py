@@ -74,7 +74,7 @@ def test_the_environment_takes_the_same_long_step():
     assert has_a_long_step(problem)
     env.reset(seed=0)
     for k in range(4):
-        x = problem.step(x, np.ones((1, 1)), np.zeros(problem.noise_dim), 0.1 * k)
+        x = problem.step(x, np.ones((1, 1)), np.zeros(problem.noise_dim), 0.1 * k)[0]
         np.testing.assert_allclose(env.step([1.0])[0][:2], x[0], rtol=1e-5)
 
 
