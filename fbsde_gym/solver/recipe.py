@@ -217,6 +217,7 @@ class SearchRecipe:
     warm_up: int = 30  # iterations in which the critic learns alone
     discount: float = 8.0  # over the whole horizon at first, where all cost is running cost. It falls to 0.
     enough_discount: float = 3.0  # over a training path. A problem that has this much of its own gets none added.
+    endless_effort: float = 2.0  # times the iterations, where an infinite horizon has several starts or no other policy
     residual_weight: float = 0.1  # of the BSDE's residual, which trains z
     adjoint_clip: float = 1e3  # loose, since steep paths are what sharpens a border
     saturation_margin: float = 1.0  # of a control's size, beyond its limit…

@@ -22,11 +22,13 @@ from fbsde_gym.solver.validate import Score, ValidationPaths
 
 def options_for(trainer: Trainer, open_engine: OpenEngine, paths: ValidationPaths | None = None) -> dict:
     """What the actor-critic initialiser takes beyond (problem, engine, rng)."""
-    plan = trainer.state.plan
+    plan, problem = trainer.state.plan, trainer.engine.fbsde.problem
+    longer = problem.is_endless and (problem.several_starts or not trainer.work)
     return {
         "open_engine": open_engine,
         "control_size": np.asarray(trainer.paths.parameters.control_size),
         "plan": None if plan is None else plan.x[:-1],
+        "effort": SEARCH.endless_effort if longer else 1.0,
         "on_iteration": partial(trainer.count, label="actor-critic search"),
         "watch": partial(trainer.watch, label="actor-critic search", paths=paths),
         "timer": trainer.timer,
