@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fbsde_gym.solver.engines import Engine
+from fbsde_gym.solver.engines import Engine, Update
 from fbsde_gym.tracing.arrays import Array, namespace
 
 _BETA1, _BETA2 = 0.9, 0.99
@@ -20,8 +20,10 @@ def updated(weights: Array, mean: Array, square: Array, gradient: Array, gain: A
 class Adam:
     """Gradients are measured against their typical norm, and clipped at `clip` times that."""
 
+    _update: Update
+
     def __init__(self, engine: Engine, size: int, clip: float) -> None:
-        self._engine, self.moments = engine, np.zeros((2, size), dtype=np.float32)
+        self._update, self.moments = engine.update, np.zeros((2, size), dtype=np.float32)
         self._steps, self._typical, self._clip = 0, 0.0, clip
 
     def step(self, weights: np.ndarray, gradient: np.ndarray, rate: float) -> bool:
@@ -46,4 +48,4 @@ class Adam:
     def move(self, weights: np.ndarray, gradient: np.ndarray, gain: float, rate: float) -> None:
         self._steps += 1
         scale = (1 - _BETA1) / (1 - _BETA1**self._steps) * ((1 - _BETA2**self._steps) / (1 - _BETA2)) ** 0.5
-        self._engine.update(weights, self.moments, gradient, gain, rate * scale)
+        self._update(weights, self.moments, gradient, gain, rate * scale)

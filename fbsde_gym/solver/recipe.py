@@ -205,7 +205,7 @@ class SearchRecipe:
     agreement: float = 0.003  # If it ends this near that policy, the full one is left out.
     budget: float = 26.0  # in the units of `Recipe.budget`
     time_share: float = 0.9  # of what is left of a time limit
-    new_bases_every: int = 25  # iterations of SOAP
+    new_bases_every: int = 50  # iterations of SOAP
     window: int = 10  # steps. Longer ones lose sight of the borders, and shorter ones rest on the critic's errors.
     endless_window: int = 6  # the discount damps those errors
     long_window: float = 0.2  # of a long horizon, over which the critic's errors would add up from window to window…

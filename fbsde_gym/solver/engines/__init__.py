@@ -8,6 +8,7 @@ import numpy as np
 
 from fbsde_gym.control.networks import Architecture, Policy
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
+from fbsde_gym.steps.layout import Layout
 from fbsde_gym.tracing.arrays import Array
 from fbsde_gym.tracing.native.matrices import LANES
 
@@ -25,6 +26,14 @@ class Pointwise(NamedTuple):
 
 
 OnPoints = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+Update = Callable[[np.ndarray, np.ndarray, np.ndarray, float, float], None]  # see `Engine.update`
+
+
+def bases_of(shape: Architecture) -> Layout:
+    """Orthonormal bases for each layer's rows and columns. The second is also kept transposed, as its inverse."""
+    sides = {"left": 0, "right": 1, "inverse": 1}
+    layers = enumerate(shape.layer_shapes)
+    return Layout(**{f"{name}{i}": (sizes[side],) * 2 for i, sizes in layers for name, side in sides.items()}, spare=8)
 
 
 class Engine(Protocol):
@@ -52,7 +61,7 @@ class Engine(Protocol):
         """
 
     def backward(self, cotangents: Totals, d_end: np.ndarray | None = None) -> np.ndarray:
-        """The gradient in the weights of Σ cotangents · totals + Σ d_end · x, for the last states x (n, batch).
+        """The gradient in the weights of Σ cotangents · totals + Σ d_end · the last carries (size, batch).
 
         A path adds nothing from where it is not finite.
         """
@@ -65,6 +74,9 @@ class Engine(Protocol):
 
     def update(self, weights: np.ndarray, moments: np.ndarray, gradient: np.ndarray, gain: float, rate: float) -> None:
         """Apply `adam.updated` in place."""
+
+    def in_bases(self, shape: Architecture, bases: np.ndarray) -> Update:
+        """`update` for one shared network, in the bases that `bases` holds at each call: see `bases_of`."""
 
     def pointwise(self, task: Pointwise) -> OnPoints:
         """From weights and points (size, batch) to the results (count, batch) and the derivative."""

@@ -8,7 +8,7 @@ import torch
 from fbsde_gym.checks import InputError
 from fbsde_gym.control.networks import Architecture, Network, Policy
 from fbsde_gym.solver import adam
-from fbsde_gym.solver.engines import OnPoints, Pointwise, check_windows
+from fbsde_gym.solver.engines import OnPoints, Pointwise, Update, bases_of, check_windows
 from fbsde_gym.solver.engines.compiled.model import trace_model
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
 from fbsde_gym.tracing.graph import UntraceableError
@@ -60,7 +60,7 @@ class TorchEngine:
     def _roll_out(
         self, network: Network, starts: np.ndarray, noise: np.ndarray, first: int, parameters: RolloutParameters
     ) -> tuple[torch.Tensor, ...]:
-        """The totals, the last states, the carries and the outputs, each with the paths last."""
+        """The totals, the last carries, all the carries and the outputs, each with the paths last."""
         fbsde, problem, tensor = self.fbsde, self.fbsde.problem, self._like.new_tensor
         if first + len(noise) < problem.steps:
             parameters = parameters._replace(terminal_weight=0.0)
@@ -77,8 +77,7 @@ class TorchEngine:
             carry = guarded(carry)
             carries.append(carry.detach())
             outputs.append(output.detach())
-        ends = fbsde.carry.part(carry, "x").T
-        return fbsde.finish(carry, settings).T, ends, torch.stack(carries).mT, torch.stack(outputs).mT
+        return fbsde.finish(carry, settings).T, carry.T, torch.stack(carries).mT, torch.stack(outputs).mT
 
     def backward(self, cotangents: Totals, d_end: np.ndarray | None = None) -> np.ndarray:
         slopes = [self._like.new_tensor(np.array(each)) for each in (cotangents, d_end) if each is not None]
@@ -94,6 +93,17 @@ class TorchEngine:
 
     def update(self, weights: np.ndarray, moments: np.ndarray, gradient: np.ndarray, gain: float, rate: float) -> None:
         weights[:], moments[0], moments[1] = adam.updated(weights, moments[0], moments[1], gradient, gain, rate)
+
+    def in_bases(self, shape: Architecture, bases: np.ndarray) -> Update:
+        def update(weights: np.ndarray, moments: np.ndarray, gradient: np.ndarray, gain: float, rate: float) -> None:
+            parts, (rotated, change) = bases_of(shape).split(bases), np.zeros((2, len(weights)), np.float32)
+            for i, (into, slope) in enumerate(zip(shape.layers(rotated), shape.layers(gradient), strict=True)):
+                into[:] = parts[f"left{i}"].T @ slope @ parts[f"right{i}"]
+            self.update(change, moments, rotated, gain, rate)
+            for i, (layer, step) in enumerate(zip(shape.layers(weights), shape.layers(change), strict=True)):
+                layer += parts[f"left{i}"] @ step @ parts[f"inverse{i}"]
+
+        return update
 
     def pointwise(self, task: Pointwise) -> OnPoints:
         return partial(self._on_points, task)

@@ -15,7 +15,7 @@ from fbsde_gym.solver.engines.compiled.kernels import NUMBERS, POINTERS, write_k
 from fbsde_gym.solver.engines.compiled.model import trace_model
 from fbsde_gym.solver.engines.compiled.pointwise import PointwiseKernel
 from fbsde_gym.solver.engines.compiled.pool import ThreadPool, address
-from fbsde_gym.solver.engines.compiled.updates import ADAM, write_updates
+from fbsde_gym.solver.engines.compiled.updates import ADAM, UpdateInBases, write_updates
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
 from fbsde_gym.tracing.native.cache import compiled
 from fbsde_gym.tracing.native.emit import aligned
@@ -35,7 +35,7 @@ class _Workspace:
         self.chunks = min(tiles, max(2, tiles // _TILES_A_CHUNK)) if record else min(tiles, 64)
         self.starts, self.totals = aligned((fbsde.carry.size, self.paths), dtype), aligned((3, self.paths), dtype)
         self.starts[:] = fbsde.blank[:, None]
-        self.d_end, self.windows = aligned((fbsde.problem.state_dim, self.paths), dtype), aligned((tiles, 2), dtype)
+        self.d_end, self.windows = aligned(self.starts.shape, dtype), aligned((tiles, 2), dtype)
         self.tape = aligned((tiles, steps + 2 if record else layout.RING, rows.size, LANES), dtype)
         self.tape[:, :, [rows[name].start for name in rows.shapes if name.startswith("one")]] = 1
         self.scratch = aligned((self.chunks * record, layout.scratch(shape, fbsde.carry.size).size, LANES), dtype)
@@ -127,6 +127,9 @@ class CompiledEngine:
         pointers = address(weights), mean, mean + moments.strides[0], address(gradient), address(self._adam_numbers)
         self._adam_arguments[:] = *pointers, weights.size, _SLICES
         self._pool.run(self._update, address(self._adam_arguments), _SLICES)
+
+    def in_bases(self, shape: Architecture, bases: np.ndarray) -> UpdateInBases:
+        return UpdateInBases(shape, bases)
 
     def pointwise(self, task: Pointwise) -> PointwiseKernel:
         return PointwiseKernel(task, self._pool, self.dtype)

@@ -1,7 +1,7 @@
 """The two kernels: the whole rollout of one chunk of the tiles of paths, and its adjoint.
 
 starts: (carried, batch)    noise: (steps, channels, batch)    totals: (3, batch), or their cotangents
-d_end: (n, batch)    windows: (tiles, 2), each tile's first step and the weight of its terminal cost
+d_end: (carried, batch)    windows: (tiles, 2), each tile's first step and the weight of its terminal cost
 The number of steps, the batch and every number of the model are arguments, so they never recompile.
 """
 
@@ -102,9 +102,8 @@ class _Kernel:
                 inputs = loaders(self.record(self.steps)("carry").at(lane), self.carried)
                 inputs += [self.of_batch("totals", row).at(lane).load for row in range(3)]
                 store_rows(scratch("d_carry").at(lane), [d.finite() for d in self.run("finish_adjoint", inputs)])
-                with code.loop(self.fbsde.problem.state_dim) as row:
-                    d_x = scratch("d_carry").at(self.fbsde.carry["x"].start, LANES)
-                    d_x.at(row, LANES).at(lane).add(self.of_batch("d_end", row).at(lane).load())
+                with code.loop(self.carried) as row:
+                    scratch("d_carry").at(row, LANES).at(lane).add(self.of_batch("d_end", row).at(lane).load())
             with code.loop(self.steps) as done:
                 self.emit_step_adjoint(code.ir.sub(code.ir.sub(self.steps, done), INDEX(1)), scratch, gradient)
         code.finish()

@@ -152,7 +152,9 @@ class _Search:
         shares = np.minimum(1, 3 * SEARCH.huber / np.abs(errors)) / (sizes * batch)
         dJ = shares / np.float64(critic.unit)
         dM = 2 * SEARCH.residual_weight * np.minimum(np.maximum(errors, -2), 2) * dJ
-        gradient = engine.backward(Totals(dJ, dM, 0 * dJ), slopes * (discount * ahead * shares))
+        d_end = np.zeros((at.size, batch))
+        d_end[at["x"]] = slopes * (discount * ahead * shares)
+        gradient = engine.backward(Totals(dJ, dM, 0 * dJ), d_end)
         self._optimiser.step(self.actor.weights, gradient, SEARCH.actor_rate * rate * (done > SEARCH.warm_up))
         return batch * window + (not since) * _EPISODES * self._steps
 
