@@ -16,7 +16,7 @@ COMMIT, ROOT = "aa8349e", Path(__file__).parent.parent
 @cache
 def _checkout():
     folder = tempfile.TemporaryDirectory()
-    archive = subprocess.check_output(["git", "archive", COMMIT, "fbsde_gym", "envs", "agents"], cwd=ROOT)
+    archive = subprocess.check_output(["git", "archive", COMMIT, "fbsde_gym", "envs", "agents", "examples"], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder.name, filter="data")
     return folder
@@ -24,7 +24,8 @@ def _checkout():
 
 def run(code, released):
     """What `code` prints last, as JSON. It can import `perf`, the examples and the gallery."""
-    paths = [_checkout().name if released else ROOT, ROOT / "perf", ROOT / "examples", ROOT / "examples/gallery"]
+    root = Path(_checkout().name) if released else ROOT
+    paths = [root, ROOT / "perf", root / "examples", root / "examples/gallery"]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))}
     output = subprocess.check_output([sys.executable, "-P", "-c", code], env=environment, text=True)
     return json.loads(output.splitlines()[-1])

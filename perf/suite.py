@@ -1,24 +1,26 @@
-"""The problems on which a change to the solver is measured. It uses the public interface alone, so any release runs it.
+"""The problems on which a change to the solver is measured. The last release runs it too.
 
 python perf/suite.py [--seeds 0 1 …] [NAME …] prints one line of JSON for each run.
 """
 
 import argparse
 import json
+import resource
 import sys
 import time
 import warnings
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 sys.path.append(str(Path(__file__).parent.parent / "examples/gallery"))
+from hard_problems import HARD, MORE, PENDULUM
 from table import GALLERY
 
 from fbsde_gym import FBSDEAgent, Problem, SDEEnv, evaluate, namespace
+from fbsde_gym.tracing.native import cache as kernels
 
-PENDULUM = "FBSDEPendulumConstrained-v0"
 TASKS = [f"FBSDE{system}{kind}-v0" for system in ("Pendulum", "CartPole", "Quadcopter") for kind in ("", "Constrained")]
 VARIATIONS = {  # the task, its changes, and the agent's settings
     "noisy": (PENDULUM, {"noise_scale": 4}, {}),
@@ -34,16 +36,20 @@ VARIATIONS = {  # the task, its changes, and the agent's settings
     "cold-acrobot": ("acrobot", {}, {"warm_start": False}),
     "cold-heat": ("heat", {}, {"warm_start": False, "guesses": 1}),
 }
-OTHERS = {  # whose controls ride their bounds, or that have many states to learn
-    "crane": lambda: example("docs/tutorial.md", "crane"),
-    "hjb_100d": lambda: example("examples/hjb_100d.py", "problem"),
-}
+OTHERS = (
+    {  # whose controls ride their bounds, that have many states to learn, or that are hard
+        "crane": lambda: example("docs/tutorial.md", "crane"),
+        "hjb_100d": lambda: example("examples/hjb_100d.py", "problem"),
+    }
+    | HARD
+    | MORE
+)
 BRIEF = {  # runs of a set length, which show how quickly training gets there
     **{f"brief-cold-{task[5:-3].lower()}": (task, {}, {"warm_start": False}) for task in TASKS[1::2]},
     "brief-cold-lstm": ("FBSDECartPoleConstrained-v0", {}, {"warm_start": False, "network": "lstm"}),
     **{f"brief-{name}": VARIATIONS[name] for name in ("noisy", "many-starts", "noisy-cartpole", "cold-acrobot")},
 }
-NAMES = [*TASKS, *GALLERY, *OTHERS, *VARIATIONS]
+NAMES = [*TASKS, *GALLERY, *OTHERS | VARIATIONS]
 
 
 def example(path, name):
@@ -65,15 +71,27 @@ def case(name):
     return GALLERY[task]()[0] if task in GALLERY else SDEEnv(task, **changes).problem, settings
 
 
-def measure(name, seed, episodes=32_768):
-    """Train with kernels already compiled, and score on episodes that are the same for every seed and release."""
+class Compiling:
+    """Stands in for the lock that every compile holds, and adds up their time."""
+
+    seconds = 0.0
+
+    def __enter__(self):
+        self.seconds -= time.perf_counter()
+
+    def __exit__(self, *_):
+        self.seconds += time.perf_counter()
+
+
+def measure(name, seed, episodes=32_768, threads=1):
+    """Train, and score on episodes that are the same for every seed and release. Compiling is timed apart."""
     problem, settings = case(name)
-    make = partial(FBSDEAgent, problem, seed=seed, threads=1, **settings)
+    agent, kernels._llvm_lock = FBSDEAgent(problem, seed=seed, threads=threads, **settings), Compiling()
     with warnings.catch_warnings(action="ignore"):
-        make().learn(1)
-        began = time.process_time()
-        agent = make().learn(1500 if name in BRIEF else None)
-    seconds = time.process_time() - began
+        began = time.perf_counter()
+        agent.learn(1500 if name in BRIEF else None)
+    seconds, compiling = time.perf_counter() - began, kernels._llvm_lock.seconds
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     result = evaluate(agent, problem, min(episodes, 6_000_000 // (problem.steps * problem.state_dim)))
     return {
         "name": name,
@@ -81,7 +99,9 @@ def measure(name, seed, episodes=32_768):
         "cost": result.tail_cost if "cvar" in settings else result.mean_cost,
         "standard_error": result.standard_error,
         "violation_rate": result.violation_rate,
-        "seconds": seconds,
+        "seconds": seconds - compiling,
+        "compiling": compiling,
+        "gigabytes": memory,
         "iterations": agent.iterations,
         "ok": agent.diagnosis.ok,
         "route": getattr(agent.diagnosis, "route", ""),
