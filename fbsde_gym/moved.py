@@ -12,6 +12,7 @@ _MOVED = {
     "plots": "evaluation.plots",
     "video": "evaluation.video",
     "problems.fitted": "problems.fitting.model",
+    "solver.second_search": "solver.search",
     "solver.training": "solver.train",
     **{f"problems.{name}": f"steps.{name}" for name in ("integrators", "jumps")},
     **{f"solver.{part}{name}": f"control.{name}" for part in ("", "policy.") for name in ("networks", "heads")},

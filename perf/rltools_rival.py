@@ -1,9 +1,12 @@
 """Pendulum-v1 beside RLtools' SAC, on one thread: OMP_NUM_THREADS=1 python perf/rltools_rival.py [SEEDS]
 
+It also plots the return against the time, for seed 0, with SB3's SAC as the SB3 zoo tunes it for this task.
+
 It needs `pip install "rltools[mkl]"`, and g++. Without MKL, SAC takes eight times as long. It runs with its defaults,
 on Gymnasium's own environment. FBSDE is given the model, and the seconds that SAC took. Both compile beforehand.
 """
 
+import itertools
 import sys
 import time
 import warnings
@@ -12,10 +15,13 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 from gymnasium.wrappers import RescaleAction
+from matplotlib.figure import Figure
 from rltools import SAC
+from stable_baselines3 import SAC as SB3SAC
 from timing import print_header, print_row
 
 from fbsde_gym import FBSDEAgent
+from fbsde_gym.evaluation.plots import save_figure
 
 sys.path.append(str(Path(__file__).parent.parent / "examples"))
 from gymnasium_pendulum import problem
@@ -37,11 +43,38 @@ def mean_return(torques):
     return total
 
 
-def train_sac(sac, seed):
-    began, state = time.perf_counter(), sac.State(seed)
-    while not state.step():
-        pass
-    return time.perf_counter() - began, mean_return(lambda rows: 2 * np.array([state.action(row) for row in rows]))
+def train_sac(sac, seed, scored_every=10**9):
+    """The seconds of training and the return, after every so many steps and at the end."""
+    began, state, points = time.perf_counter(), sac.State(seed), []
+    for steps in itertools.count(1):
+        if (done := state.step()) or not steps % scored_every:
+            seconds = time.perf_counter() - began
+            points.append((seconds, mean_return(lambda rows: 2 * np.array([state.action(row) for row in rows]))))
+            began = time.perf_counter() - seconds
+        if done:
+            return points
+
+
+def train_sb3(seed):
+    model, seconds, points = SB3SAC("MlpPolicy", "Pendulum-v1", learning_rate=1e-3, seed=seed), 0.0, []
+    for _ in range(10):
+        began = time.perf_counter()
+        model.learn(800, reset_num_timesteps=False)
+        seconds += time.perf_counter() - began
+        points.append((seconds, mean_return(lambda rows: model.predict(rows, deterministic=True)[0])))
+    return points
+
+
+def plot(curves, path):
+    axes = (figure := Figure((7, 4), layout="constrained")).subplots()
+    for label, points in curves.items():
+        seconds, returns = np.transpose(points)
+        axes.plot(seconds, returns, "o-", label=f"{label}: {returns[-1]:.0f} after {seconds[-1]:.0f} s")
+    axes.axhline(-137.6, color="grey", linestyle=":", label="grid DP")
+    axes.set(xscale="log", xlabel="seconds of training on one core", ylabel="mean return", ylim=(-220, -130))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
+    save_figure(figure, path)
 
 
 def train_fbsde(seconds, seed):
@@ -58,5 +91,7 @@ if __name__ == "__main__":
         train_fbsde(3, 0)
     print_header("seed", "RLtools' SAC", "FBSDE")
     for seed in range(int(sys.argv[1]) if len(sys.argv) > 1 else 5):
-        theirs = train_sac(sac, seed)
+        theirs = train_sac(sac, seed)[-1]
         print_row(seed, *(f"{mean:.1f} in {seconds:.1f} s" for seconds, mean in (theirs, train_fbsde(theirs[0], seed))))
+    curves = {"FBSDE, with the model": [train_fbsde(seconds, 0) for seconds in (1, 2, 4, 8, 16, 32)]}
+    plot(curves | {"RLtools' SAC": train_sac(sac, 0, 1000), "SB3's SAC": train_sb3(0)}, "out/pendulum_v1.png")

@@ -6,7 +6,7 @@ The vector holds the layers (under "fc", one set for each step or run of steps),
 """
 
 import operator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -31,6 +31,7 @@ class Architecture:
     trainable_start: bool  # z at step 0 is the parameter z₀, as in Algorithm 1
     stride: int = 1  # the steps in a row that share one "fc" network
     stationary: bool = False  # one "mlp" or "lstm" without the time, whose scales are the same at every step
+    signals: np.ndarray | None = field(default=None, compare=False)  # (N, any): more time inputs, until it is `folded`
 
     @property
     def recurrent(self) -> bool:
@@ -46,7 +47,8 @@ class Architecture:
         if self.kind == "fc" or self.stationary:
             return np.zeros((self.steps, 0))
         step = np.arange(self.steps)
-        return np.column_stack([4 * step / self.steps - 2, 16 / (self.steps - step + 4)])
+        more = [] if self.signals is None else [self.signals]
+        return np.column_stack([4 * step / self.steps - 2, 16 / (self.steps - step + 4), *more])
 
     @cached_property
     def input_sizes(self) -> tuple[int, ...]:
@@ -186,7 +188,7 @@ class Network:
         if self._base:
             planned = (_row_by_row if by_row else operator.matmul)(signal, self._base[0][step]) + self._base[1][step]
         if shape.clock.size:
-            signal = xp.concatenate([signal, xp.broadcast_to(self._clock[step], (*x.shape[:-1], 2))], axis=-1)
+            signal = xp.concatenate([signal, xp.broadcast_to(self._clock[step], (*x.shape[:-1], shape.clock.shape[1]))], -1)
         if shape.kind != "fc" or not by_row:
             layers, times = self._by_step[step // shape.stride if shape.kind == "fc" else 0], operator.matmul
         else:

@@ -156,8 +156,10 @@ def _search(facts: Facts, scores: Scores, cause: str, has_plan: bool = True) -> 
             reason += " The grid's own value is not that policy's cost, so it is no check on it."
             return Route("dp_cloning", "after_cloning", reason, second_search=facts.windows)
         cause += ", and a policy cloned from grid DP did worse"
-    reason = f"Trained the best policy of a multi-start in full, since {cause}."
-    return Route("multistart", "full", reason, second_search=facts.windows and facts.planned and facts.guesses is None)
+    windows = facts.windows and facts.planned and facts.guesses is None
+    if windows and has_plan and _is_near(scores.trials.get("ilqr", scores.plan), scores.zero_control):
+        return Route("ilqr", "full", f"Trained on from the iLQR plan, though {cause}.", second_search=True)
+    return Route("multistart", "full", f"Trained the best policy of a multi-start in full, since {cause}.", second_search=windows)
 
 
 def _is_near(score: Score, other: Score | None) -> bool:

@@ -1,7 +1,6 @@
 """One stage of gradient descent: a warm restart of Adam, under a learning rate that falls along a cosine."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,9 +15,6 @@ from fbsde_gym.solver.objectives import Chance, Paper, Robust, cost_size, loss_a
 from fbsde_gym.solver.recipe import RECIPE, Stage
 from fbsde_gym.solver.sampling import PathSource
 from fbsde_gym.solver.settings import Settings
-from fbsde_gym.solver.timer import Timer
-
-CONVERGENCE = "training until it converges"
 
 
 class Candidate(NamedTuple):
@@ -45,56 +41,69 @@ class _DivergenceTest:
         return risen
 
 
-def descend(
-    candidate: Candidate,
-    stage: Stage,
-    engine: Engine,
-    source: PathSource,
-    settings: Settings,
-    parameters: RolloutParameters,
-    offset: float = 0.0,
-    timer: Timer | None = None,
-) -> Iterator[tuple[Candidate, bool]]:
-    """After each iteration: the candidate, whose weights later ones overwrite, and whether the step was finite."""
-    problem, factor = engine.fbsde.problem, candidate.rate_factor
-    share = stage.risk_share
-    noise = 1.0 if engine.fbsde.theta and share else stage.noise  # the push is exact for the true noise alone
-    parameters = parameters._replace(terminal_weight=stage.terminal_weight, noise_scale=noise, risk_share=share)
+class Descent:
+    """A `Method` on whole paths."""
 
-    # A trial batch sets the scales of the inputs and of the cost.
-    trial = source.draw(max(stage.batch, 128))
-    totals = engine.forward(candidate.policy, trial.starts, trial.noise, parameters)
-    if not (candidate.scaled and stage.terminal_weight == 1 and cost_size(totals.J - offset) < cost_size(totals.J)):
-        offset = 0.0  # it was measured on another policy, or under another terminal weight
-    inputs, size = _inputs(engine), max(cost_size(totals.J - offset), problem.least_effort)
-    if candidate.scaled:
-        start = scales.per_step(problem, candidate.policy, inputs)
-    else:
-        start = scales.tracked(problem, candidate.policy, inputs, 1.0)
-    spread = scales.whole_episode(problem, start, inputs)[1][: problem.state_dim]
-    parameters = parameters._replace(cost_size=size, adjoint_scale=spread / size / stage.adjoint_clip)
+    def __init__(
+        self,
+        candidate: Candidate,
+        stage: Stage,
+        engine: Engine,
+        source: PathSource,
+        settings: Settings,
+        parameters: RolloutParameters,
+        offset: float = 0.0,
+    ) -> None:
+        problem, share = engine.fbsde.problem, stage.risk_share
+        noise = 1.0 if engine.fbsde.theta and share else stage.noise  # the push is exact for the true noise alone
+        parameters = parameters._replace(terminal_weight=stage.terminal_weight, noise_scale=noise, risk_share=share)
 
-    multiplier = candidate.multiplier or RECIPE.first_multiplier
-    chance = None if problem.constraint is None else Chance(settings.violation_rate, multiplier)
-    objective, divergence = _objective(engine, settings, stage, size, offset, chance), None
-    # A tail's estimate is too noisy to show a trend, a multiplier raises the loss on purpose, and cloning is stable.
-    if isinstance(objective, Robust) and stage.variance and not (chance or settings.cvar):
-        divergence = _DivergenceTest(objective(start, totals).value, totals.J.std() / size)
+        # A trial batch sets the scales of the inputs and of the cost.
+        trial = source.draw(max(stage.batch, 128))
+        totals = engine.forward(candidate.policy, trial.starts, trial.noise, parameters)
+        if not (candidate.scaled and stage.terminal_weight == 1 and cost_size(totals.J - offset) < cost_size(totals.J)):
+            offset = 0.0  # it was measured on another policy, or under another terminal weight
+        inputs, size = _inputs(engine), max(cost_size(totals.J - offset), problem.least_effort)
+        if candidate.scaled:
+            start = scales.per_step(problem, candidate.policy, inputs)
+        else:
+            start = scales.tracked(problem, candidate.policy, inputs, 1.0)
+        spread = scales.whole_episode(problem, start, inputs)[1][: problem.state_dim]
+        self._parameters = parameters._replace(cost_size=size, adjoint_scale=spread / size / stage.adjoint_clip)
 
-    peak = settings.learning_rate * stage.rate * min(1, RECIPE.tuned_width / max(engine.architecture.hidden))
-    policy, optimiser = start.copy(), Adam(engine, start.weights.size, stage.gradient_clip)
-    warm_up = RECIPE.warm_up if stage.warms_up and engine.architecture.kind != "fc" else 1
-    for done, phase in (timer or Timer()).paced(stage.iterations, CONVERGENCE):
-        paths = source.draw(stage.batch, RECIPE.jump_boost)
-        loss, gradient = loss_and_gradient(engine, objective, policy, paths, parameters)
-        rate = factor * peak * min(1, (done + 1) / warm_up) * (1 + math.cos(math.pi * phase)) / 2
-        finite = math.isfinite(loss) and optimiser.step(policy.weights, gradient, rate)
-        if finite and divergence and factor > RECIPE.least_rate_factor and divergence.has_risen(loss):
-            policy, optimiser = start.copy(), Adam(engine, start.weights.size, stage.gradient_clip)
-            factor *= RECIPE.back_off
-        if not candidate.scaled and done % 10 == 0 and phase < RECIPE.scale_tracking_until:
-            policy = scales.tracked(problem, policy, _inputs(engine), RECIPE.scale_tracking)
-        yield Candidate(policy, True, factor, chance.multiplier if chance else None), finite
+        multiplier = candidate.multiplier or RECIPE.first_multiplier
+        self._chance = None if problem.constraint is None else Chance(settings.violation_rate, multiplier)
+        self._objective, self._divergence = _objective(engine, settings, stage, size, offset, self._chance), None
+        # A tail's estimate is too noisy to show a trend, a multiplier raises the loss on purpose, and cloning is stable.
+        if isinstance(self._objective, Robust) and stage.variance and not (self._chance or settings.cvar):
+            self._divergence = _DivergenceTest(self._objective(start, totals).value, totals.J.std() / size)
+
+        self._peak = settings.learning_rate * stage.rate * min(1, RECIPE.tuned_width / max(engine.architecture.hidden))
+        self._warm_up = RECIPE.warm_up if stage.warms_up and engine.architecture.kind != "fc" else 1
+        self._stage, self._engine, self._source, self._start = stage, engine, source, start
+        self._scaled, self._factor, self.simulated_steps = candidate.scaled, candidate.rate_factor, 0
+        self._restart()
+
+    @property
+    def candidate(self) -> Candidate:
+        return Candidate(self._policy, True, self._factor, self._chance and self._chance.multiplier)
+
+    def iterate(self, done: int, phase: float) -> bool:
+        engine, paths = self._engine, self._source.draw(self._stage.batch, RECIPE.jump_boost)
+        loss, gradient = loss_and_gradient(engine, self._objective, self._policy, paths, self._parameters)
+        rate = self._factor * self._peak * min(1, (done + 1) / self._warm_up) * (1 + math.cos(math.pi * phase)) / 2
+        finite = math.isfinite(loss) and self._optimiser.step(self._policy.weights, gradient, rate)
+        if finite and self._divergence and self._factor > RECIPE.least_rate_factor and self._divergence.has_risen(loss):
+            self._restart()
+            self._factor *= RECIPE.back_off
+        if not self._scaled and done % 10 == 0 and phase < RECIPE.scale_tracking_until:
+            self._policy = scales.tracked(engine.fbsde.problem, self._policy, _inputs(engine), RECIPE.scale_tracking)
+        self.simulated_steps = self._stage.batch * len(paths.noise)
+        return finite
+
+    def _restart(self) -> None:
+        self._policy = self._start.copy()
+        self._optimiser = Adam(self._engine, self._policy.weights.size, self._stage.gradient_clip)
 
 
 def _inputs(engine: Engine) -> np.ndarray:

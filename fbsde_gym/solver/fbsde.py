@@ -32,7 +32,7 @@ from fbsde_gym.tracing.arrays import Array, choose, constant, detached, namespac
 from fbsde_gym.tracing.timeline import steps_later
 
 _TALLIES = "J", "M", "peak", "ended", "elapsed"  # these only add up, and move nothing
-_NO_PEAK = -1e30
+NO_PEAK = -1e30
 
 
 class RolloutParameters(NamedTuple):
@@ -45,6 +45,9 @@ class RolloutParameters(NamedTuple):
     control_size: Any = 1.0  # (m,)
     constraint_size: Any = 1.0  # (c,): the peak is in these units
     adjoint_scale: Any = 0.0  # (n,): see `FBSDE.clipped_adjoint`
+    penalty: Any = 0.0  # for a step and a unit of violation. These three are for `Windowed`.
+    tail_share: Any = 0.0  # from the mean cost to CVaR…
+    threshold: Any = 0.0  # …with this value at risk
 
 
 class Totals(NamedTuple):
@@ -97,13 +100,13 @@ class FBSDE:
     @cached_property
     def parameters(self) -> Layout:
         problem, entries = self.problem, int(np.prod(self.problem.constraint.shape)) if self.problem.constraint else 1
-        sizes = RolloutParameters(1, 1, 1, 1, problem.control_dim, entries, problem.state_dim)
+        sizes = RolloutParameters(1, 1, 1, 1, problem.control_dim, entries, problem.state_dim, 1, 1, 1)
         return Layout(**sizes._asdict())
 
     @cached_property
     def blank(self) -> np.ndarray:
         """The first carry of a controller that is told the state, but for that state."""
-        return self.carry.join(dict.fromkeys(self.carry.shapes, 0.0) | {"peak": _NO_PEAK}, like=np.zeros(1))
+        return self.carry.join(dict.fromkeys(self.carry.shapes, 0.0) | {"peak": NO_PEAK}, like=np.zeros(1))
 
     def packed(self, parameters: RolloutParameters) -> np.ndarray:
         return self.parameters.join(parameters._asdict(), like=np.zeros(1))

@@ -19,7 +19,7 @@ from fbsde_gym.solver.fbsde import RolloutParameters
 from fbsde_gym.solver.initialisers import INITIALISERS, checked, dp_cloning, ilqr, name_of
 from fbsde_gym.solver.recipe import RECIPE, SEARCH
 from fbsde_gym.solver.sampling import stream
-from fbsde_gym.solver.second_search import options_for
+from fbsde_gym.solver.search import Search
 from fbsde_gym.solver.train import Trainer
 from fbsde_gym.solver.validate import Score
 
@@ -147,7 +147,8 @@ class Initialisation:
         guesses = None if self._settings.guesses == "auto" else self._settings.guesses
         options: dict[str, Any] = {name: {"planner": self._planner} for name in ("plan_cloning", "dp_cloning")}
         options["multistart"] = {"like": self._blank, "count": guesses}
-        options["actor_critic"] = options_for(self._trainer, self._open_engine)
+        search = Search(self._trainer, self._open_engine, self._engine.architecture, lambda _: self._engine)
+        options["actor_critic"] = {"search": search.run}
         name, own = route.initialiser, self._settings.init
         initialiser = partial(INITIALISERS[name], **options[name]) if name in options else own
         assert callable(initialiser)
@@ -191,7 +192,7 @@ class Initialisation:
         imitation = cloning.Imitation(self._problem, trainer.state.head, through=self._engine.fbsde.controller)
         with self._open_engine(imitation, self._blank) as engine:
             for stage in map(trainer.with_batch, RECIPE.cloning):
-                affordable = min(1.0, RECIPE.cloning_share / trainer.share_of_budget(stage))
+                affordable = min(1.0, RECIPE.cloning_share * RECIPE.budget / trainer.work_of(stage))
                 stage = stage._replace(iterations=math.ceil(affordable * stage.iterations))
                 candidate = trainer.descend(candidate, stage, "behaviour cloning", demonstrations, engine)
         return candidate.policy

@@ -23,6 +23,16 @@ class Stage(NamedTuple):
     may_end: bool = False  # training stops here if the stage gained nothing
 
 
+class Round(NamedTuple):
+    """One warm restart of the actor-critic search."""
+
+    share: float  # of its iterations
+    batch: int
+    exploration: float  # at its start. It falls to 0.
+    rate: float = 1.0  # as a share of the learning rates
+    long_windows_from: float = 0.3  # the share of it after which the borders stand: see `SearchRecipe.long_window`
+
+
 def _closing(*stages: tuple[int, int, float]) -> tuple[Stage, ...]:
     return tuple(Stage(*stage, variance=0.1, may_end=True) for stage in stages)
 
@@ -78,6 +88,7 @@ class Recipe:
     schedules: Mapping[str, tuple[Stage, ...]] = field(default_factory=lambda: MappingProxyType(_SCHEDULES))
     continuation: tuple[Stage, ...] = _CONTINUATION  # what the candidates of a multi-start run before they are compared
     cloning: tuple[Stage, ...] = (Stage(500, 64, 1.0, variance=0), Stage(5000, 128, 0.7, variance=0))
+    meeting_the_constraint: Stage = Stage(500, 256, 0.1, variance=0.1)  # noqa: RUF009. After the search's penalty.
 
     # The choice of route
     large_residual: float = 0.1  # above this relative BSDE residual, a policy no longer explains its paths
@@ -152,6 +163,8 @@ class Recipe:
     overrun: float = 1.2  # times the budget, beyond which no further stage begins
     multistart_share: float = 0.15  # of the budget, after which no further candidate begins
     cloning_share: float = 0.25  # of the budget, for each stage of cloning
+    cheap_work: float = 0.7  # a dearer stage runs only if the last one gained that many times more than `tolerance`…
+    dear_tolerance: float = 5.0  # …up to this
     catching_up: float = 2.0  # times its last stage's gain: a policy that is further behind a rival trains no more
 
     # Under a time limit, in seconds
@@ -198,26 +211,26 @@ class SearchRecipe:
 
     width: int = 64  # of its layers. Wider or deeper ones learn no more in the same time.
     name: ClassVar[str] = "the whole search for other strategies"
-    iterations: int = 7000  # in one run, as warm restarts cost 1 to 2% on hard problems
-    batch: int = 512
-    small: float = 0.5  # of the width and the batch, and squared of the iterations. It checks a sound first policy…
-    few_states: int = 6  # …where so few units can cover the states.
-    agreement: float = 0.003  # If it ends this near that policy, the full one is left out.
-    budget: float = 26.0  # in the units of `Recipe.budget`
+    iterations: int = 6500  # of the longest round
+    rounds: tuple[Round, ...] = (Round(0.15, 128, 1.0), Round(0.3, 256, 0.8), Round(0.45, 512, 0.6), Round(1.0, 512, 0.4))
+    agreement: float = 0.003  # a round that ends this near a sound first policy confirms it
+    patience: int = 2  # rounds in which it may still be about to find a strategy, however far behind it is
+    room_for_more: float = 2.5  # times a round's seconds. With less time left, it is the last.
+    budget: float = 16.0  # of the longest round, in the units of `Recipe.budget`
+    extra_noise: float = 1.5  # while it explores, so that the value is smooth across the borders
+    penalty: float = 30.0  # for a violation of one scale at every step…
+    constraint_margin: float = 0.02  # …which begins this far inside the constraint
     time_share: float = 0.9  # of what is left of a time limit
     new_bases_every: int = 50  # iterations of SOAP
     window: int = 10  # steps. Longer ones lose sight of the borders, and shorter ones rest on the critic's errors.
     endless_window: int = 6  # the discount damps those errors
-    long_window: float = 0.2  # of a long horizon, over which the critic's errors would add up from window to window…
-    long_windows_from: float = 0.3  # …in every other iteration after this share of them, once the borders stand
-    candidates: tuple[float, ...] = (0.5, 0.85)  # shares of the run, beside its end, which can undo the rest
+    long_window: float = 0.2  # of a long horizon, in every other iteration, as the critic's errors would add up
     hopeless: float = 0.2  # a candidate that costs this much more than the first policy ends a second search
     actor_rate: float = 0.005
     critic_rate: float = 0.01
     warm_up: int = 30  # iterations in which the critic learns alone
     discount: float = 8.0  # over the whole horizon at first, where all cost is running cost. It falls to 0.
     enough_discount: float = 3.0  # over a training path. A problem that has this much of its own gets none added.
-    endless_effort: float = 2.0  # times the iterations, where an infinite horizon has several starts or no other policy
     residual_weight: float = 0.1  # of the BSDE's residual, which trains z
     adjoint_clip: float = 1e3  # loose, since steep paths are what sharpens a border
     saturation_margin: float = 1.0  # of a control's size, beyond its limit…
@@ -225,6 +238,7 @@ class SearchRecipe:
 
     # Exploration
     explored_starts: int = 256
+    exploring_seconds: float = 10.0  # with less time left there are fewer, down to a quarter
     tries: int = 8  # open-loop controls from each
     wave_sizes: tuple[float, float] = (0.5, 8.0)  # times a typical control: enough to cross a barrier
     outlier_reach: float = 3.0  # ranges of the explored states, beyond which an idle path sets no scale

@@ -113,8 +113,7 @@ class Settings:
             'init="ilqr" starts from a plan, which warm_start=False forbids. Give one of them.': init == "ilqr"
             and not self.warm_start,
             f'init="dp_cloning" does not apply. {obstacle(problem)}': init == "dp_cloning" and obstacle(problem),
-            'init="actor_critic" minimises the mean cost with an "fc" or "mlp" network. It takes no constraint, '
-            "cvar or risk_aversion.": init == "actor_critic" and not self.suit_the_search(problem),
+            'init="actor_critic" trains an "fc" or "mlp" network, and takes no risk_aversion.': init == "actor_critic" and not self.suit_the_search(problem),
             'The paper\'s objective has one y₀, so one start. With several use "robust".': paper
             and problem.several_starts,
             "The paper's objective needs the paper's control law. A general problem takes \"robust\".": paper
@@ -139,8 +138,8 @@ class Settings:
             raise InputError(f"The constraint is infeasible: x0 already breaks it. {fix}")
 
     def suit_the_search(self, problem: Problem) -> bool:
-        """A window knows neither the path's past nor its tail."""
-        return not (self.cvar or self.risk_aversion or problem.constraint or self.network == "lstm")
+        """A window lacks an LSTM's memory, and entropic risk is no sum over steps."""
+        return not (self.risk_aversion or self.network == "lstm")
 
     @property
     def criterion(self) -> Criterion:

@@ -27,7 +27,7 @@ from fbsde_gym.solver.objectives import is_broken
 from fbsde_gym.solver.recipe import RECIPE, SEARCH
 from fbsde_gym.solver.sampling import largest_batch, stream
 from fbsde_gym.solver.scales import initial_policy
-from fbsde_gym.solver.second_search import second_search
+from fbsde_gym.solver.search import second_search
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.solver.state import TrainState
 from fbsde_gym.solver.timer import Timer

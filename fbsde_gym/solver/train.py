@@ -4,13 +4,13 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from fbsde_gym.control.networks import Policy
 from fbsde_gym.evaluation.curves import CurvePoint
-from fbsde_gym.solver.descent import CONVERGENCE, Candidate, descend
+from fbsde_gym.solver.descent import Candidate, Descent
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.recipe import RECIPE, Stage
 from fbsde_gym.solver.sampling import PathSource, Sampler, largest_batch, stream
@@ -20,6 +20,20 @@ from fbsde_gym.solver.validate import Score, ValidationPaths, score
 
 Checkpoint = CurvePoint  # its name in the first release
 Report = Callable[[float, float, str], None]
+CONVERGENCE = "training until it converges"
+
+
+class Method(Protocol):
+    """What the training loop iterates: descent on whole paths, or the actor-critic search on windows."""
+
+    simulated_steps: int  # in its last iteration
+
+    @property
+    def candidate(self) -> Candidate:
+        """Later iterations overwrite its weights."""
+
+    def iterate(self, done: int, phase: float) -> bool:
+        """`phase` is the share of the stage that is over. Gives whether the step was finite."""
 
 
 class TrainingProgress(NamedTuple):
@@ -106,10 +120,10 @@ class Trainer:
         may_end = self.converged
         for stage in map(self.with_batch, stages):
             while not to_the_end and self.settings.batch_size == "auto" and stage.batch > 128:
-                if self.share_of_budget(stage) <= RECIPE.stage_share:
+                if self.work_of(stage) <= RECIPE.stage_share * RECIPE.budget:
                     break
                 stage = stage._replace(batch=stage.batch // 2)
-            too_dear = may_end and self.work / RECIPE.budget + self.share_of_budget(stage) > RECIPE.overrun
+            too_dear = may_end and self.work + self.work_of(stage) > RECIPE.overrun * RECIPE.budget
             beaten = self.best.merit - rival > RECIPE.catching_up * self.last_gain * self.best.size
             if (not to_the_end and (self.converged or too_dear or beaten)) or not self.timer.allows(0, CONVERGENCE):
                 break
@@ -121,24 +135,28 @@ class Trainer:
     ) -> Candidate:
         """One stage, on `engine` if its task is not the problem itself. Ctrl-C keeps the policy if it is the best."""
         stage = self.with_batch(stage)
-        work, steps = self.share_of_budget(stage._replace(iterations=1)) * RECIPE.budget, self.engine.architecture.steps
-        parameters, offset = self.paths.parameters, 0.0 if engine else self.best.offset
-        iterations = descend(
-            candidate, stage, engine or self.engine, source, self.settings, parameters, offset, self.timer
-        )
-        began, before = time.perf_counter(), self.work
+        subject = engine or self.engine, source, self.settings, self.paths.parameters
+        method = Descent(candidate, stage, *subject, 0.0 if engine else self.best.offset)
+        paths = replace(self.paths, engine=engine) if engine and engine.fbsde is self.engine.fbsde else self.paths
         try:
-            for done, reached in enumerate(iterations, start=1):
-                candidate, finite = reached
-                self.count(done, stage.iterations, stage.batch * steps, label)
-                self.watch(candidate.policy.copy, label)
-                self.work += work
-                self.skipped += not finite
+            self.run(method, stage.iterations, self.work_of(stage) / stage.iterations, label, CONVERGENCE, paths)
         except BaseException:  # from a callback too
-            self.consider(candidate.policy)
+            if paths is self.paths:
+                self.consider(method.candidate.policy)
             raise
-        self._work_a_second = (self.work - before) / (time.perf_counter() - began) or self._work_a_second
-        return candidate
+        return method.candidate
+
+    def run(self, method: Method, iterations: int, work: float, label: str, what: str, paths: ValidationPaths) -> None:
+        """The loop itself. `work` is an iteration's, and `what` is noted as left out if the time ends."""
+        began, before = time.perf_counter(), self.work
+        for done, phase in self.timer.paced(iterations, what):
+            self.skipped += not method.iterate(done, phase)
+            self.count(done + 1, iterations, method.simulated_steps, label)
+            self.work += work
+            if self._callback and not self.state.progress.iterations % RECIPE.callback_every:
+                self._call_back(self._callback, method.candidate.policy.copy(), label, paths)
+        if self.work > before:
+            self._work_a_second = (self.work - before) / (time.perf_counter() - began)
 
     def count(self, done: int, iterations: int, simulated_steps: int, label: str) -> None:
         """One more iteration."""
@@ -147,14 +165,11 @@ class Trainer:
         if self._report:
             self._report(done, iterations, f"{label}, cost {self.best.cost:.5g}")
 
-    def watch(self, policy: Callable[[], Policy], label: str, paths: ValidationPaths | None = None) -> None:
-        """Call any callback, if that is due."""
-        if self._callback and not (total := self.state.progress.iterations) % RECIPE.callback_every:
-            paths = paths or self.paths
-            few = replace(paths, count=min(RECIPE.fewest_paths, 128 * math.ceil(800 / paths.engine.architecture.steps)))
-            cost, seconds = self.settings.criterion(*few.roll_out(policy()))[0], time.perf_counter() - self.timer.began
-            answer = self._callback(TrainingProgress(total, seconds, cost, self.best.cost, label))
-            self.timer.stopped = answer is False or answer is np.False_
+    def _call_back(self, callback: Callback, policy: Policy, label: str, paths: ValidationPaths) -> None:
+        few = replace(paths, count=min(RECIPE.fewest_paths, 128 * math.ceil(800 / policy.architecture.steps)))
+        cost, seconds = self.settings.criterion(*few.roll_out(policy))[0], time.perf_counter() - self.timer.began
+        answer = callback(TrainingProgress(self.state.progress.iterations, seconds, cost, self.best.cost, label))
+        self.timer.stopped = answer is False or answer is np.False_
 
     def sampler(self, *purpose: str | int) -> Sampler:
         return Sampler(self.engine.fbsde, stream(self.paths.seed, *purpose))
@@ -167,13 +182,16 @@ class Trainer:
             most = min(most, 2 ** max(8, math.ceil(math.log2(enough))))
         return stage._replace(batch=min(stage.batch, most) if chosen == "auto" else chosen)
 
-    def share_of_budget(self, stage: Stage) -> float:
+    def work_of(self, stage: Stage) -> float:
+        """In the units of `Recipe.budget`."""
         shape = self.engine.architecture
-        operations = stage.iterations * stage.batch * shape.steps * (shape.layer_offsets[-1] + self.engine.model_size)
-        return 1e-10 * operations / RECIPE.budget
+        return 1e-10 * stage.iterations * stage.batch * shape.steps * (shape.layer_offsets[-1] + self.engine.model_size)
+
+    def seconds_for_work(self, work: float) -> float:
+        return work / self._work_a_second
 
     def seconds_for(self, stage: Stage) -> float:
-        return self.share_of_budget(stage) * RECIPE.budget / self._work_a_second
+        return self.seconds_for_work(self.work_of(stage))
 
     def _as_the_last(self, stage: Stage) -> Stage:
         """On the true problem, and with a batch that leaves time for most of its iterations."""
@@ -201,6 +219,8 @@ class Trainer:
         allowed = tolerance if stage.may_end and not candidate.multiplier else math.inf
         if not loss <= allowed or math.isinf(loss):
             candidate = candidate._replace(policy=state.policy, rate_factor=candidate.rate_factor / 2)
+        following = self.work_of(self.with_batch(remaining(progress.schedule, place + 1)[0]))
+        tolerance *= min(max(1.0, following / RECIPE.cheap_work), RECIPE.dear_tolerance)
         stalled = gain < tolerance and (loss < tolerance or not self._still_gaining)
         self._still_gaining = gain >= tolerance or not stage.may_end
         self.last_gain, self.converged = gain, stage.may_end and stalled and self.timer.left > 0

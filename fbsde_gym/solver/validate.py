@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbsde_gym.control.networks import Policy
+from fbsde_gym.control.networks import Architecture, Policy
 from fbsde_gym.problems.cost_scale import cost_offset
 from fbsde_gym.solver.engines import Engine, fidelity
 from fbsde_gym.solver.fbsde import RolloutParameters, Totals
@@ -47,19 +47,18 @@ class ValidationPaths:
         sampler = Sampler(self.engine.fbsde, stream(self.seed, purpose))
         return roll_out(self.engine, policy, sampler, self.count, self.parameters, RECIPE.jump_boost, self.batch)
 
-    def enough_for(self, best: Score) -> "ValidationPaths":
-        """With as many paths as it takes to tell the best policy from one nearly as good."""
+    def enough_for(self, best: Score, shape: Architecture | None = None) -> "ValidationPaths":
+        """With as many paths as it takes to tell the best policy from one nearly as good, of that shape."""
         wanted = RECIPE.paths_for_residual * best.residual**2 + RECIPE.paths_for_tail / (self.settings.cvar or math.inf)
         if self.engine.fbsde.problem.several_starts:  # a few of them may make all the difference
             wanted += RECIPE.paths_for_starts
         if self.engine.fbsde.problem.constraint is not None:
             wanted += RECIPE.paths_for_violations / self.settings.violation_rate
-        count = RECIPE.fewest_paths * int(min(wanted, self.affordable) / RECIPE.fewest_paths)
-        return replace(self, count=count) if count > 2 * self.count else self
+        count = RECIPE.fewest_paths * int(min(wanted, most := self.affordable(shape)) / RECIPE.fewest_paths)
+        return replace(self, count=count) if count > 2 * self.count or (shape and self.count > most) else self
 
-    @property
-    def affordable(self) -> float:
-        shape = self.engine.architecture
+    def affordable(self, shape: Architecture | None = None) -> float:
+        shape = shape or self.engine.architecture
         steps = shape.steps * max(1.0, shape.layer_offsets[-1] / 1000, self.engine.model_size / 4000)
         return max(RECIPE.fewest_paths, self.effort * RECIPE.most_path_steps / steps)
 
@@ -98,5 +97,5 @@ def fresh_totals(policy: Policy, best: Score, paths: ValidationPaths) -> tuple[T
     problem, spread = paths.engine.fbsde.problem, best.residual * best.size / max(best.size, abs(best.cost))
     count = max((min(spread, 1e3) / RECIPE.value_error) ** 2, paths.count)
     if problem.several_starts or problem.jumps:
-        count = max(count, paths.affordable / 2)
-    return replace(paths, count=int(min(count, 2 * paths.affordable))).roll_out(policy, "value")
+        count = max(count, paths.affordable() / 2)
+    return replace(paths, count=int(min(count, 2 * paths.affordable()))).roll_out(policy, "value")

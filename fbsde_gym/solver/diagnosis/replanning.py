@@ -16,7 +16,7 @@ from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.sampling import Sampler
 
 _MOST_NUMBERS = 4 * 10**6  # in the quadratic models
-_ITERATIONS, _TOLERANCE = 12, 0.0
+_ITERATIONS, _TOLERANCE = 12, 1e-4
 
 
 def saving_by_replanning(engine: Engine, policy: Policy, sampler: Sampler, size: float) -> float:

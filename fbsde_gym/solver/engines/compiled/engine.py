@@ -53,7 +53,7 @@ class CompiledEngine:
 
     def __init__(self, fbsde: FBSDE, shape: Architecture, threads: int, dtype: Any = np.float32) -> None:
         self.fbsde, self.dtype, self._model = fbsde, dtype, trace_model(fbsde, shape)
-        network = shape.kind, shape.hidden, shape.inputs, shape.outputs, shape.trainable_start, shape.stationary
+        network = shape.kind, shape.input_sizes, shape.inputs, shape.outputs, shape.trainable_start, shape.stationary
         layouts = fbsde.parameters.shapes, fbsde.carry.shapes, fbsde.noise.size
         identity = [program.formulas for program in self._model], network, layouts, dtype
         kernels = compiled(["forward", "backward"], write_kernels, fbsde, self._model, shape, dtype, identity=identity)

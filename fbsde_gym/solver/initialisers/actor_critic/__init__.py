@@ -4,6 +4,19 @@ The gradient of a whole path sees only the local minimum that the path ends in. 
 also sees the border between two strategies, and moves it.
 """
 
-from fbsde_gym.solver.initialisers.actor_critic.loop import actor_critic
+from collections.abc import Callable
 
-__all__ = ["actor_critic"]
+import numpy as np
+
+from fbsde_gym.control.networks import Policy
+from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver.engines import Engine
+
+
+def actor_critic(
+    problem: Problem, engine: Engine, rng: np.random.Generator, *, search: Callable[..., Policy] | None = None
+) -> list[Policy]:
+    """Training gives its own `search`, which it times and counts."""
+    from fbsde_gym.solver.search import search_alone  # it stands on the training loop, which takes initialisers
+
+    return [search(rng) if search else search_alone(engine, rng)]

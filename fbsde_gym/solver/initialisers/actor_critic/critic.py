@@ -1,15 +1,14 @@
-"""The learnt value: V(x, k) = floor[k] + unit · sinh(network(x, k)).
+"""The learnt value: V(s, k) = floor[k] + unit · sinh(network(s, k)), where s is what the policy reads of a carry.
 
 The sinh keeps it precise near the goal, while a state that is lost may cost a thousand times more.
 Under an infinite horizon it is the same at every step.
-x: (n, batch)    steps: (batch,), from 0 to N
+carries: (size, batch)    steps: (batch,), from 0 to N
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from fbsde_gym.problems.angles import features
 from fbsde_gym.solver.engines import Engine, Pointwise
 from fbsde_gym.solver.initialisers.actor_critic.exploration import Region
 from fbsde_gym.solver.initialisers.actor_critic.soap import Soap
@@ -24,9 +23,9 @@ class Critic:
     """`values` are those of a target network, which trails the one that is fitted."""
 
     def __init__(self, region: Region, engine: Engine, rng: np.random.Generator) -> None:
-        self._region, actor = region, engine.architecture
+        self._region, self._fbsde, actor = region, engine.fbsde, engine.architecture
         self._clock = np.vstack([actor.clock, actor.clock[-1]]).T.copy()
-        self._point = Layout(x=len(region.center), clock=len(self._clock), target=())
+        self._point = Layout(carry=engine.fbsde.carry.size, clock=len(self._clock), target=())
         self.floor, self.unit = np.zeros(actor.steps + 1), 1.0
         self._weights = region.initial_weights(replace(actor, outputs=1), rng)
         shape = replace(actor, inputs=actor.input_sizes[0], outputs=1, stationary=True)  # the clock is in its points
@@ -44,26 +43,28 @@ class Critic:
         self.floor += rate * (floor - self.floor)
         self.unit *= (SEARCH.unit_share * np.minimum(above, 10 * high).mean() / self.unit or 1.0) ** rate
 
-    def values(self, x: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def values(self, carries: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """V above the floor, and ∇V, in the critic's `unit`."""
-        (heights,), slopes = self._values(self._target, self._points(x, steps, 0.0))
-        return heights, slopes[self._point["x"]]
+        (heights,), slopes = self._values(self._target, self._points(carries, steps, 0.0))
+        return heights, slopes[self._point["carry"]]
 
-    def fit(self, x: np.ndarray, steps: np.ndarray, targets: np.ndarray, rate: float) -> np.ndarray:
+    def fit(self, carries: np.ndarray, steps: np.ndarray, targets: np.ndarray, rate: float) -> np.ndarray:
         """One step of regression. It gives the errors in each value's own scale, and those scales in the `unit`."""
-        found, gradient = self._errors(self._weights, self._points(x, steps, (targets - self.floor[steps]) / self.unit))
+        heights = (targets - self.floor[steps]) / self.unit
+        found, gradient = self._errors(self._weights, self._points(carries, steps, heights))
         self._optimiser.step(self._weights, gradient, rate)
         self._target += np.float32(SEARCH.target_rate) * (self._weights - self._target)
         return found
 
-    def _points(self, x: np.ndarray, steps: np.ndarray, targets: np.ndarray | float) -> np.ndarray:
+    def _points(self, carries: np.ndarray, steps: np.ndarray, targets: np.ndarray | float) -> np.ndarray:
         points, rows = np.empty((self._point.size, len(steps))), self._point
-        points[rows["x"]], points[rows["clock"]], points[rows["target"]] = x, self._clock.take(steps, axis=1), targets
+        points[rows["carry"]], points[rows["target"]] = carries, targets
+        points[rows["clock"]] = self._clock.take(steps, axis=1)
         return points
 
     def _inputs(self, point: Array) -> Array:
         xp, region, parts = namespace(point), self._region, self._point.split(point)
-        seen = features(parts["x"], region.angles) - constant(region.input_center, point)
+        seen = self._fbsde.inputs(parts["carry"]) - constant(region.input_center, point)
         scaled = xp.clip(seen * constant(1 / region.input_spread, point), -_FARTHEST, _FARTHEST)
         return xp.concatenate([scaled, parts["clock"]], axis=-1)
 

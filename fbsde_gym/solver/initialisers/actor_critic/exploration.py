@@ -23,11 +23,15 @@ class Region(NamedTuple):
     correlation_root: np.ndarray  # (n, n)
     running_share: float  # of the differences in cost between the paths
     angles: Angles
-    input_center: np.ndarray  # of the states' features
+    input_center: np.ndarray  # of the policy's inputs
+    cost_spread: np.ndarray = np.zeros(0)  # of the cost so far, if the policy reads it
+
+    def with_cost(self, size: float) -> "Region":
+        return self._replace(input_center=np.append(self.input_center, size), cost_spread=np.array([size]))
 
     @property
     def input_spread(self) -> np.ndarray:
-        return by_feature(self.spread, self.angles) / self.zoom
+        return np.append(by_feature(self.spread, self.angles) / self.zoom, self.cost_spread / 2)
 
     @property
     def zoom(self) -> float:
