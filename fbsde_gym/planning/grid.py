@@ -23,6 +23,7 @@ from fbsde_gym.problems.problem import Problem
 Field = Callable[[np.ndarray], np.ndarray]
 Rule = list[tuple[float, np.ndarray]]  # weights and offsets
 _GOLDEN = (5**0.5 - 1) / 2
+_SECTIONS = 16  # of the golden-section search: a control to 1e-4 of its range
 _RARE = 1e-6  # more kicks in a step than have this chance are left out
 OFF_THE_GRID = 0.01  # the share of its own episodes, or of their cost, that may lie outside a grid
 _BORDER = 0.85  # of a control's range, across one cell. Less can be mere steep feedback.
@@ -41,7 +42,8 @@ def obstacle(problem: Problem) -> str:
 
 
 class Grid:
-    def __init__(self, problem: Problem, bounds: np.ndarray, points: int, reach: np.ndarray) -> None:
+    def __init__(self, problem: Problem, bounds: np.ndarray, points: int, reach: np.ndarray, sections: int = _SECTIONS) -> None:
+        self._sections = sections
         self.problem, self.bounds, self.shape = problem, bounds, (points,) * problem.state_dim
         axes = [np.linspace(low, high, points) for low, high in bounds]
         self.states = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, problem.state_dim)
@@ -78,7 +80,7 @@ class Grid:
         cost_of = self._cost_to_go(next_value, u, t)
         for _ in range(1 if self.problem.control_dim == 1 else 3):
             for j, (low, high) in enumerate(self._reach.T):
-                _minimise_column(cost_of, u, j, low, high, self.problem.idle_control[j])
+                _minimise_column(cost_of, u, j, low, high, self.problem.idle_control[j], self._sections)
         return cost_of(u)
 
     def control(self, x: np.ndarray, step: int) -> np.ndarray:
@@ -183,7 +185,7 @@ def _average(field: Field, x: np.ndarray, rule: Rule) -> np.ndarray:
     return np.asarray(sum(weight * field(x + offset) for weight, offset in rule))
 
 
-def _minimise_column(cost_of: Field, u: np.ndarray, j: int, low: float, high: float, idle: float) -> None:
+def _minimise_column(cost_of: Field, u: np.ndarray, j: int, low: float, high: float, idle: float, sections: int) -> None:
     """Set u[:, j] to its best value: a coarse scan brackets the minimum, and golden-section search finds it."""
 
     def cost(column: Any) -> np.ndarray:
@@ -195,7 +197,7 @@ def _minimise_column(cost_of: Field, u: np.ndarray, j: int, low: float, high: fl
     near, far = scan[np.maximum(best - 1, 0)], scan[np.minimum(best + 1, len(scan) - 1)]
     inner = far + _GOLDEN * (near - far)
     lowest = cost(inner)
-    for _ in range(16):  # `inner` is the best point yet, at the golden section nearer to `near`
+    for _ in range(sections):  # `inner` is the best point yet, at the golden section nearer to `near`
         trial = near + _GOLDEN * (far - near)
         trial_cost = cost(trial)
         better = trial_cost < lowest
@@ -208,7 +210,7 @@ def _minimise_column(cost_of: Field, u: np.ndarray, j: int, low: float, high: fl
 
 
 def solve(
-    problem: Problem, points: int, first: Evaluation, bounds: np.ndarray | None = None
+    problem: Problem, points: int, first: Evaluation, bounds: np.ndarray | None = None, sections: int = _SECTIONS
 ) -> tuple[Grid, list[Evaluation]]:
     """On a grid about the `first` episodes, widened while its own leave it. Also gives those of each attempt."""
     seen = [first]
@@ -217,7 +219,7 @@ def solve(
         reach = _reach_around(problem, controls)
         box = _bounds_around(problem, states, retry=len(seen) > 1) if bounds is None else bounds
         with np.errstate(all="ignore"):
-            grid = Grid(problem, box, points, reach)
+            grid = Grid(problem, box, points, reach, sections)
         seen.append(own := run_feedback(grid.control, problem, len(first.costs)))
         outside = grid.share_outside(own) if bounds is None else 0
         pinned = (np.abs(own.controls - reach[:, None, None]) < 0.005 * np.ptp(reach, axis=0)).any(axis=2).mean(axis=1)

@@ -110,7 +110,7 @@ def _without_end(scores: Scores) -> Route:
         return Route("plan_cloning", "before_search", reason, second_search=True)
     if holds:
         return Route("ilqr", "before_search", "Fine-tuned LQR about the goal.", second_search=True)
-    return Route("actor_critic", "after_search", "Ran the actor-critic search, as no LQR law came near the goal.")
+    return Route("random", "before_search", "No LQR law came near the goal.", second_search=True)
 
 
 def _doubt(facts: Facts, zero_control: Score, plan: Score, tuned: Score) -> str:
@@ -157,9 +157,10 @@ def _search(facts: Facts, scores: Scores, cause: str, has_plan: bool = True) -> 
             return Route("dp_cloning", "after_cloning", reason, second_search=facts.windows)
         cause += ", and a policy cloned from grid DP did worse"
     windows = facts.windows and facts.planned and facts.guesses is None
-    if windows and has_plan and _is_near(scores.trials.get("ilqr", scores.plan), scores.zero_control):
-        return Route("ilqr", "full", f"Trained on from the iLQR plan, though {cause}.", second_search=True)
-    return Route("multistart", "full", f"Trained the best policy of a multi-start in full, since {cause}.", second_search=windows)
+    if windows and has_plan and (tuned := scores.trials.get("ilqr")) and tuned.residual < RECIPE.unsettled_residual:
+        return Route("ilqr", "fine_tuning", f"Fine-tuned the iLQR plan, though {cause}.", second_search=True)
+    reason = f"Trained the best policy of a multi-start in full, since {cause}."
+    return Route("multistart", "full", reason, second_search=windows)
 
 
 def _is_near(score: Score, other: Score | None) -> bool:

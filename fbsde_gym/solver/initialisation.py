@@ -38,6 +38,7 @@ class Initialisation:
         self._minima: list[float] = []  # of the multi-start
         self._grid_value = math.nan
         self._planned: Policy | None = None  # the best policy so far that rests on a plan
+        self._untuned: Policy | None = None  # the same before any training
 
     def run(self) -> None:
         trainer, state, facts = self._trainer, self._trainer.state, self._facts()
@@ -121,6 +122,7 @@ class Initialisation:
         for policy in earlier:
             trainer.consider(policy)
         self._planned, plan = self._best_of(plans) if plans else (None, None)
+        self._untuned = self._planned
         zero_control = trainer.consider(blank)
         if not math.isfinite(trainer.best.merit):
             raise InputError(
@@ -133,8 +135,9 @@ class Initialisation:
         problem, state = self._problem, self._trainer.state
         if not problem.is_endless or state.plan is None or not self._may_clone:
             return 0.0
-        calm = np.zeros((problem.steps, self._engine.fbsde.noise.size, 2))
-        J = self._engine.forward(state.policy, problem.x0[:, None].repeat(2, 1), calm, RolloutParameters(), False).J[0]
+        calm = problem.x0[:, None].repeat(2, 1), np.zeros((problem.steps, self._engine.fbsde.noise.size, 2))
+        laws = state.policy, self._untuned or state.policy
+        J = np.fmin(*(self._engine.forward(law, *calm, RolloutParameters(), False).J[0] for law in laws))
         return float(np.nan_to_num((J - state.plan.cost) / self._trainer.best.size, nan=np.inf))
 
     def _start(self, route: Route) -> Candidate:

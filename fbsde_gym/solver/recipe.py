@@ -29,8 +29,8 @@ class Round(NamedTuple):
     share: float  # of its iterations
     batch: int
     exploration: float  # at its start. It falls to 0.
-    rate: float = 1.0  # as a share of the learning rates
-    long_windows_from: float = 0.3  # the share of it after which the borders stand: see `SearchRecipe.long_window`
+    rate: float  # as a share of the learning rates
+    least_gain: float  # times `tolerance`: what it must gain for the next, dearer round to run
 
 
 def _closing(*stages: tuple[int, int, float]) -> tuple[Stage, ...]:
@@ -60,13 +60,13 @@ _SCHEDULES = {
     # From a plan that is optimal in theory, which a few iterations confirm.
     "confirmation": (_FINE_TUNING[0]._replace(iterations=20), *_FINE_TUNING[1:]),
     # From the first policy for an infinite horizon, which the search is likely to beat unless it is nearly right.
-    "before_search": _closing((150, 64, 0.3), (300, 64, 0.2)),
+    "before_search": _closing((150, 64, 0.3), (200, 64, 0.2)),
     # Gently, as a gradient can wear down the switching borders that cloning set.
     "after_cloning": _closing((300, 256, 0.02), (800, 256, 0.08), (1200, 512, 0.05)),
     # From the actor-critic search. Its borders are sharper still, so the paths along them get next to no say.
     "after_search": tuple(
         stage._replace(adjoint_clip=1.0, gradient_clip=3.0)
-        for stage in _closing((150, 256, 0.01), (200, 256, 0.006), (200, 256, 0.003))
+        for stage in _closing((150, 128, 0.006), (200, 256, 0.006), (200, 256, 0.003))
     ),
     # From a policy that is still far from the optimum.
     "full": _FULL,
@@ -87,7 +87,7 @@ class Recipe:
     # Schedules
     schedules: Mapping[str, tuple[Stage, ...]] = field(default_factory=lambda: MappingProxyType(_SCHEDULES))
     continuation: tuple[Stage, ...] = _CONTINUATION  # what the candidates of a multi-start run before they are compared
-    cloning: tuple[Stage, ...] = (Stage(500, 64, 1.0, variance=0), Stage(5000, 128, 0.7, variance=0))
+    cloning: tuple[Stage, ...] = (Stage(300, 64, 1.0, variance=0), Stage(3000, 128, 0.7, variance=0))
     meeting_the_constraint: Stage = Stage(500, 256, 0.1, variance=0.1)  # noqa: RUF009. After the search's penalty.
 
     # The choice of route
@@ -106,10 +106,12 @@ class Recipe:
     inflations: tuple[float, ...] = (3.0, 1.73, 0.58, 1.32, 0.76)  # …so R is inflated by these steps, while that pays
     random_starts: int = 4  # of a multi-start: idle, two opposite pushes and a quicker one
     grid_points: tuple[int, int] = (401, 91)  # for one and two states: enough to place a border
+    grid_sections: int = 6  # of its search for each control. A clone is less precise than that anyway.
     fewest_grid_points: int = 41  # a coarser grid misplaces it
     grid_work: int = 10**6  # points times steps, for one control of an affine problem: a few seconds
-    cloning_steps: int = 600_000  # of the teacher's episodes, at each noise scale
+    cloning_steps: int = 400_000  # of the teacher's episodes, at each noise scale
     cloning_noise: tuple[float, ...] = (1.0, 2.0)  # the wider paths show how to recover
+    informed_stages: int = 3  # of fine-tuning on the true state, where the loop with an estimator trains on
     sharp_policy_rate: float = 0.1  # on the learning rate behind an estimator, after cloning or the search
 
     # Scales
@@ -209,23 +211,25 @@ class Recipe:
 class SearchRecipe:
     """The actor-critic search. States are in units of the explored region's spread."""
 
-    width: int = 64  # of its layers. Wider or deeper ones learn no more in the same time.
     name: ClassVar[str] = "the whole search for other strategies"
-    iterations: int = 6500  # of the longest round
-    rounds: tuple[Round, ...] = (Round(0.15, 128, 1.0), Round(0.3, 256, 0.8), Round(0.45, 512, 0.6), Round(1.0, 512, 0.4))
+    width: int = 64  # of its layers. Wider or deeper ones learn no more in the same time.
+    iterations: int = 5000  # of the longest round
+    rounds: tuple[Round, ...] = (
+        Round(0.3, 128, 1.0, 1.0, 0),
+        Round(0.3, 256, 0.4, 0.6, 4),
+        Round(0.8, 384, 0.5, 1.0, 20),
+        Round(1.0, 512, 0.3, 0.6, 0),
+    )
     agreement: float = 0.003  # a round that ends this near a sound first policy confirms it
-    patience: int = 2  # rounds in which it may still be about to find a strategy, however far behind it is
     room_for_more: float = 2.5  # times a round's seconds. With less time left, it is the last.
     budget: float = 16.0  # of the longest round, in the units of `Recipe.budget`
-    extra_noise: float = 1.5  # while it explores, so that the value is smooth across the borders
-    penalty: float = 30.0  # for a violation of one scale at every step…
-    constraint_margin: float = 0.02  # …which begins this far inside the constraint
     time_share: float = 0.9  # of what is left of a time limit
     new_bases_every: int = 50  # iterations of SOAP
     window: int = 10  # steps. Longer ones lose sight of the borders, and shorter ones rest on the critic's errors.
     endless_window: int = 6  # the discount damps those errors
-    long_window: float = 0.2  # of a long horizon, in every other iteration, as the critic's errors would add up
-    hopeless: float = 0.2  # a candidate that costs this much more than the first policy ends a second search
+    long_window: float = 0.2  # of a long horizon, in every other iteration, as the critic's errors would add up…
+    long_windows_from: float = 0.3  # …after this share of a round, once the borders stand
+    hopeless: float = 0.2  # a result that costs this much more than the first policy is no check on it
     actor_rate: float = 0.005
     critic_rate: float = 0.01
     warm_up: int = 30  # iterations in which the critic learns alone
@@ -235,8 +239,11 @@ class SearchRecipe:
     adjoint_clip: float = 1e3  # loose, since steep paths are what sharpens a border
     saturation_margin: float = 1.0  # of a control's size, beyond its limit…
     saturation_weight: float = 0.05  # …where this share of the cost pulls it back
+    penalty: float = 30.0  # for a violation of one scale at every step…
+    constraint_margin: float = 0.02  # …which begins this far inside the constraint
 
     # Exploration
+    extra_noise: float = 1.2  # at first and with several starts, so that the value is smooth across their borders
     explored_starts: int = 256
     exploring_seconds: float = 10.0  # with less time left there are fewer, down to a quarter
     tries: int = 8  # open-loop controls from each

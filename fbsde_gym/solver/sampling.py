@@ -19,6 +19,7 @@ from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
 from fbsde_gym.solver.recipe import RECIPE
 
 _POOL = 2**16  # pairs of Δw
+_MOST_STARTS = 2048
 
 
 class Paths(NamedTuple):
@@ -43,6 +44,7 @@ class Sampler:
     def __init__(self, fbsde: FBSDE, rng: np.random.Generator) -> None:
         self._fbsde, self._rng = fbsde, rng
         self._pool, self._rows = np.zeros(0, np.float32), np.zeros((0, 0), np.float32)
+        self._spare, self._at_a_time = np.zeros((0, 0)), 0
 
     def draw(self, batch: int, jump_boost: float = 1.0) -> Paths:
         noise, weights = self.noise(self._fbsde.problem.steps, batch, jump_boost)
@@ -66,16 +68,23 @@ class Sampler:
 
     def _starts(self, batch: int) -> np.ndarray:
         problem, rng, pairs = self._fbsde.problem, self._rng, batch // 2
-        if self._fbsde.controller.estimator is not None:
-            return self._fbsde.draw_starts(rng, pairs).repeat(2, axis=1)
+        if self._fbsde.controller.estimator is not None or problem.start is not None:
+            return self._drawn_ahead(pairs).repeat(2, axis=1)
         if not problem.several_starts:
             return self._nominal
-        if problem.start is not None:
-            return problem.draw_starts(rng, pairs).T.repeat(2, axis=1)
         # A Latin hypercube covers the box more evenly than independent draws.
         strata = rng.permuted(np.tile(np.arange(pairs), (problem.state_dim, 1)), axis=1)
         offsets = 2 * (strata + rng.random(strata.shape)) / pairs - 1
         return np.asarray(problem.x0[:, None] + problem.start_spread[:, None] * offsets).repeat(2, axis=1)
+
+    def _drawn_ahead(self, count: int) -> np.ndarray:
+        """Ever more at a time, as a call for a few takes as long as their rollout."""
+        if self._spare.shape[1] < count:
+            fbsde, self._at_a_time = self._fbsde, max(count, min(2 * self._at_a_time, _MOST_STARTS))
+            asked = self._rng, self._at_a_time
+            self._spare = fbsde.draw_starts(*asked) if fbsde.controller.estimator else fbsde.problem.draw_starts(*asked).T
+        starts, self._spare = self._spare[:, :count], self._spare[:, count:]
+        return starts
 
     def _add_kicks(self, noise: np.ndarray, boost: float) -> np.ndarray | None:
         problem, rng, jumps = self._fbsde.problem, self._rng, self._fbsde.problem.jumps

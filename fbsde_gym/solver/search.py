@@ -78,10 +78,13 @@ class Search:
                 trainer.run(method, iterations, method.round.batch * work, _LABEL, SEARCH.name, paths)
             finally:  # Ctrl-C too keeps the best
                 found = self._consider(method, paths)
-            gain, behind = (before - self.cost) / found.size, (self.cost - rival.merit) / rival.size if rival else 0.0
+            size = min(found.size, rival.size) if rival else found.size
+            gain, behind = (before - self.cost) / size, (self.cost - rival.merit) / size if rival else 0.0
             agrees = rival and rival.residual < RECIPE.large_residual and abs(behind) < SEARCH.agreement
-            hopeless = number >= SEARCH.patience and behind > RECIPE.catching_up * gain
-            settled = behind < SEARCH.agreement and gain < RECIPE.dear_tolerance * trainer.settings.tolerance
+            hopeless = behind > max(gain, 0.0)  # a round seldom gains as much as the one before
+            # Among many starts, the few on a border make all the difference, and short rounds seldom move it.
+            tried = number >= 1 + engine.fbsde.problem.several_starts
+            settled = tried and behind < SEARCH.agreement and gain < method.round.least_gain * trainer.settings.tolerance
             if last or agrees or hopeless or settled:
                 break
 
@@ -118,10 +121,11 @@ def second_search(trainer: Trainer, open_engine: OpenEngine, engines: ExitStack)
 
     shape = trainer.settings.architecture(fbsde.problem, state.head, for_search=True)
     trainer.validate_on(trainer.paths.enough_for(trainer.best, shape))
-    search = Search(trainer, open_engine, shape, engine_for)
+    search, spent = Search(trainer, open_engine, shape, engine_for), trainer.work
     try:
         with trainer.timer.share(SEARCH.time_share):
             search.run(stream(trainer.paths.seed, "second search"), trainer.best)
+        trainer.work = spent  # it has a budget of its own
         with trainer.timer.share(1.0 if trainer.best.merit < search.cost else 0.3):
             trainer.train(remaining(state.progress.schedule, state.progress.stages_done), rival=search.cost)
     finally:  # Ctrl-C too keeps the best
@@ -140,6 +144,6 @@ def second_search(trainer: Trainer, open_engine: OpenEngine, engines: ExitStack)
     checked: Any = "due" if SEARCH.name in trainer.timer.left_out else "done" if near else "none"
     minima = [] if won else state.progress.rival_minima
     state.progress = replace(state.progress, route=route, second_search=checked, rival_minima=minima)
-    if won:
+    if won and not fbsde.problem.is_endless:  # whose long paths teach nothing that its windows did not
         trainer.work = 0.0  # the first policy has used up the budget
         trainer.train(RECIPE.schedules["after_search"])

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +63,19 @@ class Run:
     @property
     def in_the_loop(self) -> bool:
         return self.state.progress.schedule == "closed_loop"
+
+    @cached_property
+    def loop(self) -> FBSDE:
+        """The rollout behind the estimator."""
+        return replace(self.trainer.engine.fbsde, through=self.state.controller(self.task))
+
+    @cached_property
+    def obstacle_to_the_loop(self) -> str:
+        try:
+            _ = self.loop.controller.stages["before"].program, trace_model(self.loop, self.state.policy.architecture)
+        except UntraceableError as reason:
+            return str(reason)
+        return ""
 
 
 def solve(run: Run) -> Evidence:
@@ -131,26 +145,32 @@ def _search_is_due(run: Run) -> bool:
 
 
 def _descend_and_search(run: Run) -> None:
-    """Where a search is due, one stage comes before it. The rest would be lost if the search won."""
-    if _search_is_due(run):
+    """A search comes before the stages, which would be lost if it won. A policy that is still rough has one first."""
+    if _search_is_due(run) and run.state.progress.schedule == "full" and not run.state.progress.stages_done:
         with run.timer.share(0.15):
-            run.trainer.train(remaining(run.state.progress.schedule, run.state.progress.stages_done)[:1])
+            run.trainer.train(remaining("full", 0)[:1])
+    progress = run.state.progress
     if _search_is_due(run):
         second_search(run.trainer, run.open_engine, run.engines)
+    elif progress.schedule == "fine_tuning" and run.iterations is None and _loop_trains(run):
+        run.trainer.train(RECIPE.schedules["fine_tuning"][progress.stages_done : RECIPE.informed_stages])
     else:
         _descend(run)
+
+
+def _loop_trains(run: Run) -> bool:
+    return run.task.needs_estimator and not _why_not_in_the_loop(run)
 
 
 def _close_the_loop(run: Run) -> None:
     """Go on behind the estimator, or else say why not."""
     state, progress, informed = run.state, run.state.progress, run.trainer
-    loop = replace(informed.engine.fbsde, through=state.controller(run.task))
-    if reason := _why_not_in_the_loop(run, loop):
+    if reason := _why_not_in_the_loop(run):
         if run.in_the_loop and run.iterations is not None:
             raise InputError(f"This agent trains behind its estimator, and cannot here, as {reason}.")
         run.evidence.untuned = f" It was not fine-tuned behind its estimator, as {reason}."
         return
-    paths = replace(informed.paths, engine=run.engines.enter_context(run.open_engine(loop, state.policy)))
+    paths = replace(informed.paths, engine=run.engines.enter_context(run.open_engine(run.loop, state.policy)))
     run.trainer = Trainer(state, paths, time.perf_counter(), run.report, run.timer, run.callback)
     earlier = len(state.history)
     run.trainer.consider(state.policy)
@@ -163,18 +183,14 @@ def _close_the_loop(run: Run) -> None:
     _descend(run)
 
 
-def _why_not_in_the_loop(run: Run, loop: FBSDE) -> str:
+def _why_not_in_the_loop(run: Run) -> str:
     if run.settings.objective == "paper":
         return "the paper's objective has none"
     if run.iterations is not None and not run.in_the_loop:
         return "the number of iterations was set"
     if run.trainer.engine.name != "compiled":
         return "it runs on the torch engine"
-    try:
-        _ = loop.controller.stages["before"].program, trace_model(loop, run.state.policy.architecture)
-    except UntraceableError as reason:
-        return str(reason)
-    return ""
+    return run.obstacle_to_the_loop
 
 
 def _check_the_strategy(run: Run) -> None:

@@ -111,8 +111,8 @@ class Trainer:
 
     def begin(self, candidate: Candidate, schedule: str) -> None:
         """Put the schedule at its start."""
-        # A first stage that loses gets a second try. Not so after cloning, where the stages only grow less gentle.
-        self.converged, self._still_gaining = False, schedule != "after_cloning"
+        # A first stage that loses gets a second try. Not so after cloning or the search, whose borders it wears down.
+        self.converged, self._still_gaining = False, schedule not in ("after_cloning", "after_search")
         self._stand_at(candidate, schedule=schedule, stages_done=0)
 
     def train(self, stages: Sequence[Stage], to_the_end: bool = False, rival: float = math.inf) -> None:

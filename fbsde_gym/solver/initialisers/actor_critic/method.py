@@ -64,7 +64,7 @@ class ActorCritic:
         self.simulated_steps = 0
         if not self._done % SEARCH.refresh_every:
             self._refresh(exploring)
-        if self._long_window and done % 2 and phase > self.round.long_windows_from:
+        if self._long_window and done % 2 and phase > SEARCH.long_windows_from:
             window, batch = self._long_window, batch // 2
         first_steps, steps, starts, later = self._starts.draw(window, batch, exploring)
         noise = self._samplers[window].noise(window, batch)[0]
@@ -81,7 +81,7 @@ class ActorCritic:
         # The critic also learns from one step within the windows, or it would never see the last ones.
         within = engine.carry(later)[:, ::2]
         rest = (targets[::2] - (within[at["J"]] - within[at["M"]])[0]) / factor**later
-        rate = min(1, (done + 1) / SEARCH.warm_up) * (0.02 + 0.49 * (1 + math.cos(math.pi * phase))) * self.round.rate
+        rate = min(1, (done + 1) / SEARCH.warm_up) * (1.005 - phase) * self.round.rate
         points = np.concatenate([starts, within], axis=1), np.concatenate([steps, steps[::2] + later])
         errors, sizes = critic.fit(*points, np.concatenate([targets, rest]), SEARCH.critic_rate * rate)[:, :batch]
 
@@ -97,7 +97,7 @@ class ActorCritic:
     def _refresh(self, exploring: float) -> None:
         """Whole episodes: half from the problem's starts, for the actor's own states, and half from the region."""
         fbsde, problem, own = self._fbsde, self._fbsde.problem, slice(OWN_EPISODES)
-        noise_scale = 1 + SEARCH.extra_noise * max(0.0, 2 * exploring - 0.8)
+        noise_scale = 1 + SEARCH.extra_noise * problem.several_starts * max(0.0, 2 * exploring - 1)
         parameters, rate = self.parameters._replace(noise_scale=noise_scale), SEARCH.scale_tracking if self._done else 1
         starts, noise, _ = self._episodes.draw(2 * OWN_EPISODES)
         starts = np.hstack([starts[:, own], self._region.draw(self._rng, OWN_EPISODES).T])
