@@ -4,6 +4,7 @@ import tracemalloc
 from functools import partial
 
 import numpy as np
+from fbsde_gym.solver.initialisers.actor_critic.loop import _Search
 from scipy.stats import ortho_group
 from timing import print_header, print_row, seconds_per_call
 
@@ -12,7 +13,6 @@ from fbsde_gym.solver.engines import GROUP
 from fbsde_gym.solver.engines.compiled.engine import CompiledEngine
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters
 from fbsde_gym.solver.initialisers.actor_critic.exploration import explore
-from fbsde_gym.solver.initialisers.actor_critic.loop import _Search
 from fbsde_gym.solver.recipe import SEARCH
 from fbsde_gym.solver.sampling import Sampler
 from fbsde_gym.solver.scales import initial_policy

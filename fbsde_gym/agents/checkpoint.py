@@ -17,7 +17,7 @@ from fbsde_gym.solver.diagnosis import Diagnosis
 from fbsde_gym.solver.initialisers import INITIALISERS, name_of
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.settings import Settings
-from fbsde_gym.solver.state import Progress, TrainState
+from fbsde_gym.solver.state import Progress, TrainState, undeclared_angles, with_angles
 from fbsde_gym.untrusted import Record, require, require_array
 
 _POLICY = {"weights": "weights", "center": "center", "spread": "spread", "z_scale": "z_scale", "base": "guide"}
@@ -44,6 +44,7 @@ class _Header(Record):
     progress: Progress
     diagnosis: Diagnosis
     wander: Annotated[float, Field(ge=0, le=1)]
+    angles: list[NonNegativeInt]
 
 
 def describe(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -60,6 +61,7 @@ def describe(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "progress": asdict(state.progress),
         "diagnosis": asdict(saved.diagnosis),
         "wander": state.wander,
+        "angles": state.angles,
     }
     arrays = _arrays_of(state.policy, "")
     if state.current is not None and not state.current.fault(shape):
@@ -73,19 +75,21 @@ def describe(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 def restore(contents: Contents) -> Saved:
     """Raises, for `untrusted.reading`, unless every field and array is what it must be."""
-    problem, (_, version, stored, arrays) = contents.problem.fully_observed, contents
+    task, (_, version, stored, arrays) = contents.problem, contents
     for migrate in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
         stored = migrate(stored)
     header, arrays = _Header.checked(stored), dict(arrays)
     require(set(header.settings) <= {field.name for field in fields(Settings)}, "it has settings that are unknown")
-    settings = Settings(**header.settings)
-    settings.check(contents.problem)
+    settings, angles = Settings(**header.settings), tuple(header.angles)
+    settings.check(task)
+    require(not angles or set(angles) <= set(undeclared_angles(task)), "its task is not periodic in its angles")
+    problem = with_angles(task, angles).fully_observed
     has_law = problem.is_affine and (header.head == "gradient" or not problem.model.gamma.obstacle)
     require(header.head == "control" or has_law, f"its head, {header.head}, does not suit its task")
     by_step = settings.network == "fc" and not problem.is_endless
     require(header.stride <= (problem.steps if by_step else 1), "its stride does not suit its network")
     _check_progress(header.progress, problem)
-    require(header.progress.schedule != "closed_loop" or contents.problem.needs_estimator, "it has no estimator")
+    require(header.progress.schedule != "closed_loop" or task.needs_estimator, "it has no estimator")
 
     shape = replace(settings.architecture(problem, header.head), stride=header.stride)
     for key in arrays.keys() & _BY_STEP if shape.stationary else ():
@@ -95,7 +99,7 @@ def restore(contents: Contents) -> Saved:
     current = _policy(arrays, _CURRENT, shape) if _CURRENT + "weights" in arrays else None
     plan = None if header.plan_cost is None else _plan(arrays, problem, header.plan_cost)
     history = [CurvePoint(*point) for point in header.history]
-    state = TrainState(policy, header.head, value, current, plan, header.progress, history, header.wander)
+    state = TrainState(policy, header.head, value, current, plan, header.progress, history, header.wander, angles)
     require(not arrays, f"it has arrays that are unknown: {', '.join(arrays)}")
     return Saved(settings, as_seed(header.seed), state, header.diagnosis)
 
@@ -160,5 +164,5 @@ def _from_format_2(header: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_3(header: dict[str, Any]) -> dict[str, Any]:
-    """Those agents trained behind a filter whose hidden constants never change."""
-    return header | {"wander": 0.0}
+    """Those agents trained behind a filter whose hidden constants never change, and knew only declared angles."""
+    return header | {"wander": 0.0, "angles": []}

@@ -45,7 +45,7 @@ from fbsde_gym.solver.sampling import Sampler, totals_from
 from fbsde_gym.solver.scales import initial_policy
 from fbsde_gym.solver.settings import Settings, SettingsKeywords
 from fbsde_gym.solver.solve import Run, solve
-from fbsde_gym.solver.state import TrainState
+from fbsde_gym.solver.state import TrainState, undeclared_angles, with_angles
 from fbsde_gym.solver.timer import Timer
 from fbsde_gym.solver.train import Callback
 from fbsde_gym.threads import one_blas_thread
@@ -100,16 +100,19 @@ class FBSDEAgent(ControllerAgent):
     ) -> None:
         check_choice("engine", engine, ENGINES)
         self._problem = as_problem(env)
-        problem = self._problem.fully_observed
         self.seed, self.engine, self.device = as_seed(seed), engine, str(device)
         self.threads = None if threads is None else as_count("threads", threads, 1024)
         others = ["cvar", "seed", "engine", "device", "threads"]
         self.settings = Settings(**read_recipe("fbsde", self._problem, dict(settings), also=others))
         self.settings.check(self._problem)
         self.interrupted, self.diagnosis = False, _UNTRAINED
-        head = "z" if self.settings.objective == "paper" else choose_head(problem)
+        paper = self.settings.objective == "paper"
+        angles = () if paper else undeclared_angles(self._problem)
+        problem = with_angles(self._problem, angles).fully_observed
+        head = "z" if paper else choose_head(problem)
         shape = self.settings.architecture(problem, head)
-        self._state = TrainState(initial_policy(problem, head, shape, np.random.default_rng(self.seed)), head)
+        policy = initial_policy(problem, head, shape, np.random.default_rng(self.seed))
+        self._state = TrainState(policy, head, angles=angles)
         self._cached: Any = None
 
     def learn(
@@ -151,7 +154,7 @@ class FBSDEAgent(ControllerAgent):
         try:
             with progress_bar("FBSDE", progress) as update, np.errstate(all="ignore"), one_blas_thread():
                 engine = partial(open_engine, self.engine, device=self.device, threads=self.threads)
-                subject, report = (self.problem, self.settings, self.seed, state), update if progress else None
+                subject, report = (self._task, self.settings, self.seed, state), update if progress else None
                 with timer.share(1 - diagnosis_share(self.problem, timer.limit)):
                     evidence = solve(Run(*subject, engine, iterations, report, timer, callback))
                 timer.stopped, trained = False, self.iterations - before
@@ -208,7 +211,7 @@ class FBSDEAgent(ControllerAgent):
             ValueError: if an array has another shape.
         """
         x, paths = as_batch("x", as_floats("x", x), self.problem.state_dim), as_count("paths", paths, MAX_BATCH)
-        problem, policy, starts = self.problem, self._state.policy, x.reshape(-1, x.shape[-1])
+        problem, policy, starts = self._task, self._state.policy, x.reshape(-1, x.shape[-1])
         if problem.needs_estimator:
             seeds = episode_seeds(self.seed, SELECTION_STREAM, paths)
             J = np.array([run_episodes(self, problem, seeds, start).costs for start in starts])
@@ -385,11 +388,16 @@ class FBSDEAgent(ControllerAgent):
             self._cached = self._state.predictor(self.problem)
         return self._cached
 
+    @property
+    def _task(self) -> Problem:
+        """`problem`, with all the angles that the policy knows."""
+        return self._predictor.controller.task
+
     def _check_settings(self) -> None:
         """`settings` may have been changed since the last call."""
         self.settings.__post_init__()
         self.settings.check(self.problem)
-        problem, shape = self.problem.fully_observed, self._state.policy.architecture
+        problem, shape = self._task.fully_observed, self._state.policy.architecture
         allowed = (self.settings.architecture(problem, self._state.head, wide) for wide in (False, True))
         if all(replace(each, stride=shape.stride) != shape for each in allowed):
             raise InputError("network, hidden, objective and cvar fix the network's shape. Make a new agent instead.")

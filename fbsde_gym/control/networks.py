@@ -101,15 +101,6 @@ class Architecture:
         last[:] = rng.normal(0, 1e-3, last.shape[1:])
         return weights
 
-    def widened(self, weights: np.ndarray, narrow: Self, fresh: np.ndarray) -> np.ndarray:
-        """A narrower "mlp" as one of this shape (Net2Net). Its new units come from `fresh`, and have no effect."""
-        result = fresh.copy()
-        for (old,), (new,) in zip(narrow.layers(weights), self.layers(result), strict=True):
-            kept = new[:, : old.shape[1]]
-            kept[:] = 0
-            kept[: len(old) - 1], kept[-1] = old[:-1], old[-1]
-        return result
-
 
 @dataclass(frozen=True)
 class Policy:
@@ -188,7 +179,9 @@ class Network:
         if self._base:
             planned = (_row_by_row if by_row else operator.matmul)(signal, self._base[0][step]) + self._base[1][step]
         if shape.clock.size:
-            signal = xp.concatenate([signal, xp.broadcast_to(self._clock[step], (*x.shape[:-1], shape.clock.shape[1]))], -1)
+            signal = xp.concatenate(
+                [signal, xp.broadcast_to(self._clock[step], (*x.shape[:-1], shape.clock.shape[1]))], -1
+            )
         if shape.kind != "fc" or not by_row:
             layers, times = self._by_step[step // shape.stride if shape.kind == "fc" else 0], operator.matmul
         else:

@@ -42,7 +42,9 @@ def obstacle(problem: Problem) -> str:
 
 
 class Grid:
-    def __init__(self, problem: Problem, bounds: np.ndarray, points: int, reach: np.ndarray, sections: int = _SECTIONS) -> None:
+    def __init__(
+        self, problem: Problem, bounds: np.ndarray, points: int, reach: np.ndarray, sections: int = _SECTIONS
+    ) -> None:
         self._sections = sections
         self.problem, self.bounds, self.shape = problem, bounds, (points,) * problem.state_dim
         axes = [np.linspace(low, high, points) for low, high in bounds]
@@ -185,7 +187,9 @@ def _average(field: Field, x: np.ndarray, rule: Rule) -> np.ndarray:
     return np.asarray(sum(weight * field(x + offset) for weight, offset in rule))
 
 
-def _minimise_column(cost_of: Field, u: np.ndarray, j: int, low: float, high: float, idle: float, sections: int) -> None:
+def _minimise_column(
+    cost_of: Field, u: np.ndarray, j: int, low: float, high: float, idle: float, sections: int
+) -> None:
     """Set u[:, j] to its best value: a coarse scan brackets the minimum, and golden-section search finds it."""
 
     def cost(column: Any) -> np.ndarray:

@@ -15,6 +15,7 @@ Angles = tuple[int, ...]
 TURN = 2 * np.pi
 _PLACES = 0.37 + 1.61803 * np.arange(4)  # round the circle from the probes, and on no seam
 _TURNS = (1, -1, 3)
+_FAR_TURNS, _FEW, _EXACT = (*_TURNS, -10, 30, -100, 1000, -1000), 4, 1e-6
 _NUDGE = 1e-2
 
 
@@ -77,6 +78,37 @@ def _is_periodic(function: ModelFunction, i: int, t: float, slack: np.ndarray, x
         finite = np.nan_to_num(values, posinf=0, neginf=0)
         allowed = 1e-4 * np.ptp(finite, axis=0) + 1e-6 * np.abs(finite).max(axis=0) + 1e-12 * np.abs(finite).max()
         return not any((np.abs(wrapped(other - values, slack)) > allowed).any() for other in others)
+
+
+def periodic_states(functions: Iterable[ModelFunction], n: int, times: list[float]) -> Angles:
+    """The states on which the model depends with period 2π, near the probes and far from them."""
+    calls = [(function, t) for function in functions if function.constant is None for t in times]
+
+    def is_angle(i: int) -> bool:
+        depends = False
+        for function, t in calls:
+            within, across = _changes(function, i, t)
+            if not (across <= _EXACT * within).all():
+                return False
+            depends |= (within > 0).any()
+        return depends
+
+    return tuple(filter(is_angle, range(n)))
+
+
+def _changes(function: ModelFunction, i: int, t: float) -> tuple[np.ndarray, np.ndarray]:
+    """The most that each entry changes within a turn of that state, and over whole turns, beyond rounding."""
+    x, *u = (probes[:_FEW] for probes in function.probes)
+    axis, shifts = np.eye(x.shape[1])[i], np.add.outer(TURN * np.array([0, *_FAR_TURNS]), _PLACES)
+    points = (x + shifts[..., None, None] * axis).reshape(-1, len(axis))
+    with np.errstate(all="ignore"):
+        values = function(points, t, *(np.tile(each, (shifts.size, 1)) for each in u)).reshape(len(points), -1)
+        rounding = 1e-12 * np.abs(values).max(axis=0)
+        if function.name == "step":  # it gives the angle itself
+            values = wrapped(values - points, TURN * axis)
+        values = values.reshape(*shifts.shape, len(x), -1)
+        changes = np.ptp(values[0], axis=0).max(axis=0), np.abs(values - values[0]).max(axis=(0, 1, 2))
+        return np.maximum(changes[0] - rounding, 0), np.maximum(changes[1] - rounding, 0)
 
 
 def reading_periods(observe: ModelFunction, angles: Angles) -> np.ndarray:

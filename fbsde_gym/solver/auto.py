@@ -159,6 +159,8 @@ def _search(facts: Facts, scores: Scores, cause: str, has_plan: bool = True) -> 
     windows = facts.windows and facts.planned and facts.guesses is None
     if windows and has_plan and (tuned := scores.trials.get("ilqr")) and tuned.residual < RECIPE.unsettled_residual:
         return Route("ilqr", "fine_tuning", f"Fine-tuned the iLQR plan, though {cause}.", second_search=True)
+    if windows and facts.several_starts and not (facts.cvar or facts.constraint):  # no one guess suits them all
+        return Route("random", "cold", f"Trained from random weights, since {cause}.", second_search=True)
     reason = f"Trained the best policy of a multi-start in full, since {cause}."
     return Route("multistart", "full", reason, second_search=windows)
 

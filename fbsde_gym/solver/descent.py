@@ -44,6 +44,9 @@ class _DivergenceTest:
 class Descent:
     """A `Method` on whole paths."""
 
+    _policy: Policy
+    _optimiser: Adam
+
     def __init__(
         self,
         candidate: Candidate,
@@ -74,7 +77,7 @@ class Descent:
         multiplier = candidate.multiplier or RECIPE.first_multiplier
         self._chance = None if problem.constraint is None else Chance(settings.violation_rate, multiplier)
         self._objective, self._divergence = _objective(engine, settings, stage, size, offset, self._chance), None
-        # A tail's estimate is too noisy to show a trend, a multiplier raises the loss on purpose, and cloning is stable.
+        # A tail's estimate is too noisy for a trend, a multiplier raises the loss on purpose, and cloning is stable.
         if isinstance(self._objective, Robust) and stage.variance and not (self._chance or settings.cvar):
             self._divergence = _DivergenceTest(self._objective(start, totals).value, totals.J.std() / size)
 
@@ -86,7 +89,7 @@ class Descent:
 
     @property
     def candidate(self) -> Candidate:
-        return Candidate(self._policy, True, self._factor, self._chance and self._chance.multiplier)
+        return Candidate(self._policy, True, self._factor, self._chance.multiplier if self._chance else None)
 
     def iterate(self, done: int, phase: float) -> bool:
         engine, paths = self._engine, self._source.draw(self._stage.batch, RECIPE.jump_boost)

@@ -66,8 +66,10 @@ _SCHEDULES = {
     # From the actor-critic search. Its borders are sharper still, so the paths along them get next to no say.
     "after_search": tuple(
         stage._replace(adjoint_clip=1.0, gradient_clip=3.0)
-        for stage in _closing((150, 128, 0.006), (200, 256, 0.006), (200, 256, 0.003))
+        for stage in _closing((150, 128, 0.018), (200, 256, 0.018), (200, 256, 0.009))
     ),
+    # From the search's penalty on violations to the constraint's own rate.
+    "meeting_the_constraint": (Stage(500, 256, 0.1, variance=0.1),),
     # From a policy that is still far from the optimum.
     "full": _FULL,
     # From the best policy for the true state, now behind its estimator.
@@ -88,7 +90,6 @@ class Recipe:
     schedules: Mapping[str, tuple[Stage, ...]] = field(default_factory=lambda: MappingProxyType(_SCHEDULES))
     continuation: tuple[Stage, ...] = _CONTINUATION  # what the candidates of a multi-start run before they are compared
     cloning: tuple[Stage, ...] = (Stage(300, 64, 1.0, variance=0), Stage(3000, 128, 0.7, variance=0))
-    meeting_the_constraint: Stage = Stage(500, 256, 0.1, variance=0.1)  # noqa: RUF009. After the search's penalty.
 
     # The choice of route
     large_residual: float = 0.1  # above this relative BSDE residual, a policy no longer explains its paths
@@ -167,7 +168,7 @@ class Recipe:
     cloning_share: float = 0.25  # of the budget, for each stage of cloning
     cheap_work: float = 0.7  # a dearer stage runs only if the last one gained that many times more than `tolerance`…
     dear_tolerance: float = 5.0  # …up to this
-    catching_up: float = 2.0  # times its last stage's gain: a policy that is further behind a rival trains no more
+    catching_up: float = 0.7  # times its last stage's gain: a policy that is further behind a rival trains no more
 
     # Under a time limit, in seconds
     cloning_seconds: float = 6.0  # that a grid or a plan takes to clone
@@ -217,20 +218,23 @@ class SearchRecipe:
     rounds: tuple[Round, ...] = (
         Round(0.3, 128, 1.0, 1.0, 0),
         Round(0.3, 256, 0.4, 0.6, 4),
-        Round(0.8, 384, 0.5, 1.0, 20),
-        Round(1.0, 512, 0.3, 0.6, 0),
+        Round(0.7, 512, 0.5, 1.0, 25),
+        Round(0.8, 512, 0.3, 0.6, 0),
     )
     agreement: float = 0.003  # a round that ends this near a sound first policy confirms it
+    catching_up: float = 3.0  # as `Recipe.catching_up`, behind a first policy that does not explain its paths
     room_for_more: float = 2.5  # times a round's seconds. With less time left, it is the last.
     budget: float = 16.0  # of the longest round, in the units of `Recipe.budget`
     time_share: float = 0.9  # of what is left of a time limit
-    new_bases_every: int = 50  # iterations of SOAP
-    window: int = 10  # steps. Longer ones lose sight of the borders, and shorter ones rest on the critic's errors.
-    endless_window: int = 6  # the discount damps those errors
-    long_window: float = 0.2  # of a long horizon, in every other iteration, as the critic's errors would add up…
+    new_bases_every: int = 100  # iterations of SOAP
+    # Steps, at least and at most. Longer windows lose sight of the borders, and shorter ones rest on the critic.
+    window: tuple[int, int] = (6, 10)
+    most_windows: int = 30  # in a finite horizon, as the critic's errors add up from one to the next
+    long_window: float = 0.2  # of a horizon of over…
+    long_horizon: int = 100  # …this many steps, in every other iteration…
     long_windows_from: float = 0.3  # …after this share of a round, once the borders stand
     hopeless: float = 0.2  # a result that costs this much more than the first policy is no check on it
-    actor_rate: float = 0.005
+    actor_rate: float = 0.007
     critic_rate: float = 0.01
     warm_up: int = 30  # iterations in which the critic learns alone
     discount: float = 8.0  # over the whole horizon at first, where all cost is running cost. It falls to 0.
@@ -257,7 +261,8 @@ class SearchRecipe:
     wide_jitter: float = 0.6  # at most. A normal cloud would reach states from which the steps diverge.
     # The share of windows that begin where the costs to go differ most. A terminal cost needs the last steps instead.
     priority: float = 0.7  # where all cost is running cost
-    zoom: tuple[float, float] = (10.0, 3.0)  # of the inputs. Up to two states, as many units resolve finer detail.
+    zoom: tuple[float, float] = (3.0, 10.0)  # of the inputs, at least and at most…
+    zoom_for_all: float = 20.0  # …and shared out among the states, as the same units resolve fewer in finer detail
     scale_range: float = 2.2  # first-layer units begin up to this many times sharper or blunter
     refresh_every: int = 50  # iterations between whole episodes
 

@@ -82,7 +82,9 @@ class Sampler:
         if self._spare.shape[1] < count:
             fbsde, self._at_a_time = self._fbsde, max(count, min(2 * self._at_a_time, _MOST_STARTS))
             asked = self._rng, self._at_a_time
-            self._spare = fbsde.draw_starts(*asked) if fbsde.controller.estimator else fbsde.problem.draw_starts(*asked).T
+            self._spare = (
+                fbsde.draw_starts(*asked) if fbsde.controller.estimator else fbsde.problem.draw_starts(*asked).T
+            )
         starts, self._spare = self._spare[:, :count], self._spare[:, count:]
         return starts
 

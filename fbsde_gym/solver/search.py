@@ -20,9 +20,9 @@ from fbsde_gym.solver.initialisers.actor_critic.signals import time_signals
 from fbsde_gym.solver.initialisers.actor_critic.windows import Windowed
 from fbsde_gym.solver.recipe import RECIPE, SEARCH
 from fbsde_gym.solver.sampling import stream
+from fbsde_gym.solver.scales import initial_policy
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.solver.state import TrainState
-from fbsde_gym.solver.scales import initial_policy
 from fbsde_gym.solver.train import Trainer, remaining
 from fbsde_gym.solver.validate import Score, ValidationPaths, score
 
@@ -48,7 +48,7 @@ class Search:
         problem, size = plain.problem, trainer.best.size
         control_size = np.minimum(trainer.paths.parameters.control_size, problem.control_size)
         starts = int(np.clip(trainer.timer.left / SEARCH.exploring_seconds, 0.25, 1) * SEARCH.explored_starts)
-        region = explore(problem, control_size, plan and plan.x[:-1], rng, starts)
+        region = explore(problem, control_size, plan.x[:-1] if plan else None, rng, starts)
         region = region.with_cost(size) if fbsde.tail else region
         signals = time_signals(problem) if self._shape.kind == "fc" else None
         actor = new_actor(fbsde, replace(self._shape, kind="mlp", stride=1, signals=signals), region, control_size, rng)
@@ -60,7 +60,7 @@ class Search:
         assert self.best is not None
         if problem.constraint and (rival is None or self.cost < rival.merit + RECIPE.near * rival.size):
             engine, sampler = self._engine_for(self.best.policy), trainer.sampler(_LABEL)
-            self.best = trainer.descend(self.best, RECIPE.meeting_the_constraint, _LABEL, sampler, engine)
+            self.best = trainer.descend(self.best, *RECIPE.schedules["meeting_the_constraint"], _LABEL, sampler, engine)
             self.cost = trainer.record(self.best.policy, replace(trainer.paths, engine=engine)).merit
         return self.best.policy
 
@@ -80,11 +80,14 @@ class Search:
                 found = self._consider(method, paths)
             size = min(found.size, rival.size) if rival else found.size
             gain, behind = (before - self.cost) / size, (self.cost - rival.merit) / size if rival else 0.0
-            agrees = rival and rival.residual < RECIPE.large_residual and abs(behind) < SEARCH.agreement
-            hopeless = behind > max(gain, 0.0)  # a round seldom gains as much as the one before
+            sound = rival and rival.residual < RECIPE.large_residual
+            agrees = sound and abs(behind) < SEARCH.agreement
+            hopeless = behind > (RECIPE.catching_up if sound else SEARCH.catching_up) * max(gain, 0.0)
             # Among many starts, the few on a border make all the difference, and short rounds seldom move it.
             tried = number >= 1 + engine.fbsde.problem.several_starts
-            settled = tried and behind < SEARCH.agreement and gain < method.round.least_gain * trainer.settings.tolerance
+            settled = (
+                tried and behind < SEARCH.agreement and gain < method.round.least_gain * trainer.settings.tolerance
+            )
             if last or agrees or hopeless or settled:
                 break
 
@@ -144,6 +147,7 @@ def second_search(trainer: Trainer, open_engine: OpenEngine, engines: ExitStack)
     checked: Any = "due" if SEARCH.name in trainer.timer.left_out else "done" if near else "none"
     minima = [] if won else state.progress.rival_minima
     state.progress = replace(state.progress, route=route, second_search=checked, rival_minima=minima)
-    if won and not fbsde.problem.is_endless:  # whose long paths teach nothing that its windows did not
+    # Whole paths teach nothing that windows did not, where z already explains them or a critic stands for their end.
+    if won and not fbsde.problem.is_endless and trainer.best.residual > RECIPE.large_residual:
         trainer.work = 0.0  # the first policy has used up the budget
         trainer.train(RECIPE.schedules["after_search"])

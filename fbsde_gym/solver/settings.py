@@ -113,7 +113,8 @@ class Settings:
             'init="ilqr" starts from a plan, which warm_start=False forbids. Give one of them.': init == "ilqr"
             and not self.warm_start,
             f'init="dp_cloning" does not apply. {obstacle(problem)}': init == "dp_cloning" and obstacle(problem),
-            'init="actor_critic" trains an "fc" or "mlp" network, and takes no risk_aversion.': init == "actor_critic" and not self.suit_the_search(problem),
+            'init="actor_critic" trains an "fc" or "mlp" network, and takes no risk_aversion.': init == "actor_critic"
+            and not self.suit_the_search(problem),
             'The paper\'s objective has one y₀, so one start. With several use "robust".': paper
             and problem.several_starts,
             "The paper's objective needs the paper's control law. A general problem takes \"robust\".": paper

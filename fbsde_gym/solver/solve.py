@@ -145,11 +145,12 @@ def _search_is_due(run: Run) -> bool:
 
 
 def _descend_and_search(run: Run) -> None:
-    """A search comes before the stages, which would be lost if it won. A policy that is still rough has one first."""
-    if _search_is_due(run) and run.state.progress.schedule == "full" and not run.state.progress.stages_done:
-        with run.timer.share(0.15):
-            run.trainer.train(remaining("full", 0)[:1])
+    """A search comes before most of the stages, which would be lost if it won."""
     progress = run.state.progress
+    if _search_is_due(run):
+        first = {"full": 1, "cold": len(RECIPE.continuation)}.get(progress.schedule, 0)  # or it would be no rival
+        with run.timer.share(0.15):
+            run.trainer.train(RECIPE.schedules[progress.schedule][progress.stages_done : first])
     if _search_is_due(run):
         second_search(run.trainer, run.open_engine, run.engines)
     elif progress.schedule == "fine_tuning" and run.iterations is None and _loop_trains(run):

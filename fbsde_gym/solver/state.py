@@ -10,6 +10,7 @@ from fbsde_gym.control.networks import Policy
 from fbsde_gym.control.predictor import NetworkPolicy, Predictor
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.planning.plans import Feedback
+from fbsde_gym.problems.angles import Angles, periodic_states
 from fbsde_gym.problems.problem import Problem
 
 
@@ -47,11 +48,25 @@ class TrainState:
     progress: Progress = field(default_factory=Progress)
     history: list[CurvePoint] = field(default_factory=list)
     wander: float = WANDER  # of the filter that the policy trains behind
+    angles: Angles = ()  # that the task does not declare
 
     def controller(self, task: Problem) -> Controller:
-        shape = self.policy.architecture
+        shape, task = self.policy.architecture, with_angles(task, self.angles)
         counts_cost = shape.inputs > task.augmented.state_dim + len(task.angles)
         return Controller(task, self.head, counts_cost, shape.recurrent, self.wander)
 
     def predictor(self, task: Problem) -> Predictor:
         return Predictor(self.controller(task), NetworkPolicy(self.policy))
+
+
+def undeclared_angles(task: Problem) -> Angles:
+    """From several starts, a policy that does not know an angle must learn each of its turns anew."""
+    if not task.several_starts or task.needs_estimator or task.transforms:
+        return ()
+    found = periodic_states(task.definition.functions, task.state_dim, task.definition.probe_times)
+    return tuple(i for i in found if i not in task.angles)
+
+
+def with_angles(task: Problem, angles: Angles) -> Problem:
+    """The same task, which the policy sees through those states' sines and cosines too."""
+    return task.rebuilt(angles=[*task.angles, *angles]) if set(angles) - set(task.angles) else task

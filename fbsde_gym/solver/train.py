@@ -21,6 +21,7 @@ from fbsde_gym.solver.validate import Score, ValidationPaths, score
 Checkpoint = CurvePoint  # its name in the first release
 Report = Callable[[float, float, str], None]
 CONVERGENCE = "training until it converges"
+_CALMING = "fine_tuning", "confirmation", "closed_loop"  # after their first stage, far fewer validation paths will do
 
 
 class Method(Protocol):
@@ -124,7 +125,7 @@ class Trainer:
                     break
                 stage = stage._replace(batch=stage.batch // 2)
             too_dear = may_end and self.work + self.work_of(stage) > RECIPE.overrun * RECIPE.budget
-            beaten = self.best.merit - rival > RECIPE.catching_up * self.last_gain * self.best.size
+            beaten = self.best.merit - rival > min(RECIPE.catching_up * self.last_gain, RECIPE.near) * self.best.size
             if (not to_the_end and (self.converged or too_dear or beaten)) or not self.timer.allows(0, CONVERGENCE):
                 break
             self._run_stage(stage if self.timer.left > 2 * self.seconds_for(stage) else self._as_the_last(stage))
@@ -203,7 +204,7 @@ class Trainer:
         state, progress, tolerance = self.state, self.state.progress, self.settings.tolerance
         place = progress.stages_done
         whole = stage.iterations == remaining(progress.schedule, place)[0].iterations
-        if place or progress.schedule not in ("fine_tuning", "confirmation"):  # their first may yet calm the paths
+        if place or progress.schedule not in _CALMING:
             self.validate_on(self.paths.enough_for(self.best))
         start, before = state.current or state.policy, self.best
         scaled = place > 0 or progress.schedule not in ("cold", "paper")

@@ -75,7 +75,7 @@ ENDLESS = {"endless": True, "windows": True}
         (ENDLESS, Scores(IDLE, PLAN), ("ilqr", "before_search", 1), "LQR about the goal"),
         (ENDLESS, TUNED, ("ilqr", "before_search", None), "Fine-tuned LQR"),
         (ENDLESS, TUNED._replace(plan_saves=0.5), ("plan_cloning", "before_search", None), "better way to the goal"),
-        (ENDLESS, Scores(IDLE, IDLE), ("actor_critic", "after_search", None), "no LQR law came near"),
+        (ENDLESS, Scores(IDLE, IDLE), ("random", "before_search", None), "No LQR law came near"),
     ],
 )
 def test_each_route_is_taken_for_its_reason(facts, scores, expected, reason):

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from fbsde_gym.solver.initialisers.actor_critic.windows import Windowed
 from models import awkward, linear_quadratic, slider
 
 from fbsde_gym import DPAgent, FBSDEAgent, Problem, evaluate, namespace
@@ -19,7 +20,6 @@ from fbsde_gym.solver.engines.torch_engine import TorchEngine
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
 from fbsde_gym.solver.initialisers.actor_critic.critic import Critic
 from fbsde_gym.solver.initialisers.actor_critic.exploration import explore
-from fbsde_gym.solver.initialisers.actor_critic.loop import Unsaturated
 from fbsde_gym.solver.recipe import RECIPE, SEARCH
 from fbsde_gym.solver.sampling import Sampler
 from fbsde_gym.solver.scales import initial_policy
@@ -39,7 +39,7 @@ def random_policy(problem, kind, stride=1):
 def test_windows_add_up_to_the_whole_path_and_the_engines_agree_on_their_gradient(kind, stride):
     problem = awkward(dt=0.1, horizon=1.2)
     policy, head = random_policy(problem, kind, stride)
-    fbsde, rng = Unsaturated(problem, head), np.random.default_rng(1)
+    fbsde, rng = Windowed(problem, head), np.random.default_rng(1)
     compiled = CompiledEngine(fbsde, policy.architecture, 1, np.float64)
     starts, noise, _ = Sampler(fbsde, rng).draw(GROUP)
     whole, carries = compiled.forward(policy, starts, noise, PLAIN).J, compiled.paths()[0]
@@ -47,7 +47,8 @@ def test_windows_add_up_to_the_whole_path_and_the_engines_agree_on_their_gradien
     first_steps = np.array([8, 0, 4])
     starts = np.hstack([carries[k, : problem.state_dim] for k in first_steps])
     noise = np.concatenate([noise[k : k + 4] for k in first_steps], axis=-1)
-    cotangents, d_end, gradients = Totals(*rng.normal(size=(3, 3 * GROUP))), rng.normal(size=starts.shape), []
+    cotangents, d_end = Totals(*rng.normal(size=(3, 3 * GROUP))), rng.normal(size=(fbsde.carry.size, 3 * GROUP))
+    gradients = []
     for engine in (compiled, TorchEngine(fbsde, policy.architecture, dtype=torch.float64)):
         J = engine.forward(policy, starts, noise, PLAIN, first_steps=first_steps).J
         np.testing.assert_allclose(J.reshape(3, -1).sum(axis=0), whole, rtol=1e-10)
@@ -80,12 +81,17 @@ def critic_on(engine_class, problem, **options):
     )
 
 
+def carries_at(x):
+    """With nothing in the tallies."""
+    return np.vstack([x, np.zeros((4, x.shape[1]))])
+
+
 def test_the_critic_fits_the_mean_of_skewed_targets_and_gives_its_gradient():
     critic, rng = critic_on(CompiledEngine, slider(start_spread=1.0), threads=2), np.random.default_rng(0)
     for rate in np.linspace(0.01, 0, 600):
         x = rng.uniform(-1, 2, (1, 512))
-        critic.fit(x, np.full(512, 3), np.exp(2 * x[0]) * rng.exponential(size=512), rate)
-    x = np.linspace(0, 1.5, 32)[None]
+        critic.fit(carries_at(x), np.full(512, 3), np.exp(2 * x[0]) * rng.exponential(size=512), rate)
+    x = carries_at(np.linspace(0, 1.5, 32)[None])
     (values, slopes), up, down = ([*map(np.copy, critic.values(x + by, np.full(32, 3)))] for by in (0, 0.01, -0.01))
     assert values == pytest.approx(np.exp(2 * x[0]), rel=0.07)  # the median is 31% less
     assert slopes[0] == pytest.approx((up[0] - down[0]) / 0.02, rel=0.01)
@@ -93,7 +99,7 @@ def test_the_critic_fits_the_mean_of_skewed_targets_and_gives_its_gradient():
 
 def test_the_critics_kernels_agree_with_autograd():
     problem, rng, found = weak_pendulum(horizon=1).replace(angles=[0]), np.random.default_rng(1), []
-    x, steps, targets = rng.normal(size=(2, 96)), rng.integers(26, size=96), 30 * rng.normal(size=96)
+    x, steps, targets = carries_at(rng.normal(size=(2, 96))), rng.integers(26, size=96), 30 * rng.normal(size=96)
     targets[:2] = np.nan, np.inf
     for engine, options in (
         (CompiledEngine, {"threads": 2, "dtype": np.float64}),
@@ -104,14 +110,6 @@ def test_the_critics_kernels_agree_with_autograd():
         errors, gradient = critic._errors(critic._target, critic._points(x, steps, targets))
         found.append(np.concatenate([each.ravel() for each in (errors, gradient, *critic.values(x, steps))]))
     np.testing.assert_allclose(*found, rtol=1e-7, atol=1e-9, equal_nan=False)
-
-
-def test_widening_keeps_the_policy():
-    narrow, rng = random_policy(linear_quadratic(), "mlp")[0], np.random.default_rng(0)
-    shape, x = replace(narrow.architecture, hidden=(9, 8)), rng.normal(size=(25, 2))
-    weights = shape.widened(narrow.weights, narrow.architecture, rng.normal(size=shape.size))
-    wide = replace(narrow, architecture=shape, weights=weights)
-    np.testing.assert_allclose(*(Network(p, p.weights)(x, np.arange(25))[0] for p in (wide, narrow)), atol=1e-5)
 
 
 def two_slits(states=3, unit=1.0, constant=0.0):
@@ -160,7 +158,7 @@ def test_a_search_that_loses_changes_nothing_and_one_that_is_stopped_is_made_up_
     assert agent.value == pytest.approx(first, rel=0.02)
 
 
-@pytest.mark.parametrize("settings", [{"cvar": 0.1}, {"network": "lstm"}, {"risk_aversion": 0.1}])
+@pytest.mark.parametrize("settings", [{"network": "lstm"}, {"risk_aversion": 0.1}])
 def test_what_the_search_cannot_do_is_refused(settings):
     with pytest.raises(ValueError, match="actor_critic"):
         FBSDEAgent(linear_quadratic(), init="actor_critic", **settings)

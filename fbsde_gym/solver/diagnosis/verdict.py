@@ -156,7 +156,8 @@ def diagnose(
         *broken,
     ]
     means = {name: float(each.mean()) for name, each in costs.items()}
-    route, local = state.progress.route + evidence.untuned, evidence.may_be_local
+    turning = "".join(f" Took {problem.state_names[i]} for an angle, as it has period 2π." for i in state.angles)
+    route, local = state.progress.route + evidence.untuned + turning, evidence.may_be_local
     return Diagnosis(
         warnings, means, state.value, count, route, rate, local, finer.cost, sensors.informed_cost, timer.left_out
     )

@@ -41,5 +41,7 @@ class GridLaw:
 def dp_cloning(problem: Problem, engine: Engine, rng: Generator, *, planner: Planner | None = None) -> list[Law]:
     plan = (planner or Planner(problem, int(rng.integers(2**32)))).plan()
     first = run_feedback(partial(plan.control, problem), problem, 512)
-    solution, _ = grid.solve(problem, grid_points(problem) or RECIPE.fewest_grid_points, first, sections=RECIPE.grid_sections)
+    solution, _ = grid.solve(
+        problem, grid_points(problem) or RECIPE.fewest_grid_points, first, sections=RECIPE.grid_sections
+    )
     return [GridLaw(solution, float(solution.start_value(problem.draw_starts(rng, 4096)).mean()))]

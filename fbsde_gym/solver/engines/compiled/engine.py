@@ -32,7 +32,7 @@ class _Workspace:
     def __init__(self, fbsde: FBSDE, shape: Architecture, batch: int, steps: int, record: bool, dtype: Any) -> None:
         tiles, rows = -(-batch // LANES), layout.tape_record(shape, fbsde.carry.size)
         self.rows, self.batch, self.paths, size = rows, batch, tiles * LANES, -(-shape.size // LANES) * LANES
-        self.chunks = min(tiles, max(2, tiles // _TILES_A_CHUNK)) if record else min(tiles, 64)
+        self.chunks = min(tiles, max(2, tiles // _TILES_A_CHUNK // 2 * 2)) if record else min(tiles, 64)
         self.starts, self.totals = aligned((fbsde.carry.size, self.paths), dtype), aligned((3, self.paths), dtype)
         self.starts[:] = fbsde.blank[:, None]
         self.d_end, self.windows = aligned(self.starts.shape, dtype), aligned((tiles, 2), dtype)

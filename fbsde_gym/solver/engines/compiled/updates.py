@@ -49,7 +49,9 @@ class UpdateInBases:
         fixed = map(address, (*self._scratch, bases, self._numbers))
         self._arguments = np.array([0, 0, 0, *fixed, shape.network_size, 1])
 
-    def __call__(self, weights: np.ndarray, moments: np.ndarray, gradient: np.ndarray, gain: float, rate: float) -> None:
+    def __call__(
+        self, weights: np.ndarray, moments: np.ndarray, gradient: np.ndarray, gain: float, rate: float
+    ) -> None:
         np.multiply(gradient, gain, out=self._scratch[0, : len(gradient)], casting="same_kind")
         self._numbers[:2], mean = (1, rate), address(moments)
         self._arguments[:3] = address(weights), mean, mean + moments.strides[0]

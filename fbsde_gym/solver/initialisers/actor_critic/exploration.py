@@ -35,7 +35,7 @@ class Region(NamedTuple):
 
     @property
     def zoom(self) -> float:
-        return SEARCH.zoom[len(self.center) > 2]
+        return float(np.clip(SEARCH.zoom_for_all / len(self.center), *SEARCH.zoom))
 
     def jitter(self, rng: np.random.Generator, sizes: np.ndarray) -> np.ndarray:
         """(len(sizes), n): normal, with the region's covariance times each size squared."""

@@ -41,9 +41,9 @@ class ActorCritic:
         self._engine, self._fbsde, self._actor, self._region, self._rng = engine, fbsde, actor, region, rng
         self._critic, self._optimiser = Critic(region, engine, rng), Soap(engine, actor.architecture)
         self._starts, self._episodes = Starts(fbsde, region, rng), Sampler(fbsde, rng)
-        self.window = min(SEARCH.endless_window if problem.is_endless else SEARCH.window, problem.steps)
-        long_window = min(int(SEARCH.long_window * problem.steps), 6 * self.window)
-        self._long_window = long_window if long_window > 2 * self.window else 0
+        steps = 0 if problem.is_endless else problem.steps  # the discount damps the critic's errors
+        self.window = min(int(np.clip(steps // SEARCH.most_windows, *SEARCH.window)), problem.steps)
+        self._long_window = min(int(SEARCH.long_window * steps), 6 * self.window) * (steps > SEARCH.long_horizon)
         self._samplers = {window: Sampler(fbsde, rng) for window in (self.window, self._long_window)}
         self.parameters = parameters._replace(tail_share=float(bool(fbsde.tail)))
         self.round, self._done, self.simulated_steps = SEARCH.rounds[0], 0, 0

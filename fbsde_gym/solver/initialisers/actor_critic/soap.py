@@ -37,7 +37,9 @@ class Soap(Adam):
         shape, bases = self._shape, self._bases
         for i, ((mean,), (square,)) in enumerate(zip(*map(shape.layers, self.moments), strict=True)):
             slopes, turns = recent[:, slice(*shape.layer_offsets[i : i + 2])].reshape(-1, *mean.shape), []
-            for name, covariance, side in zip(("left", "right"), self._covariances[i], (slopes.mT, slopes), strict=True):
+            for name, covariance, side in zip(
+                ("left", "right"), self._covariances[i], (slopes.mT, slopes), strict=True
+            ):
                 samples, basis = side.reshape(-1, len(covariance)), bases[f"{name}{i}"]
                 covariance[:] = _MEMORY ** len(recent) * covariance + samples.T @ samples
                 new = np.linalg.eigh(covariance)[1]

@@ -1,4 +1,4 @@
-"""Where windows begin: in the explored region, or near the actor's own paths, and at the steps where most is at stake."""
+"""Where windows begin: in the explored region, or near the actor's own paths, at the steps where costs differ most."""
 
 from collections import defaultdict
 from typing import NamedTuple
