@@ -110,6 +110,16 @@ def gymnasiums_pendulums(count, timed=False):
     return Problem.general(**rates, diffusion=0, g=0, horizon=10, dt=0.05, **task)
 
 
+def endless_lq(**changes):
+    """A motor that turns a load: its angle, its rate and the current. LQR is optimal."""
+
+    def f(x, t, drag=1.0):
+        return namespace(x).stack([x[..., 1], 5 * x[..., 2] - drag * x[..., 1], -x[..., 1] - 4 * x[..., 2]], axis=-1)
+
+    task = {"G": [[0], [0], [2]], "Sigma": [[0], [0.3], [0]], "q": lambda x: (x**2).sum(-1), "R": 0.2, "x0": [1, 0, 0]}
+    return Problem(f=f, **task, start_spread=0.5, horizon=math.inf, discount=0.2, dt=0.05, **changes)
+
+
 def built_in(task, **changes):
     return SDEEnv(task, **changes).problem
 
@@ -133,5 +143,7 @@ MORE = {
     "two-pendulums-v1": partial(gymnasiums_pendulums, 2),
     "third-state": partial(swinging, 1, np.eye(3), idle_states=1),
     "short-track": partial(built_in, "FBSDECartPole-v0", constraint=lambda x, t: abs(x[..., 0]) - 0.5),
+    "endless-lq": endless_lq,
+    "endless-lq-vary": partial(endless_lq, vary={"drag": (0.5, 1.5)}),
     "late-quadcopter": partial(built_in, "FBSDEQuadcopterConstrained-v0", delay=1),
 }

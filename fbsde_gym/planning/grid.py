@@ -82,8 +82,8 @@ class Grid:
         cost_of = self._cost_to_go(next_value, u, t)
         for _ in range(1 if self.problem.control_dim == 1 else 3):
             for j, (low, high) in enumerate(self._reach.T):
-                _minimise_column(cost_of, u, j, low, high, self.problem.idle_control[j], self._sections)
-        return cost_of(u)
+                value = _minimise_column(cost_of, u, j, low, high, self.problem.idle_control[j], self._sections)
+        return value
 
     def control(self, x: np.ndarray, step: int) -> np.ndarray:
         """A blend of the cell's corners. On a border between two strategies that would be neither, so it picks one."""
@@ -189,8 +189,8 @@ def _average(field: Field, x: np.ndarray, rule: Rule) -> np.ndarray:
 
 def _minimise_column(
     cost_of: Field, u: np.ndarray, j: int, low: float, high: float, idle: float, sections: int
-) -> None:
-    """Set u[:, j] to its best value: a coarse scan brackets the minimum, and golden-section search finds it."""
+) -> np.ndarray:
+    """Set u[:, j] to its best value, and give its cost. A scan brackets it, and golden-section search finds it."""
 
     def cost(column: Any) -> np.ndarray:
         u[:, j] = column
@@ -207,10 +207,13 @@ def _minimise_column(
         better = trial_cost < lowest
         near, far = np.where(better, inner, trial), np.where(better, far, near)
         inner, lowest = np.where(better, trial, inner), np.minimum(trial_cost, lowest)
+    known = dict(zip(scan.tolist(), scanned, strict=True))
+    for value in (low, high, idle):  # where a cost may jump
+        value_cost = known[value] if value in known else cost(value)
+        better = (value_cost < lowest) | np.isnan(lowest)
+        inner, lowest = np.where(better, value, inner), np.where(better, value_cost, lowest)
     u[:, j] = inner
-    for value, value_cost in ((low, scanned[0]), (high, scanned[-1]), (idle, None)):  # where a cost may jump
-        chosen, value_cost = u[:, j].copy(), cost(value) if value_cost is None else value_cost
-        u[:, j], lowest = np.where(value_cost < lowest, value, chosen), np.fmin(value_cost, lowest)
+    return lowest
 
 
 def solve(

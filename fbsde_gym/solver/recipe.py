@@ -217,7 +217,7 @@ class SearchRecipe:
     iterations: int = 5000  # of the longest round
     rounds: tuple[Round, ...] = (
         Round(0.3, 128, 1.0, 1.0, 0),
-        Round(0.3, 256, 0.4, 0.6, 4),
+        Round(0.3, 256, 0.4, 0.6, 7),
         Round(0.7, 512, 0.5, 1.0, 25),
         Round(0.8, 512, 0.3, 0.6, 0),
     )

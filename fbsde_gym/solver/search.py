@@ -78,18 +78,21 @@ class Search:
                 trainer.run(method, iterations, method.round.batch * work, _LABEL, SEARCH.name, paths)
             finally:  # Ctrl-C too keeps the best
                 found = self._consider(method, paths)
-            size = min(found.size, rival.size) if rival else found.size
-            gain, behind = (before - self.cost) / size, (self.cost - rival.merit) / size if rival else 0.0
-            sound = rival and rival.residual < RECIPE.large_residual
-            agrees = sound and abs(behind) < SEARCH.agreement
-            hopeless = behind > (RECIPE.catching_up if sound else SEARCH.catching_up) * max(gain, 0.0)
-            # Among many starts, the few on a border make all the difference, and short rounds seldom move it.
-            tried = number >= 1 + engine.fbsde.problem.several_starts
-            settled = (
-                tried and behind < SEARCH.agreement and gain < method.round.least_gain * trainer.settings.tolerance
-            )
-            if last or agrees or hopeless or settled:
+            if last or self._has_ended(number, before, found, rival):
                 break
+
+    def _has_ended(self, number: int, before: float, found: Score, rival: Score | None) -> bool:
+        """After that round, which began at the cost `before`."""
+        size, other = (min(found.size, rival.size), rival.merit) if rival else (found.size, math.inf)
+        behind, sound = (self.cost - other) / size, rival and rival.residual < RECIPE.large_residual
+        if sound and abs(behind) < SEARCH.agreement:
+            return True
+        if behind >= SEARCH.agreement:
+            return behind > (RECIPE.catching_up if sound else SEARCH.catching_up) * (before - self.cost) / size
+        # Among many starts, the few on a border make all the difference, and short rounds seldom move it.
+        tried = number >= 1 + self._trainer.engine.fbsde.problem.several_starts
+        least_gain = SEARCH.rounds[number].least_gain * self._trainer.settings.tolerance
+        return tried and (min(before, other) - self.cost) / size < least_gain
 
     def _consider(self, method: ActorCritic, paths: ValidationPaths) -> Score:
         actor = method.candidate.policy

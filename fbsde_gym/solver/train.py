@@ -125,7 +125,9 @@ class Trainer:
                     break
                 stage = stage._replace(batch=stage.batch // 2)
             too_dear = may_end and self.work + self.work_of(stage) > RECIPE.overrun * RECIPE.budget
-            beaten = self.best.merit - rival > min(RECIPE.catching_up * self.last_gain, RECIPE.near) * self.best.size
+            best = self.best
+            reach = min(RECIPE.catching_up * self.last_gain * best.size, RECIPE.near * abs(best.cost - best.offset))
+            beaten = best.merit - rival > reach
             if (not to_the_end and (self.converged or too_dear or beaten)) or not self.timer.allows(0, CONVERGENCE):
                 break
             self._run_stage(stage if self.timer.left > 2 * self.seconds_for(stage) else self._as_the_last(stage))

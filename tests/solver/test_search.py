@@ -2,12 +2,12 @@
 
 import math
 import re
+import warnings
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from fbsde_gym.solver.initialisers.actor_critic.windows import Windowed
 from models import awkward, linear_quadratic, slider
 
 from fbsde_gym import DPAgent, FBSDEAgent, Problem, evaluate, namespace
@@ -20,9 +20,11 @@ from fbsde_gym.solver.engines.torch_engine import TorchEngine
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
 from fbsde_gym.solver.initialisers.actor_critic.critic import Critic
 from fbsde_gym.solver.initialisers.actor_critic.exploration import explore
+from fbsde_gym.solver.initialisers.actor_critic.windows import Windowed
 from fbsde_gym.solver.recipe import RECIPE, SEARCH
 from fbsde_gym.solver.sampling import Sampler
 from fbsde_gym.solver.scales import initial_policy
+from fbsde_gym.solver.state import undeclared_angles
 
 PLAIN = RolloutParameters()
 
@@ -185,6 +187,43 @@ def test_a_policy_that_plans_for_single_starts_beat_is_reported():
     claimed = float(re.search(r"at least ([\d.]+)%", str(agent.diagnosis))[1]) / 100
     best, ours = (evaluate(each, problem, 2048).mean_cost for each in (DPAgent(problem, points=101).learn(), agent))
     assert (1 - best / ours) / 2 < claimed < 1 - best / ours
+
+
+def test_a_state_of_period_two_pi_is_taken_for_an_angle_and_stays_one_in_a_checkpoint(tmp_path):
+    problem, x = weak_pendulum(horizon=0.4), np.array([[0.3, 1, 0], [0.3 + 4 * np.pi, 1, 0], [2, 1, 0]])
+    with warnings.catch_warnings(action="ignore"):
+        FBSDEAgent(problem).learn(30).save(tmp_path / "agent")
+    agent = FBSDEAgent.load(tmp_path / "agent", problem)
+    here, later, elsewhere = agent.predict(x)[0][:, 0]
+    assert later == pytest.approx(here, rel=1e-4) != elsewhere
+    assert "for an angle" in agent.diagnosis.route
+    assert agent.problem is problem
+    assert agent.control(x[:1, :2])[0, 0] == pytest.approx(here, rel=1e-4)
+    assert agent.value_at(x[1, :2], 2) == pytest.approx(
+        evaluate(agent, problem.replace(x0=x[0, :2], start_spread=0), 2).mean_cost, rel=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("q", "x0", "expected"),
+    [
+        (lambda x: np.cos(x[..., 0]) + x[..., 1] ** 2, 0.0, (0,)),
+        (lambda x: np.cos(2 * x[..., 1]) + 1e3 + x[..., 0], 0.0, (1,)),
+        (lambda x: np.cos(x[..., 0] / 2), 0.0, ()),
+        (lambda x: np.cos(x[..., 0]) + 1e-5 * x[..., 0], 0.0, ()),
+        (lambda x: np.cos(x[..., 0]) + np.maximum(x[..., 0] - 400, 0), 0.0, ()),
+        (lambda x: 1e-14 * x[..., 0] ** 2, 1e7, ()),
+        (lambda x: 1.0 + 0 * x[..., 0], 0.0, ()),
+    ],
+)
+@pytest.mark.parametrize("discrete", [False, True])
+def test_only_a_state_in_which_all_repeats_is_taken_for_an_angle(q, x0, expected, discrete):
+    task = {"cost": lambda x, u, t: q(x) + (u**2).sum(-1), "control_dim": 2, "x0": [x0, 0], "horizon": 2, "g": 0}
+    if discrete:
+        problem = Problem.discrete(step=lambda x, u, t: x + u, start_spread=1, **task)
+    else:
+        problem = Problem.general(drift=lambda x, u, t: u, diffusion=0, dt=1, start_spread=1, **task)
+    assert undeclared_angles(problem) == expected
 
 
 def test_replanning_finds_nothing_where_the_policy_is_optimal():
