@@ -53,6 +53,7 @@ nav:
       - gallery.md
       - paper.md
       - speed.md
+      - ablation.md
   - How it works:
       - theory.md
       - method.md

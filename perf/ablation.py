@@ -1,6 +1,7 @@
 """Switch each heuristic off in turn, and see what gets worse: python perf/ablation.py [--on PROBLEM …] [SWITCH …]
 
-A switch runs on the quick problems of `suite.py`, and on the slow ones that it names. Costs are on the same episodes.
+A switch runs on the problems that it names, and on the quick ones of `suite.py` if it names none or with --all.
+Costs are on the same episodes.
 """
 
 import argparse
@@ -11,7 +12,7 @@ from functools import cache
 import suite
 from timing import print_header, print_row
 
-from fbsde_gym.solver.recipe import RECIPE
+from fbsde_gym.solver.recipe import RECIPE, SEARCH, Stage
 
 SLOW = ["double_well", "merton", *(name for name, build in suite.GALLERY.items() if build.__module__ == "strategies")]
 QUICK = [name for name in (*suite.TASKS, *suite.GALLERY) if name not in SLOW]
@@ -49,17 +50,31 @@ SWITCHES = {  # the changes to the recipe, and the slow problems that it bears o
     "dp_cloning": ({"grid_work": 0}, ["double_well", "many-starts"]),
     "multistart": ({"random_starts": 1}, COLD),
     "tuned_width": ({"tuned_width": 10**6}, ["cold-heat", "hjb_100d"]),
+    "dear_tolerance": ({"dear_tolerance": 1.0}, ["unknown-mass"]),
+    "informed_stages": ({"informed_stages": 5}, ["unknown-mass"]),
+    "plan_cloning": ({"plan_saves": math.inf}, ["weak_motor"]),
+    "after_search": ({"schedules": RECIPE.schedules | {"after_search": (Stage(1, 128, 0.0),)}}, ["two_pendulums"]),
+    "search.window": ({"window": (12, 12)}, ["third-state"]),
+    "search.long_window": ({"long_window": 0.0}, ["timed-pendulum-v1"]),
+    "search.discount": ({"discount": 0.0}, ["timed-pendulum-v1"]),
+    "search.priority": ({"priority": 0.0}, ["timed-pendulum-v1"]),
+    "search.saturation_weight": ({"saturation_weight": 0.0}, ["pendulum-v1"]),
+    "search.extra_noise": ({"extra_noise": 0.0}, ["two_pendulums"]),
+    "search.zoom": ({"zoom": (1.0, 1.0)}, ["four_gates"]),
+    "search.scale_range": ({"scale_range": 1.0}, ["pendulum-v1"]),
+    "search.agreement": ({"agreement": 0.0}, ["endless-lq-vary"]),
 }
 
 
 @contextmanager
-def recipe_with(changes):
-    before = dict(vars(RECIPE))
-    vars(RECIPE).update(changes)
+def switched_off(switch):
+    recipe = vars(SEARCH if switch.startswith("search.") else RECIPE)
+    before = dict(recipe)
+    recipe.update(SWITCHES[switch][0])
     try:
         yield
     finally:
-        vars(RECIPE).update(before)
+        recipe.update(before)
 
 
 def measure(name, seed):
@@ -74,7 +89,7 @@ def effects(switch, names, seed):
     better, worse = [], []
     for name in names:
         on = usual(name, seed)
-        with recipe_with(SWITCHES[switch][0]):
+        with switched_off(switch):
             off = measure(name, seed)
         dearer, longer = (off["cost"] - on["cost"]) / abs(on["cost"]), off["iterations"] / on["iterations"]
         if not abs(dearer) < MATTERS:
@@ -92,8 +107,10 @@ if __name__ == "__main__":
     parser.add_argument(
         "--on", nargs="+", choices=[*suite.NAMES, *suite.BRIEF], help="these problems in place of a switch's own"
     )
+    parser.add_argument("--all", action="store_true", help="add the quick problems")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     print_header("switched off", "worse", "better")
     for switch in arguments.switches or SWITCHES:
-        print_row(switch, *effects(switch, arguments.on or QUICK + SWITCHES[switch][1], arguments.seed))
+        own = SWITCHES[switch][1]
+        print_row(switch, *effects(switch, arguments.on or QUICK * (arguments.all or not own) + own, arguments.seed))

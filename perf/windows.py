@@ -4,15 +4,15 @@ import tracemalloc
 from functools import partial
 
 import numpy as np
-from fbsde_gym.solver.initialisers.actor_critic.loop import _Search
-from scipy.stats import ortho_group
+from hard_problems import wells
 from timing import print_header, print_row, seconds_per_call
 
-from fbsde_gym import Problem
 from fbsde_gym.solver.engines import GROUP
 from fbsde_gym.solver.engines.compiled.engine import CompiledEngine
-from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters
+from fbsde_gym.solver.fbsde import RolloutParameters
 from fbsde_gym.solver.initialisers.actor_critic.exploration import explore
+from fbsde_gym.solver.initialisers.actor_critic.method import ActorCritic
+from fbsde_gym.solver.initialisers.actor_critic.windows import Windowed
 from fbsde_gym.solver.recipe import SEARCH
 from fbsde_gym.solver.sampling import Sampler
 from fbsde_gym.solver.scales import initial_policy
@@ -21,12 +21,6 @@ from fbsde_gym.threads import one_blas_thread, thread_limit
 
 RNG, PLAIN = np.random.default_rng(0), RolloutParameters()
 SETTINGS = Settings("mlp", "robust", "auto", "auto", "auto", 1.0, 0.0, 0.0, 0.0)
-
-
-def wells(count):
-    turn, eye = ortho_group.rvs(count, random_state=0), np.eye(count)
-    task = {"q": 0, "g": lambda x: 3 * ((x @ turn - 1) ** 2).sum(-1), "R": 1, "horizon": 1, "dt": 0.01}
-    return Problem(f=lambda x, t: 20 * (x @ turn - (x @ turn) ** 3) @ turn.T, G=eye, Sigma=eye, x0=-turn.sum(1), **task)
 
 
 def rollout(engine, policy, steps, batch):
@@ -41,17 +35,21 @@ if __name__ == "__main__":
     for count in (10, 30, 100):
         problem = wells(count)
         shape = SETTINGS.architecture(problem, for_search=True)
-        engine, policy = CompiledEngine(FBSDE(problem), shape, thread_limit()), initial_policy(problem, "z", shape, RNG)
-        search = _Search(engine, policy, explore(problem, problem.control_size, None, RNG), problem.control_size, RNG)
-        sizes = (SEARCH.window, SEARCH.batch), (problem.steps, SEARCH.batch)
+        engine, policy = (
+            CompiledEngine(Windowed(problem), shape, thread_limit()),
+            initial_policy(problem, "z", shape, RNG),
+        )
+        search = ActorCritic(engine, policy, explore(problem, problem.control_size, None, RNG), PLAIN, RNG)
+        search.round = SEARCH.rounds[-1]
+        sizes = (search.window, search.round.batch), (problem.steps, search.round.batch)
         with one_blas_thread(), np.errstate(all="ignore"):
-            search.iterate(0, 0.0, SEARCH.batch)
+            search.iterate(0, 0.0)
             tracemalloc.start()
             engine._workspace.cache_clear()
-            search.iterate(1, 0.0, SEARCH.batch)
+            search.iterate(1, 0.0)
             memory = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
-            calls = *(rollout(engine, policy, *size) for size in sizes), partial(search.iterate, 1, 0.0, SEARCH.batch)
+            calls = *(rollout(engine, policy, *size) for size in sizes), partial(search.iterate, 1, 0.0)
             *rollouts, iteration = seconds_per_call(*calls)
         steps = (f"{1e9 * seconds / np.prod(size):.0f} ns" for seconds, size in zip(rollouts, sizes, strict=True))
         operations = shape.layer_offsets[-1] + engine.model_size

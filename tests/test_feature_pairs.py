@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 from itertools import combinations, product
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -73,7 +74,8 @@ def agent_with(features):
         )
     else:
         problem = Problem(f=f, G=[[0], [1]], Sigma=[[0], [0.3]], q=q, R=0.2, **given)
-    agent = FBSDEAgent(problem, hidden=8, **settings)
+    with patch("fbsde_gym.agents.fbsde.undeclared_angles", return_value=()):  # or `angles` would never be off
+        agent = FBSDEAgent(problem, hidden=8, **settings)
     policy = agent._state.policy
     for layer, inputs in zip(policy.architecture.layers(policy.weights), policy.architecture.input_sizes, strict=True):
         layer[:, inputs] = 0  # a bias might hold the control on a bound

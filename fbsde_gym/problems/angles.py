@@ -90,7 +90,7 @@ def periodic_states(functions: Iterable[ModelFunction], n: int, times: list[floa
             within, across = _changes(function, i, t)
             if not (across <= _EXACT * within).all():
                 return False
-            depends |= (within > 0).any()
+            depends = depends or bool(within.any())
         return depends
 
     return tuple(filter(is_angle, range(n)))

@@ -166,7 +166,7 @@ class Recipe:
     overrun: float = 1.2  # times the budget, beyond which no further stage begins
     multistart_share: float = 0.15  # of the budget, after which no further candidate begins
     cloning_share: float = 0.25  # of the budget, for each stage of cloning
-    cheap_work: float = 0.7  # a dearer stage runs only if the last one gained that many times more than `tolerance`…
+    cheap_work: float = 1.5  # a dearer stage runs only if the last one gained that many times more than `tolerance`…
     dear_tolerance: float = 5.0  # …up to this
     catching_up: float = 0.7  # times its last stage's gain: a policy that is further behind a rival trains no more
 

@@ -60,7 +60,8 @@ class Search:
         assert self.best is not None
         if problem.constraint and (rival is None or self.cost < rival.merit + RECIPE.near * rival.size):
             engine, sampler = self._engine_for(self.best.policy), trainer.sampler(_LABEL)
-            self.best = trainer.descend(self.best, *RECIPE.schedules["meeting_the_constraint"], _LABEL, sampler, engine)
+            (stage,) = RECIPE.schedules["meeting_the_constraint"]
+            self.best = trainer.descend(self.best, stage, _LABEL, sampler, engine)
             self.cost = trainer.record(self.best.policy, replace(trainer.paths, engine=engine)).merit
         return self.best.policy
 

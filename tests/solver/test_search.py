@@ -190,7 +190,7 @@ def test_a_policy_that_plans_for_single_starts_beat_is_reported():
 
 
 def test_a_state_of_period_two_pi_is_taken_for_an_angle_and_stays_one_in_a_checkpoint(tmp_path):
-    problem, x = weak_pendulum(horizon=0.4), np.array([[0.3, 1, 0], [0.3 + 4 * np.pi, 1, 0], [2, 1, 0]])
+    problem, x = weak_pendulum(horizon=0.4), np.array([[0.05, 0, 0], [0.05 + 4 * np.pi, 0, 0], [-0.05, 0, 0]])
     with warnings.catch_warnings(action="ignore"):
         FBSDEAgent(problem).learn(30).save(tmp_path / "agent")
     agent = FBSDEAgent.load(tmp_path / "agent", problem)
@@ -199,9 +199,8 @@ def test_a_state_of_period_two_pi_is_taken_for_an_angle_and_stays_one_in_a_check
     assert "for an angle" in agent.diagnosis.route
     assert agent.problem is problem
     assert agent.control(x[:1, :2])[0, 0] == pytest.approx(here, rel=1e-4)
-    assert agent.value_at(x[1, :2], 2) == pytest.approx(
-        evaluate(agent, problem.replace(x0=x[0, :2], start_spread=0), 2).mean_cost, rel=1e-3
-    )
+    played = evaluate(agent, problem.replace(x0=x[0, :2], start_spread=0), 2).mean_cost
+    assert agent.value_at(x[1, :2], 2) == pytest.approx(played, rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -152,7 +152,7 @@ def diagnose(
         *_of_the_paths(problem, *paths),
         *check_continuity(problem, *paths, size, idles),
         *_of_the_costs(problem, settings, costs, state.value, size, evidence),
-        *_of_the_run(evidence, state.progress.rival_minima, iterations, size, least),
+        *_of_the_run(evidence, state.progress.rival_minima, iterations, size, least, ours.mean()),
         *broken,
     ]
     means = {name: float(each.mean()) for name, each in costs.items()}
@@ -237,8 +237,10 @@ def _of_the_costs(
     return warnings
 
 
-def _of_the_run(evidence: Evidence, minima: list[float], iterations: int, size: float, least: float) -> list[str]:
-    warnings = []
+def _of_the_run(
+    evidence: Evidence, minima: list[float], iterations: int, size: float, least: float, cost: float
+) -> list[str]:
+    warnings, percent = [], 100 * size / max(size, abs(cost), 1e-300)  # of the whole cost, as a reader takes it
     if evidence.mismatch:
         warnings.append(
             f"The traced model differs from your functions in {evidence.mismatch} at the states that this policy "
@@ -259,13 +261,13 @@ def _of_the_run(evidence: Evidence, minima: list[float], iterations: int, size: 
         )
     if evidence.replanning_saves > RECIPE.replanning_saves:
         warnings.append(
-            f"The policy costs at least {evidence.replanning_saves:.1%} more than iLQR does when it plans for each "
-            "start alone. Narrow the starts, try other seeds or wider layers, or compare with MPCAgent."
+            f"The policy costs at least {min(evidence.replanning_saves * percent, 99):.2g}% more than iLQR does when it plans "
+            "for each start alone. Narrow the starts, try other seeds or wider layers, or compare with MPCAgent."
         )
     if evidence.unused_plans_save > RECIPE.unused_plans:
         warnings.append(
             "Many plans tie for the best, and the policy takes only some of them. Under this noise, choosing late "
-            f"among them all would save about {min(evidence.unused_plans_save, 1):.0%}. "
+            f"among them all would save about {min(evidence.unused_plans_save * percent, 99):.2g}%. "
             "Try other seeds, or fewer choices."
         )
     if minima and minima[1] - minima[0] > least:
