@@ -62,7 +62,7 @@ _SCHEDULES = {
     # From the first policy for an infinite horizon, which the search is likely to beat unless it is nearly right.
     "before_search": _closing((150, 64, 0.3), (200, 64, 0.2)),
     # Gently, as a gradient can wear down the switching borders that cloning set.
-    "after_cloning": _closing((300, 256, 0.02), (800, 256, 0.08), (1200, 512, 0.05)),
+    "after_cloning": _closing((300, 256, 0.02), (800, 256, 0.08), (600, 256, 0.03)),
     # From the actor-critic search. Its borders are sharper still, so the paths along them get next to no say.
     "after_search": tuple(
         stage._replace(adjoint_clip=1.0, gradient_clip=3.0)
@@ -214,17 +214,17 @@ class SearchRecipe:
 
     name: ClassVar[str] = "the whole search for other strategies"
     width: int = 64  # of its layers. Wider or deeper ones learn no more in the same time.
-    iterations: int = 5000  # of the longest round
+    iterations: int = 5000  # in which the rounds' shares are counted
     rounds: tuple[Round, ...] = (
         Round(0.3, 128, 1.0, 1.0, 0),
-        Round(0.3, 256, 0.4, 0.6, 7),
-        Round(0.7, 512, 0.5, 1.0, 25),
-        Round(0.8, 512, 0.3, 0.6, 0),
+        Round(0.3, 256, 0.4, 0.6, 12),
+        Round(0.6, 512, 0.5, 1.0, 25),
+        Round(0.6, 512, 0.3, 0.6, 0),
     )
     agreement: float = 0.003  # a round that ends this near a sound first policy confirms it
     catching_up: float = 3.0  # as `Recipe.catching_up`, behind a first policy that does not explain its paths
     room_for_more: float = 2.5  # times a round's seconds. With less time left, it is the last.
-    budget: float = 16.0  # of the longest round, in the units of `Recipe.budget`
+    budget: float = 16.0  # for that many at the largest batch, in the units of `Recipe.budget`
     time_share: float = 0.9  # of what is left of a time limit
     new_bases_every: int = 100  # iterations of SOAP
     # Steps, at least and at most. Longer windows lose sight of the borders, and shorter ones rest on the critic.

@@ -180,7 +180,8 @@ def weak_pendulum(horizon):
 
 
 @pytest.mark.slow
-def test_a_policy_that_plans_for_single_starts_beat_is_reported():
+def test_a_policy_that_plans_for_single_starts_beat_is_reported(monkeypatch):
+    monkeypatch.setattr("fbsde_gym.agents.fbsde.undeclared_angles", lambda task: ())
     problem = weak_pendulum(horizon=4)
     with pytest.warns(UserWarning, match="more than iLQR does when it plans for each start"):
         agent = FBSDEAgent(problem).learn(20)

@@ -237,10 +237,15 @@ def _of_the_costs(
     return warnings
 
 
+def _percent(part: float, whole: float) -> str:
+    """To two digits, as a constant in the cost can make a real gap a tiny share."""
+    return f"{np.format_float_positional(100 * part / (abs(whole) or part), 2, fractional=False, trim='-')}%"
+
+
 def _of_the_run(
     evidence: Evidence, minima: list[float], iterations: int, size: float, least: float, cost: float
 ) -> list[str]:
-    warnings, percent = [], 100 * size / max(size, abs(cost), 1e-300)  # of the whole cost, as a reader takes it
+    warnings = []
     if evidence.mismatch:
         warnings.append(
             f"The traced model differs from your functions in {evidence.mismatch} at the states that this policy "
@@ -260,14 +265,15 @@ def _of_the_run(
             "figure. Use a risk_aversion nearer to 0, or cvar."
         )
     if evidence.replanning_saves > RECIPE.replanning_saves:
+        saving = evidence.replanning_saves * size
         warnings.append(
-            f"The policy costs at least {min(evidence.replanning_saves * percent, 99):.2g}% more than iLQR does when it plans "
-            "for each start alone. Narrow the starts, try other seeds or wider layers, or compare with MPCAgent."
+            f"The policy costs at least {_percent(saving, cost - saving)} more than iLQR does when it plans for each "
+            "start alone. Narrow the starts, try other seeds or wider layers, or compare with MPCAgent."
         )
     if evidence.unused_plans_save > RECIPE.unused_plans:
         warnings.append(
             "Many plans tie for the best, and the policy takes only some of them. Under this noise, choosing late "
-            f"among them all would save about {min(evidence.unused_plans_save * percent, 99):.2g}%. "
+            f"among them all would save about {_percent(min(evidence.unused_plans_save, 1) * size, cost)}. "
             "Try other seeds, or fewer choices."
         )
     if minima and minima[1] - minima[0] > least:
