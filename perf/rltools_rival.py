@@ -59,7 +59,7 @@ def train_sb3(seed):
     model, seconds, points = SB3SAC("MlpPolicy", "Pendulum-v1", learning_rate=1e-3, seed=seed), 0.0, []
     for _ in range(10):
         began = time.perf_counter()
-        model.learn(800, reset_num_timesteps=False)
+        model.learn(700, reset_num_timesteps=False)
         seconds += time.perf_counter() - began
         points.append((seconds, mean_return(lambda rows: model.predict(rows, deterministic=True)[0])))
     return points
@@ -93,5 +93,5 @@ if __name__ == "__main__":
     for seed in range(int(sys.argv[1]) if len(sys.argv) > 1 else 5):
         theirs = train_sac(sac, seed)[-1]
         print_row(seed, *(f"{mean:.1f} in {seconds:.1f} s" for seconds, mean in (theirs, train_fbsde(theirs[0], seed))))
-    curves = {"FBSDE, with the model": [train_fbsde(seconds, 0) for seconds in (1, 2, 4, 8, 16, 32)]}
+    curves = {"FBSDE, with the model": [train_fbsde(seconds, 0) for seconds in (1, 2, 4, 8, 16)]}
     plot(curves | {"RLtools' SAC": train_sac(sac, 0, 1000), "SB3's SAC": train_sb3(0)}, "out/pendulum_v1.png")

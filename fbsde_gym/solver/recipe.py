@@ -180,7 +180,8 @@ class Recipe:
 
     # The diagnosis warns beyond these
     diagnosis_episodes: int = 192
-    value_episodes: int = 8192  # where only the environment can give the value
+    value_episodes: tuple[int, int] = (256, 8192)  # where only the environment can give the value…
+    value_covariances: int = 300_000  # …as many as have this many entries in their filters
     still_gaining: float = 0.01  # in the last stage
     many_skipped: float = 0.05  # of the iterations
     long_on_the_box: float = 0.01  # of the steps
@@ -219,7 +220,7 @@ class SearchRecipe:
         Round(0.3, 128, 1.0, 1.0, 0),
         Round(0.3, 256, 0.4, 0.6, 12),
         Round(0.6, 512, 0.5, 1.0, 25),
-        Round(0.6, 512, 0.3, 0.6, 0),
+        Round(0.9, 512, 0.3, 0.6, 0),
     )
     agreement: float = 0.003  # a round that ends this near a sound first policy confirms it
     catching_up: float = 3.0  # as `Recipe.catching_up`, behind a first policy that does not explain its paths

@@ -144,6 +144,8 @@ def second_search(trainer: Trainer, open_engine: OpenEngine, engines: ExitStack)
         assert search.best
         trainer.begin(search.best._replace(policy=state.policy), "after_search")
         trainer.last_gain, outcome = 0.0, f"lowered the cost from {figure(first.cost)} to {figure(second)}"
+        if second >= first.cost:  # it won by a more accurate z, or by keeping the constraint
+            outcome = f"gave a policy that validates better, at a cost of {figure(second)} against {figure(first.cost)}"
     else:
         trainer.paths, outcome = home, f"found nothing better: {figure(second)} against {figure(first.cost)}"
     route = f"{state.progress.route} A second, actor-critic search {outcome}."

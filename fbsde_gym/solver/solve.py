@@ -248,7 +248,9 @@ def _conclude(run: Run) -> None:
 def _measure_in_the_environment(run: Run) -> None:
     """The value of a policy that no engine has run behind its estimator."""
     task = run.task.rebuilt(cutoff=None) if run.task.is_endless else run.task
-    seeds = diagnosis_seeds(task, RECIPE.value_episodes, draw=2, room=5)
+    fewest, most = RECIPE.value_episodes
+    count = int(np.clip(RECIPE.value_covariances / task.augmented.state_dim**2, fewest, most))
+    seeds = diagnosis_seeds(task, count, draw=2, room=5)
     J = run_episodes(run.state.predictor(task), task, seeds).costs
     run.state.value, run.evidence.mean_cost = run.settings.criterion(Totals(J, 0 * J, 0 * J))[0], J.mean()
 
