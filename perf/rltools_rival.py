@@ -17,7 +17,6 @@ import numpy as np
 from gymnasium.wrappers import RescaleAction
 from matplotlib.figure import Figure
 from rltools import SAC
-from stable_baselines3 import SAC as SB3SAC
 from timing import print_header, print_row
 
 from fbsde_gym import FBSDEAgent
@@ -56,6 +55,8 @@ def train_sac(sac, seed, scored_every=10**9):
 
 
 def train_sb3(seed):
+    from stable_baselines3 import SAC as SB3SAC  # last, as RLtools does not load MKL after torch
+
     model, seconds, points = SB3SAC("MlpPolicy", "Pendulum-v1", learning_rate=1e-3, seed=seed), 0.0, []
     for _ in range(10):
         began = time.perf_counter()
