@@ -6,6 +6,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
+_CHOSEN: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def usable_cores() -> int:
@@ -39,11 +41,23 @@ def cpu_quota(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/pro
 
 def thread_limit() -> int:
     """The usable cores, or the lowest limit that the user has set."""
+    if chosen := _CHOSEN.get():
+        return min(chosen, usable_cores())
     given = (os.environ.get(name, "").split(",")[0].strip() for name in THREAD_VARIABLES)
     limits = [usable_cores(), *(int(value) for value in given if value.isdigit())]
     if "torch" in sys.modules:
         limits.append(sys.modules["torch"].get_num_threads())
     return min(limit for limit in limits if limit > 0)
+
+
+@contextmanager
+def using_threads(count: int | None) -> Iterator[None]:
+    """A count takes the place of every other limit."""
+    token = _CHOSEN.set(count)
+    try:
+        yield
+    finally:
+        _CHOSEN.reset(token)
 
 
 class _Holders:

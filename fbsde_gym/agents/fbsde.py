@@ -48,7 +48,7 @@ from fbsde_gym.solver.solve import Run, solve
 from fbsde_gym.solver.state import TrainState, undeclared_angles, with_angles
 from fbsde_gym.solver.timer import Timer
 from fbsde_gym.solver.train import Callback
-from fbsde_gym.threads import one_blas_thread
+from fbsde_gym.threads import one_blas_thread, using_threads
 from fbsde_gym.tracing.arrays import Array, at_times, is_tensor, namespace
 from fbsde_gym.untrusted import reading
 
@@ -152,7 +152,12 @@ class FBSDEAgent(ControllerAgent):
         state, before, self.interrupted = self._state, self.iterations, False
         self._check_settings()
         try:
-            with progress_bar("FBSDE", progress) as update, np.errstate(all="ignore"), one_blas_thread():
+            with (
+                progress_bar("FBSDE", progress) as update,
+                np.errstate(all="ignore"),
+                one_blas_thread(),
+                using_threads(self.threads),
+            ):
                 engine = partial(open_engine, self.engine, device=self.device, threads=self.threads)
                 subject, report = (self._task, self.settings, self.seed, state), update if progress else None
                 with timer.share(1 - diagnosis_share(self.problem, timer.limit)):

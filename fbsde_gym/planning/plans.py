@@ -17,6 +17,8 @@ from fbsde_gym.problems.angles import wrapped
 from fbsde_gym.problems.cost_scale import above_the_floor, cost_offset
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.progress import announcing, notify
+from fbsde_gym.threads import one_blas_thread
+from fbsde_gym.tracing.arrays import at_times
 
 _NOISE_ROUNDS = 4
 _MULTIPLIER_ROUNDS, _ROUND_ITERATIONS = 24, 60
@@ -68,7 +70,7 @@ class Planner:
     ) -> None:
         self.problem, self._budget = problem, (iterations, tolerance, announcing("planning", going_on))
         self.constraint_scales = self.first_weights = np.ones(0)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), one_blas_thread():
             self.model = open_model(problem)
             self.found = self._search(seed, guesses)
             if isinstance(self.model, CompiledModel) and not self._is_faithful():
@@ -333,7 +335,9 @@ class Planner:
         """Whether the traced model took the steps that the problem's own functions take."""
         model, path = self.model, self.found.take(0)
         steps, u = np.unique(np.linspace(0, len(path.raw) - 1, 12).astype(int)), model.control(path.raw)
-        expected = [model.advance(path.x[k], u[k], path.penalties[k], k * self.problem.dt)[0] for k in steps.tolist()]
+        timed = any(function.uses_time for function in self.problem.definition.functions)  # or one call will do
+        points = path.x[steps], u[steps], path.penalties[steps]
+        expected = at_times(lambda *point: model.advance(*point)[0], timed * steps * self.problem.dt, *points)
         rounding = 1e-9 * np.abs(path.x).max(axis=0) + 1e-12 * np.ptp(path.x)
         slack = 1e-4 * np.abs(np.diff(path.x, axis=0)).max(axis=0) + rounding
         return not np.isfinite(path.cost) or bool((np.abs(expected - path.x[steps + 1]) <= slack).all())

@@ -4,16 +4,19 @@ G trajectories, K steps, L variants of each.
 carry: (G, c, L)    shared: (G, K, b), the same for all variants    results: (G, K, outputs, L)
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
+from fbsde_gym.threads import thread_limit
 from fbsde_gym.tracing.native.cache import Kernel, compiled
 from fbsde_gym.tracing.native.emit import INDEX, Emitter, vector_width
 from fbsde_gym.tracing.native.programs import emit_program
 from fbsde_gym.tracing.program import Program
 
 _WIDTH = vector_width(np.float64)
+_WORTH_A_THREAD = 2 * 10**7  # operations: some milliseconds
 
 
 class Scan:
@@ -23,6 +26,7 @@ class Scan:
         sizes = carried, shared, fed_back
         (address,) = compiled(["scan"], _write, program, *sizes, identity=(program.formulas, sizes))
         self._kernel, self._outputs = Kernel(address), len(program.outputs)
+        self._work = program.work
         self._numbers, self._timetable = program.numbers, program.timetable(steps)
 
     def __call__(self, carry: np.ndarray, shared: np.ndarray, first_step: int = 0) -> np.ndarray:
@@ -31,9 +35,18 @@ class Scan:
         work = np.empty((groups, carry.shape[-2], lanes))
         work[..., :variants], work[..., variants:] = carry, carry[..., -1:]
         results = np.empty((groups, steps, self._outputs, lanes))
-        arrays = work, np.ascontiguousarray(shared, float), results, self._numbers, self._timetable[first_step:]
-        arguments = np.array([*(array.ctypes.data for array in arrays), groups, steps, lanes], dtype=np.int64)
-        self._kernel(arguments.ctypes.data, 0)
+        tables = work, np.ascontiguousarray(shared, float), results
+
+        def run(*parts: np.ndarray) -> None:
+            arrays = *parts, self._numbers, self._timetable[first_step:]
+            arguments = np.array([*(array.ctypes.data for array in arrays), len(parts[0]), steps, lanes], np.int64)
+            self._kernel(arguments.ctypes.data, 0)
+
+        if groups > 1 and self._work * groups * steps * lanes > _WORTH_A_THREAD * _WIDTH:
+            with ThreadPoolExecutor(count := min(groups, thread_limit())) as pool:
+                list(pool.map(run, *(np.array_split(table, count) for table in tables)))
+        else:
+            run(*tables)
         return results[..., :variants]
 
 
