@@ -42,6 +42,7 @@ nav:
       - models.md
       - warnings.md
       - endless.md
+      - set-points.md
       - jumps.md
       - risk.md
       - constraints.md

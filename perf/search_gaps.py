@@ -11,14 +11,14 @@ from timing import print_header, print_row
 from fbsde_gym import DPAgent, FBSDEAgent, evaluate
 
 EPISODES = 8192
-PARTS = {  # one part, and the columns of the observation that each reads
-    "third-state": (swinging(1, np.eye(2)), [[0, 1, 3]]),
-    "two-pendulums-v1": (gymnasiums_pendulums(1), [[0, 2], [1, 3]]),
+PARTS = {  # one part, the columns of the observation that each reads, and the grid's bounds
+    "third-state": (swinging(1, np.eye(2)), [[0, 1, 3]], None),
+    "two-pendulums-v1": (gymnasiums_pendulums(1), [[0, 2], [1, 3]], [[-1.1 * np.pi, 1.1 * np.pi], [-8, 8]]),
 }
 
 
-def by_parts(part, columns):
-    grid = DPAgent(part, points=201).learn()
+def by_parts(part, columns, bounds):
+    grid = DPAgent(part, points=161, bounds=bounds).learn()
     return SimpleNamespace(predict=lambda y, *_, **__: (np.hstack([grid.predict(y[:, at])[0] for at in columns]), None))
 
 

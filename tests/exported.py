@@ -17,7 +17,8 @@ class Compiled:
         subprocess.run([COMPILER, *STRICT, optimisation, "-shared", "-fPIC", path, "-o", library, "-lm"], check=True)
         text = path.read_text("utf-8")
         self.sizes = {name: int(size) for name, size in re.findall(r"^#define \w+_([A-Z]+)_SIZE (\d+)", text, re.M)}
-        self.act = getattr(ctypes.CDLL(str(library)), re.search(r"^void (\w+_act)\(", text, re.M)[1])
+        self.library = ctypes.CDLL(str(library))
+        self.act = getattr(self.library, re.search(r"^void (\w+_act)\(", text, re.M)[1])
         self.act.argtypes = [np.ctypeslib.ndpointer(np.float32)] * 3
 
     def predict(self, observations, state=None, **_):

@@ -222,3 +222,27 @@ def cost_of(agent, env, seed=0, infos=None):
         total, done = total - reward, terminated or truncated
         infos.append(info)
     return total
+
+
+def heater(**changes):
+    """A block under a heater's power in percent, read by a probe that lags. It must follow a set-point."""
+    task = {
+        "step": lambda x, u, t: x @ np.array([[0.95, 0.2], [0, 0.8]]) + u * np.array([0.05, 0]),
+        "diffusion": [[0.02], [0]],
+        "cost": lambda x, u, t, wanted: (x[..., 0] - wanted) ** 2,
+        "parameters": {"wanted": (40, 70)},
+        "disturbances": [0.3, 0],
+        "control_dim": 1,
+        "u_bounds": (0, 100),
+        "u0": 40,
+        "du_max": 10,
+        "du_weight": 0.01,
+        "x0": [55, 55],
+        "start_spread": 5,
+        "observe": [1],
+        "sensor_noise": 0.05,
+        "horizon": np.inf,
+        "discount": 0.05,
+        "state_names": ["block", "probe"],
+    }
+    return Problem.discrete(**task | changes)

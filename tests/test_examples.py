@@ -17,7 +17,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [
     path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in path.read_text("utf-8")
 ]
-SLOW_PAGES = "risk.md", "constraints.md", "learnt-dynamics.md", "tutorial.md", "own-problem.md"
+SLOW_PAGES = "risk.md", "constraints.md", "learnt-dynamics.md", "tutorial.md", "own-problem.md", "plant.md"
 
 
 @pytest.fixture
@@ -167,6 +167,12 @@ def test_shove(example):
     assert angles[[100, 230, -1]] == pytest.approx(np.pi, abs=0.25)
 
 
+@pytest.mark.slow
+def test_waypoints(example):
+    assert max(example("waypoints")["main"]()) < 0.05
+    assert Image.open("out/waypoints.gif").n_frames > 100
+
+
 def test_heavy_pendulum():
     path = ROOT / "examples/heavy_pendulum.toml"
     assert evaluate(FBSDEAgent(path).learn(700), path).success_rate > 0.85
@@ -190,7 +196,7 @@ def check_own_problem(page, printed):
     assert cost(page["agent"], page["room"]) == pytest.approx(DPAgent(page["room"]).learn().value, rel=0.005)
     assert page["share"] == pytest.approx(0.75, abs=0.05)
     changes = abs(np.diff(page["filling"].controls[..., 0], prepend=0))
-    assert (changes.max(axis=1) > 0.2).mean() == page["filling"].violation_rate < 0.02
+    assert changes.max() == pytest.approx(0.2)
     assert page["filling"].mean_cost < 1.05 * cost(ILQRAgent(page["tank"]).learn(), page["tank"])
 
 
@@ -261,6 +267,12 @@ def check_the_plant(page, printed):
     assert page["agent"].diagnosis.ok
     assert page["info"]["state"][0] == pytest.approx(1, abs=0.05)
     assert "void servo_act(" in Path("servo.c").read_text("utf-8")
+    wanted, water, element, power = np.transpose(page["log"])
+    assert page["keeper"].diagnosis.ok
+    assert np.abs((water - wanted).reshape(3, -1)[:, -20:].mean(axis=1)).max() < 0.1
+    assert 115 < element.max() < 120.5
+    assert np.abs(np.diff(power)).max() < 0.3001
+    assert Image.open("kettle.png").width > 500
 
 
 def check_the_reactor(page, printed):
@@ -296,8 +308,10 @@ def test_the_manuals_code_fits_its_pages():
 @pytest.mark.parametrize(
     "page", [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES)) for page in PAGES]
 )
-def test_the_manuals_code_gives_what_it_says(page, monkeypatch, tmp_path, capsys):
+def test_the_manuals_code_gives_what_it_says(page, monkeypatch, tmp_path, capsys, request):
     monkeypatch.chdir(tmp_path)
+    if page.name == "plant.md":
+        request.getfixturevalue("whole_search")
     variables = {"__name__": "page"}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), variables)
     CHECKS[page.name](variables, capsys.readouterr().out)

@@ -26,37 +26,45 @@ class Damped(Step):
 
     def advance(self, s, u, w, t):
         moved = self.inner.advance(s, u, w, t)
-        return moved.with_state(x=moved.state["x"] - namespace(u).tanh(moved.state["x"]) * [0, 0.2])
+        return moved.with_state(
+            x=moved.state["x"] - namespace(u).tanh(moved.state["x"]) * 0.2 * np.eye(moved.state["x"].shape[-1])[1]
+        )
 
 
 # The arguments of the problem or the settings of the agent. A new feature needs one line here.
 FEATURES = {
-    "sensors": {"observe": lambda x: 2 * x[..., :1], "sensor_noise": 0.05},
+    "sensors": {"observe": lambda x: 2 * x[..., [0, *range(2, x.shape[-1])]], "sensor_noise": 0.05},
     "delay": {"delay": 2},
     "vary": {"vary": {"load": (-1, 1)}},
     "endless": {"horizon": np.inf, "discount": 3.0, "cutoff": 2.6},
     "angles": {"angles": [0]},
-    "jumps": {"jumps": {"rate": 2, "mean": [0, 0.3], "std": [0, 0.2]}},
+    "jumps": {"jumps": True},
     "rk4": {"integrator": "rk4", "substeps": 2},
     "constraint": {"constraint": lambda x, u, t: x[..., 1] + 0.2 * u[..., 0] - 0.3},
     "bounds": {"u_bounds": (-0.4, 0.6)},
     "saturation": {"u_max": 1.0},
     "general": {"control_dim": 1},
     "transform": {"transforms": [Damped]},
+    "parameters": {"parameters": {"pull": (-0.5, 0.5)}},
+    "disturbances": {"disturbances": 0.5},
+    "rate_limit": {"du_max": 0.15, "du_weight": 0.3, "u0": 0.1},
+    "quaternions": {"quaternions": [2], "x0": [3, 0, 0.6, 0, 0.8, 0]},
     "lstm": {"network": "lstm"},
     "cvar": {"cvar": 0.2},
 }
-REFUSED = [("endless", "constraint"), ("endless", "cvar"), ("bounds", "saturation"), ("saturation", "general")]
+REFUSED = [("endless", "cvar"), ("bounds", "saturation"), ("saturation", "general")]
 PAIRS = [pair for pair in combinations(FEATURES, 2) if pair not in REFUSED]
 EPISODES = 6
 
 
-def f(x, t, load=0.0):
-    return namespace(x).stack([x[..., 1], load - namespace(x).sin(x[..., 0])], axis=-1)
+def f(x, t, load=0.0, pull=0.0):
+    """Any further states are a quaternion, which turns at the pendulum's rate."""
+    turning = [sign * x[..., 1] * x[..., i] for sign, i in ((-1, 3), (1, 2), (1, 5), (-1, 4)) if x.shape[-1] > 2]
+    return namespace(x).stack([x[..., 1], load + pull - namespace(x).sin(x[..., 0]), *turning], axis=-1)
 
 
 def q(x):
-    return 1 - namespace(x).cos(x[..., 0]) + 0.1 * x[..., 1] ** 2
+    return 1 - namespace(x).cos(x[..., 0]) + 0.1 * x[..., 1] ** 2 + (x[..., 2] ** 2 if x.shape[-1] > 2 else 0)
 
 
 def agent_with(features):
@@ -65,15 +73,18 @@ def agent_with(features):
     for name in features:
         given |= FEATURES[name]
     settings = {key: given.pop(key) for key in SettingsKeywords.__annotations__ if key in given}
+    second = np.eye(len(given["x0"]))[1]
+    given |= {"disturbances": given.get("disturbances", 0) * second}
+    given |= {"jumps": {"rate": 2, "mean": 0.3 * second, "std": 0.2 * second}} if "jumps" in given else {}
     if "control_dim" in given:
         problem = Problem.general(
-            drift=lambda x, u, t, load=0.0: f(x, t, load) + namespace(x).tanh(u) * [0, 1],
-            diffusion=[[0], [0.3]],
+            drift=lambda x, u, t, load=0.0, pull=0.0: f(x, t, load, pull) + namespace(x).tanh(u) * second,
+            diffusion=0.3 * second[:, None],
             cost=lambda x, u, t: q(x) + 0.1 * u[..., 0] ** 2,
             **given,
         )
     else:
-        problem = Problem(f=f, G=[[0], [1]], Sigma=[[0], [0.3]], q=q, R=0.2, **given)
+        problem = Problem(f=f, G=second[:, None], Sigma=0.3 * second[:, None], q=q, R=0.2, **given)
     with patch("fbsde_gym.agents.fbsde.undeclared_angles", return_value=()):  # or `angles` would never be off
         agent = FBSDEAgent(problem, hidden=8, **settings)
     policy = agent._state.policy
@@ -102,7 +113,7 @@ def covering_array():
 
 
 def in_the_single_environment(agent, seed):
-    """The states with their constants, the readings and the costs of one episode."""
+    """The states of the augmented problem, the readings and the costs of one episode."""
     env, state, over, costs = SDEEnv(agent.problem), None, False, []
     observations = [env.reset(seed=seed)[0]]
     while not over:
@@ -110,7 +121,7 @@ def in_the_single_environment(agent, seed):
         observation, reward, *flags, _ = env.step(action)
         over, observations, costs = any(flags), [*observations, observation], [*costs, -reward]
     path = env.trajectory()
-    states = np.hstack([path.states, np.tile(path.scaled_constants, (len(path.states), 1))])
+    states = np.hstack([path.states, np.tile(path.scaled_constants, (len(path.states), 1)), path.signals])
     return states, np.array(observations, float)[:, : agent.problem.observed_dim], np.array(costs)
 
 
@@ -120,12 +131,13 @@ def engines_inputs(loop, task, seeds, states, readings, costs):
     late, steps = task.delay, loop.problem.steps
     blocks = task.plant.noise.split(noise[:, late : late + steps])
     blocks["errors"] = errors[:, late + 1 : late + steps + 1] * task.scheme.h**0.5
+    blocks["changes"] = 0.0
     if task.jumps:
         blocks["kicks"] = blocks["kicks"][..., task.jumps.moments.any(axis=0)]
-    starts = states[:, late]
+    starts = np.hstack([states[:, late], np.tile(loop.problem.x0[task.policy_layout["last"]], (len(seeds), 1))])
     if task.needs_estimator:
-        starts = loop.carry_at(starts, costs[:, :late] @ task.weights[:late], readings[:, : late + 1])
-    return starts.T, loop.noise.join(blocks).transpose(1, 2, 0)
+        starts = loop.carry_at(states[:, late], costs[:, :late] @ task.weights[:late], readings[:, : late + 1])
+    return starts.T, loop.noise.join(blocks, like=blocks["dw"]).transpose(1, 2, 0)
 
 
 def assert_one_path(features, folder):
@@ -136,7 +148,7 @@ def assert_one_path(features, folder):
 
     episodes = [in_the_single_environment(agent, seed) for seed in batch.seeds]
     states, readings, costs = map(np.array, zip(*episodes, strict=True))
-    np.testing.assert_allclose(states[..., :2], batch.states, atol=1e-6)
+    np.testing.assert_allclose(states[..., : task.state_dim], batch.states, atol=1e-6)
     np.testing.assert_allclose(costs @ task.weights, batch.costs, rtol=1e-6)
 
     informed = agent.settings.fbsde(task.fully_observed, agent._state.head)
@@ -145,9 +157,16 @@ def assert_one_path(features, folder):
     shape, reached = policy.architecture, slice(task.delay, task.delay + loop.problem.steps + 1)
     for engine in (CompiledEngine(loop, shape, 1), TorchEngine(loop, shape, dtype=torch.float64)):
         totals = engine.forward(policy, starts, noise, RolloutParameters(terminal_weight=1 - task.is_endless))
-        np.testing.assert_allclose(loop.rows(engine.paths()[0], "x").swapaxes(0, 1), states[:, reached], atol=2e-4)
+        path = loop.rows(engine.paths()[0], "x")[..., : task.layout.size]
+        np.testing.assert_allclose(path.swapaxes(0, 1), states[:, reached], atol=2e-4)
         np.testing.assert_allclose(totals.J, (costs * task.weights)[:, : reached.stop - 1].sum(axis=1), rtol=2e-4)
-        np.testing.assert_array_equal(totals.peak > 0, batch.violations[:, task.delay :].any(axis=1))
+        if task.is_endless:
+            share = (1 - task.step_discount) * (batch.violations[:, :-1] * task.weights)[
+                :, task.delay : reached.stop - 1
+            ]
+            np.testing.assert_allclose(totals.peak, share.sum(axis=1), atol=1e-5)
+        else:
+            np.testing.assert_array_equal(totals.peak > 0, batch.violations[:, task.delay :].any(axis=1))
 
     files = {"pilot.onnx": (agent.export_onnx, InONNX)} | ({"pilot.c": (agent.export_c, Compiled)} if COMPILER else {})
     for name, (write, read) in files.items():
@@ -163,9 +182,9 @@ def test_every_pair_of_features_among_others(features, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("pair", PAIRS, ids="+".join)
-def test_every_pair_of_features_alone(pair, tmp_path):
-    assert_one_path(pair, tmp_path)
+@pytest.mark.parametrize("feature", FEATURES)
+def test_every_feature_alone(feature, tmp_path):
+    assert_one_path([feature], tmp_path)
 
 
 @pytest.mark.parametrize("pair", REFUSED, ids="+".join)

@@ -27,7 +27,7 @@ def public_callables():
 
 
 def section(doc, title):
-    found = re.search(rf"^{title}:\n((?:    .*\n?)+)", doc, re.M)
+    found = re.search(rf"^{title}:\n((?:\n?    .*\n?)+)", doc, re.M)
     return found[1] if found else ""
 
 

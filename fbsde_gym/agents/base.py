@@ -28,20 +28,25 @@ class ControllerAgent:
         state: State | None = None,
         episode_start: Flags | None = None,
         deterministic: bool = True,
+        *,
+        applied: Numbers | None = None,
     ) -> tuple[np.ndarray, State | None]:
         """SB3's protocol, for one observation or a batch. The policy is always deterministic.
 
-        Pass back the state that it returns. That holds any estimate and pending actions, so apply each action as given.
-        An estimator skips a reading that is NaN, infinite, masked or None, and one that is an outlier.
+        Pass back the state that it returns, which holds any estimate and the latest actions. An estimator skips a
+        reading that is NaN, infinite, masked or None, and one that is an outlier.
 
         Args:
-            observation: one, shape (p + 1,), or a batch (batch, p + 1): the state or the readings, and then t/T. Under
-                an infinite horizon there is no t/T.
+            observation: one row, or a batch of them: the state or the readings, any parameters, and then t/T. Under an
+                infinite horizon there is no t/T.
             state: what the last call of `predict` returned. By default None, as at the start of an episode.
             episode_start: flags (batch,) for the rows that begin an episode. By default those at t = 0, or all if there
                 is no state. With it, a controller may be switched on at any time.
             deterministic: is not used, as this controller has no randomness. Stable-Baselines3 passes it. By default
                 True.
+            applied: what the plant was sent in place of the last action, shape (m,) or (batch, m), as under manual
+                control. At the start of an episode, what it has been getting. By default, or where it is NaN, the
+                action as it was returned, and at the start `u0`.
 
         Returns:
             The action (m,) or actions (batch, m) in float32, and the state to pass back, or None without a memory.
@@ -50,7 +55,7 @@ class ControllerAgent:
             ValueError: if the observation has another shape, if an entry is missing that no estimator can stand in for,
                 or if a state is needed and is missing.
         """
-        return self._predictor.predict(observation, state, episode_start)
+        return self._predictor.predict(observation, state, episode_start, applied=applied)
 
 
 class ModelBasedAgent(ControllerAgent):

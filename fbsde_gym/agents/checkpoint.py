@@ -10,6 +10,8 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from fbsde_gym.agents.storage import Contents
 from fbsde_gym.checks import as_seed
 from fbsde_gym.control.networks import Architecture, Policy
+from fbsde_gym.control.offset_free import TargetScales
+from fbsde_gym.control.trained_range import TrainedRange
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.planning.plans import Feedback
 from fbsde_gym.problems.problem import Problem
@@ -21,7 +23,7 @@ from fbsde_gym.solver.state import Progress, TrainState, undeclared_angles, with
 from fbsde_gym.untrusted import Record, require, require_array
 
 _POLICY = {"weights": "weights", "center": "center", "spread": "spread", "z_scale": "z_scale", "base": "guide"}
-_CURRENT, _PLAN = "current/", "plan/"
+_CURRENT, _PLAN, _RANGE, _TARGET = "current/", "plan/", "range", "target/"
 # Under an infinite horizon these tables are stored as one row.
 _BY_STEP = [prefix + _POLICY[name] for prefix in ("", _CURRENT) for name in ("center", "spread", "base")]
 
@@ -68,6 +70,10 @@ def describe(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays |= _arrays_of(state.current, _CURRENT)
     if state.plan is not None:
         arrays |= {_PLAN + name: getattr(state.plan, name) for name in ("x", "u", "u_gain")}
+    if state.trained is not None:
+        arrays[_RANGE] = np.array(state.trained)
+    if state.target_scales is not None:
+        arrays |= {_TARGET + name: each for name, each in state.target_scales._asdict().items()}
     if shape.stationary:
         arrays |= {key: arrays[key][:1] for key in _BY_STEP if key in arrays}
     return header, arrays
@@ -100,6 +106,7 @@ def restore(contents: Contents) -> Saved:
     plan = None if header.plan_cost is None else _plan(arrays, problem, header.plan_cost)
     history = [CurvePoint(*point) for point in header.history]
     state = TrainState(policy, header.head, value, current, plan, header.progress, history, header.wander, angles)
+    state.trained, state.target_scales = _range(arrays, problem), _target_scales(arrays, task, shape)
     require(not arrays, f"it has arrays that are unknown: {', '.join(arrays)}")
     return Saved(settings, as_seed(header.seed), state, header.diagnosis)
 
@@ -123,6 +130,25 @@ def _plan(arrays: dict[str, Any], problem: Problem, cost: float) -> Feedback:
         require_array(_PLAN + name, arrays.get(_PLAN + name), shape, np.float64)
     require(math.isfinite(cost), "its plan's cost is not finite")
     return Feedback(cost=cost, **{name: arrays.pop(_PLAN + name) for name in shapes})
+
+
+def _range(arrays: dict[str, Any], problem: Problem) -> TrainedRange | None:
+    if (table := arrays.pop(_RANGE, None)) is None:
+        return None
+    require_array(_RANGE, table, (len(TrainedRange._fields), problem.geometry.size), np.float64, finite=False)
+    require(np.isfinite(table[:2]).all() and (table[::2] <= table[1::2]).all(), "its trained range is empty")
+    return TrainedRange(*table)
+
+
+def _target_scales(arrays: dict[str, Any], task: Problem, shape: Architecture) -> TargetScales | None:
+    sizes = {_TARGET + "unknowns": task.state_dim + task.control_dim, _TARGET + "corrections": task.control_dim}
+    if not sizes.keys() & arrays.keys():
+        return None
+    require(task.is_endless and not shape.recurrent, "its controller can have no steady-state target")
+    for name, size in sizes.items():
+        require_array(name, arrays.get(name), (size,), np.float64)
+        require((arrays[name] > 0).all(), "its scales are not positive")
+    return TargetScales(*map(arrays.pop, sizes))
 
 
 def _check_progress(progress: Progress, problem: Problem) -> None:

@@ -163,7 +163,7 @@ class FBSDEAgent(ControllerAgent):
                 with timer.share(1 - diagnosis_share(self.problem, timer.limit)):
                     evidence = solve(Run(*subject, engine, iterations, report, timer, callback))
                 timer.stopped, trained = False, self.iterations - before
-                self.diagnosis = diagnose(self._predictor, self.settings, state, evidence, trained, timer)
+                self.diagnosis = diagnose(self._silent, self.settings, state, evidence, trained, timer)
         except KeyboardInterrupt:
             self.interrupted = True
             self.diagnosis = Diagnosis([_INTERRUPTED], route=state.progress.route)
@@ -217,9 +217,9 @@ class FBSDEAgent(ControllerAgent):
         """
         x, paths = as_batch("x", as_floats("x", x), self.problem.state_dim), as_count("paths", paths, MAX_BATCH)
         problem, policy, starts = self._task, self._state.policy, x.reshape(-1, x.shape[-1])
-        if problem.needs_estimator:
+        if problem.needs_estimator or problem.is_augmented or problem.is_incremental:
             seeds = episode_seeds(self.seed, SELECTION_STREAM, paths)
-            J = np.array([run_episodes(self, problem, seeds, start).costs for start in starts])
+            J = np.array([run_episodes(self._silent, problem, seeds, start).costs for start in starts])
             totals = Totals(J, 0 * J, 0 * J)
         else:
             fbsde = self.settings.fbsde(problem.fully_observed, self._state.head)
@@ -231,8 +231,9 @@ class FBSDEAgent(ControllerAgent):
     def z(self, x: Numbers, t: Numbers = 0.0, state: State | None = None) -> Array:
         """The network's z = Σᵀ∇V.
 
-        Behind an estimator, x is the estimate for the time t at which the action arrives, and hidden constants stand
-        at the middles of their ranges.
+        Behind an estimator, x is the estimate for the time t at which the action arrives. Hidden constants stand at
+        the middles of their ranges, disturbances at 0, and the last control at `u0`. Any parameters follow the states
+        in x.
 
         Args:
             x: states, shape (..., n). A torch tensor keeps its gradient.
@@ -263,7 +264,10 @@ class FBSDEAgent(ControllerAgent):
             ValueError: if x has another shape, or t lies outside the horizon.
         """
         rows, times, outputs, batch = self._outputs(x, t, state)
-        return at_times(self._predictor.controller.law, times, rows, outputs).reshape(*batch, -1)
+        controller, problem = self._predictor.controller, self.problem
+        u = at_times(controller.law, times, rows, outputs)
+        u = problem.clip_control(problem.policy_layout.part(rows, "last") + u) if problem.is_incremental else u
+        return u.reshape(*batch, -1)
 
     def disturbance(self, x: Numbers, t: Numbers = 0.0, state: State | None = None) -> Array:
         """θz: the min-max adversary's push, which adds Σ θz to the drift.
@@ -346,20 +350,22 @@ class FBSDEAgent(ControllerAgent):
         check_choice("pretrained agent", env_id, ALL_TASKS)
         return cls.load(data_path("agents", f"{env_id}.safetensors"), env_id)
 
-    def export_onnx(self, path: PathLike) -> None:
+    def export_onnx(self, path: PathLike, *, extended: bool = False) -> None:
         """Write the whole map from observation to action as ONNX. Needs the `onnx` extra.
 
         It warns if the policy does otherwise on finer steps than on its own, whichever integrator was chosen.
 
         Args:
             path: the file to write.
+            extended: whether the model also takes "applied", as `predict` does, and gives a "status", as C does. By
+                default False.
 
         Raises:
             ValueError: if the control law or the estimator cannot be traced, or if the file cannot be written.
         """
         from fbsde_gym.agents.export.onnx_model import export_onnx
 
-        self._export(export_onnx, path)
+        self._export(partial(export_onnx, extended=extended), path)
 
     def export_c(self, path: PathLike) -> None:
         """Write the whole controller as one C99 file. For "pilot.c", its function is `pilot_act`.
@@ -377,11 +383,11 @@ class FBSDEAgent(ControllerAgent):
         self._export(export_c, path)
 
     def _export(self, write: Callable[[Predictor, PathLike], None], path: PathLike) -> None:
-        write(self._predictor, path)
+        write(self._silent, path)
         seeds, offset = diagnosis_seeds(self.problem), self._state.progress.cost_offset
         if not self.history:
             warn("This agent is untrained, so the exported controller does next to nothing. Call learn() first.")
-        elif warning := compare_with_finer_steps(self.problem, self, seeds, offset).warning:
+        elif warning := compare_with_finer_steps(self.problem, self._silent, seeds, offset).warning:
             warn(warning)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -389,9 +395,16 @@ class FBSDEAgent(ControllerAgent):
 
     @property
     def _predictor(self) -> Predictor:
-        if self._cached is None or self._cached.policy.policy is not self._state.policy:
-            self._cached = self._state.predictor(self.problem)
+        state, cached = self._state, self._cached
+        kept = cached and cached.controller.trained is state.trained and cached.policy.policy is state.policy
+        if not kept or cached.controller.target_scales is not state.target_scales:
+            self._cached = state.predictor(self.problem, watches=True)
         return self._cached
+
+    @property
+    def _silent(self) -> Predictor:
+        """For our own checks, which try the controller beyond its trained range on purpose."""
+        return Predictor(self._predictor.controller, self._predictor.policy)
 
     @property
     def _task(self) -> Problem:
@@ -412,7 +425,8 @@ class FBSDEAgent(ControllerAgent):
         problem = self.problem
         if is_tensor(t) and t.requires_grad:
             raise InputError("The policy is constant within each step, so it has no gradient in t. Pass t.detach().")
-        x, t = as_batch("x", x if is_tensor(x) else as_floats("x", x), problem.state_dim), as_floats("t", t)
+        size = problem.state_dim + problem.parameter_dim
+        x, t = as_batch("x", x if is_tensor(x) else as_floats("x", x), size), as_floats("t", t)
         if t.min() < 0 or t.max() > problem.horizon * (1 + 1e-6):
             raise InputError(f"t must be in seconds from 0 to the horizon, {problem.horizon:g}.")
         predictor, controller = self._predictor, self._predictor.controller
@@ -422,6 +436,14 @@ class FBSDEAgent(ControllerAgent):
         needed = controller.counts_cost or self._state.policy.architecture.recurrent
         first = (steps == 0) & (not problem.is_endless)
         inner, memory, starting = predictor.recall(state if needed else None, first, not needed)
-        rows = problem.layout.join({"x": rows, "constants": np.zeros(len(problem.vary))}, like=rows)
+        rows = _policy_states(problem, rows)
         inputs = controller.features(controller.memory.split(namespace(rows).asarray(memory)) | {"estimate": rows})
         return rows, problem.times[steps], predictor.policy(inputs, steps, inner, starting)[0], tuple(x.shape[:-1])
+
+
+def _policy_states(problem: Problem, rows: Array) -> Array:
+    """Those of the fully observed problem, from states and parameters side by side."""
+    n, usual = problem.state_dim, problem.fully_observed.x0
+    given = {"x": rows[:, :n], "parameters": problem.parameter_box.scaled(rows[:, n:])}
+    whole = problem.layout.join(problem.layout.split(problem.augmented.x0) | given, like=rows)
+    return problem.policy_layout.join(problem.policy_layout.split(usual) | {"augmented": whole}, like=rows)

@@ -25,13 +25,23 @@ _FAR_OFF = 3.0  # times the running cost at the start, or that of the cheapest s
 _LEAST_KEPT = 0.15  # of a round's steps
 
 
+def obstacle(problem: Problem) -> str:
+    """Why this agent does not apply, or an empty string."""
+    if problem.needs_estimator:
+        return "A fit needs whole states, so this agent takes no observe, sensor_noise, delay, vary or disturbances."
+    if problem.parameters or problem.is_incremental or problem.quaternions:
+        fix = "Fit your own logs with Problem.from_data."
+        return f"This agent explores by itself, and takes no parameters, du_max, du_weight or quaternions. {fix}"
+    return ""
+
+
 class LearntAgent:
     """Alternates between collecting episodes from the task's own start, fitting a model, and training on it."""
 
     def __init__(self, env: Any, *, seed: int = 0, total_steps: int | None = None) -> None:
         self.problem, self.seed = as_problem(env), as_seed(seed)
-        if self.problem.needs_estimator:
-            raise InputError("A fit needs whole states, so this agent takes no observe, sensor_noise, delay or vary.")
+        if reason := obstacle(self.problem):
+            raise InputError(reason)
         usual = 30_000 if self.problem.state_dim <= 2 else 200_000
         self.total_steps = as_count("total_steps", usual if total_steps is None else total_steps, 10**9)
         self.history: list[CurvePoint] = []

@@ -74,7 +74,7 @@ class MPCAgent(ModelBasedAgent):
     def _act(self, x: np.ndarray, steps: np.ndarray, state: Any, starting: np.ndarray) -> tuple[np.ndarray, Memory]:
         replanner = self._replanner or self.learn()._replanner
         assert replanner is not None
-        if self.problem.needs_estimator and state is not None and len(state) == len(Memory._fields):
+        if self._predictor.controller.groups.size and state is not None and len(state) == len(Memory._fields):
             state = Memory(*state)
         if state is not None and (not isinstance(state, Memory) or len(state.raw) != len(x)):
             raise InputError(f"state must be what predict returned for the same {len(x)} episodes, or None.")

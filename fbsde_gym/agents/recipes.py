@@ -18,7 +18,7 @@ def read_recipe(name: str, problem: Problem, overrides: dict[str, Any], also: Se
     """
     tables = read_toml(data_path("agents", f"{name}.toml"))
     check_keywords(overrides, [*tables["default"], *also])
-    system = problem.origin.settings["system"] if problem.origin else "default"
+    system = problem.origin.settings["system"] if problem.origin and "target" not in problem.parameters else "default"
     limited = tables.get(f"{system}_constrained", {}) if problem.u_max is not None else {}
     rig = tables.get(f"{system}_rig", {}) if problem.needs_estimator else {}
     recipe = dict(tables["default"] | tables.get(system, {}) | limited | rig)

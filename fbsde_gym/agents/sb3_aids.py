@@ -41,6 +41,7 @@ class Aids:
             self.soften = _early_cost(problem, 0.0) or np.inf
         if isinstance(self.stack, str) and self.stack == "auto":
             self.stack = _STACKED if problem.needs_filter else int(problem.delay > 0)
+            self.stack = max(self.stack, 2 * problem.is_incremental)  # which shows the last action
         self.stack = as_count("stack", self.stack, 64, least=0)
         self.unit = as_vector("unit", self.unit, problem.control_dim, "positive", repeat=True).tolist()
         for name, default in ((field.name, field.default) for field in fields(self)[1:-1]):

@@ -28,6 +28,7 @@ class _About(Record):
     system: dict[str, Any] | None
     fitted: StoredFit | None = None
     vary: list[str] | None = None  # the hidden constants, in the order in which the agent takes them
+    parameters: list[str] | None = None  # likewise
 
 
 class Contents(NamedTuple):
@@ -53,6 +54,7 @@ def save(path: PathLike, kind: str, problem: Problem, header: dict[str, Any], ar
     about = {"format_version": FORMAT_VERSION, "kind": kind, "task": str(problem.name), "system": problem.settings}
     about |= {"fitted": StoredFit.describe(problem)} if problem.fit else {}
     about |= {"vary": [*problem.vary]} if problem.vary else {}
+    about |= {"parameters": [*problem.parameters]} if problem.parameters else {}
     text = json.dumps(about | header)
     write_atomically(path, safetensors.numpy.save(arrays, {_KEY: text, "sha256": _digest(text, arrays)}))
 
@@ -85,7 +87,8 @@ def load(path: PathLike, kind: str, env: Any) -> Contents:
         for name, numbers in saved.items():
             require_array(_TASK + name, numbers, (None,), np.float64, finite=False)
     problem = _problem(path, about, saved, None if env is None else _in_stored_order(as_problem(env), about, saved))
-    if differing := _differences(saved, problem):
+    differing = _differences(saved, problem) or ["parameters"] * ([*problem.parameters] != (about.parameters or []))
+    if differing:
         if env is None:
             raise InputError(f"{path} is damaged: its task does not match its own {differing[0]}. Copy it again.")
         raise InputError(

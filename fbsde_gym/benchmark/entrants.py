@@ -6,6 +6,7 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
+from fbsde_gym.agents import learnt
 from fbsde_gym.agents.base import Agent, ZeroAgent
 from fbsde_gym.agents.recipes import read_recipe
 from fbsde_gym.benchmark import identity
@@ -47,7 +48,7 @@ def built_in(name: str, problem: Problem, quick: bool, fbsde_settings: dict[str,
     check_choice("agent", name, LABELS)
     if name == "zero":
         return Entrant(lambda problem, seed: ZeroAgent(problem), code=("agents/base.py",))
-    if (name == "dp" and obstacle(problem)) or (name == "fbsde-learnt" and problem.needs_estimator):
+    if (name == "dp" and obstacle(problem)) or (name == "fbsde-learnt" and learnt.obstacle(problem)):
         return None
     (family, _, variant), episodes = name.partition("-"), MAX_BATCH
     settings: dict[str, Any] = {}

@@ -1,6 +1,6 @@
-"""The extended Kalman filter of a problem whose hidden constants stand among its states.
+"""The extended Kalman filter of a problem whose hidden constants and disturbances stand among its states.
 
-It runs on any kind of array. Its gains pass on no derivative.
+It runs on any kind of array. Its gains pass on no derivative. It is `given` the scaled parameters, if there are any.
 mean: (batch, n)    covariance: (batch, n (n + 1) / 2), the upper triangle by rows    readings: (batch, p)
 """
 
@@ -12,9 +12,11 @@ import numpy as np
 
 from fbsde_gym.control.sensor_model import SensorModel
 from fbsde_gym.problems.angles import wrapped
+from fbsde_gym.problems.geometry import Geometry
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.steps.layout import Parts
 from fbsde_gym.steps.limits import within
+from fbsde_gym.steps.quaternions import normalised
 from fbsde_gym.tracing.arrays import Array, choose, constant, detached, matvec, namespace
 from fbsde_gym.tracing.jacobians import linearised
 
@@ -22,6 +24,7 @@ from fbsde_gym.tracing.jacobians import linearised
 _MODEL_ERROR = 1e-3
 _ROUNDING = 1.2e-7  # of a reading, which is a float32
 _TINY = 1e-36
+_DEGENERATE = 1e-5  # of an exact reading's variance. If earlier readings leave less, in float32 that is rounding.
 _PRIOR_DRAWS = 16_384
 # A reading that is used is never more standard deviations than this from its forecast: the forecast's grow to fit.
 _FIRST_SURPRISE, _LATER_SURPRISE = 5.0, 1e3
@@ -29,16 +32,20 @@ _GATE = 8.0  # standard deviations, beyond which a reading is an outlier
 PERSISTENT = 3.0  # outliers in a row: the last of them is believed, and the forecast is not
 # Under an infinite horizon, the share of its prior variance that a hidden constant regains in 1 / discount.
 WANDER = 1e-3
+_RANDOM_WALK = 0.125  # of its size squared: the variance that a disturbance gains over the time that counts
 
 
 class KalmanFilter:
     def __init__(self, task: Problem, wander: float) -> None:
-        problem = self.problem = task.augmented
-        n = self.n = problem.state_dim
-        self.step = problem.dynamics.with_model(lambda *_: 0.0)
-        self._hidden = task.layout.join({"x": np.zeros(task.state_dim), "constants": np.ones(len(task.vary))})
-        self._limit = np.where(self._hidden, 1.0, problem.state_limit)
-        self._wander = wander * problem.discount * problem.dt * self._hidden
+        problem, blocks = task.augmented, task.layout
+        n = self.n = blocks.size - task.parameter_dim
+        self.problem, self._step = problem, problem.dynamics.with_model(lambda *_: 0.0)
+        self.geometry = Geometry(problem.x0[:n], problem.angles, problem.quaternions)
+        constants, disturbances = np.zeros((2, n))
+        constants[blocks["constants"]] = disturbances[blocks["disturbances"]] = 1
+        self._hidden, self._limit = constants + disturbances, np.where(constants, 1.0, problem.state_limit[:n])
+        self._wander = wander * problem.discount * problem.dt * constants
+        self._random_walk = _RANDOM_WALK * problem.dt / problem.time_ahead * disturbances
         self._upper, self._places = np.triu_indices(n), np.zeros((n, n), dtype=int)
         self.covariance_size = len(self._upper[0])
         self._places[self._upper] = self._places.T[self._upper] = np.arange(self.covariance_size)
@@ -51,10 +58,10 @@ class KalmanFilter:
     @cached_property
     def prior(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the covariance of the starts."""
-        problem = self.problem
-        if problem.start is None:
-            return problem.x0, self.packed(np.diag(problem.start_spread**2 / 3))
-        starts = problem.draw_starts(np.random.default_rng(0), _PRIOR_DRAWS)
+        problem, n = self.problem, self.n
+        if problem.start is None and not problem.quaternions:
+            return problem.x0[:n], self.packed(np.diag(problem.start_spread[:n] ** 2 / 3))
+        starts = self.geometry.aligned(problem.draw_starts(np.random.default_rng(0), _PRIOR_DRAWS)[:, :n])
         return starts.mean(axis=0), self.packed(np.atleast_2d(np.cov(starts.T)))
 
     @cached_property
@@ -64,7 +71,7 @@ class KalmanFilter:
         with np.errstate(all="ignore"):
             u = problem.clip_control(problem.idle_control + size * np.vstack([np.eye(len(size)), -np.eye(len(size))]))
             idle, A, Q = self.transition(x, self.prior[1][None], problem.idle_control[None], 0.0)
-            pushes = wrapped(self.step(x.repeat(len(u), axis=0), u, 0.0)[0] - idle, problem.periods)
+            pushes = self.geometry.difference(self.step(x.repeat(len(u), axis=0), u, 0.0), idle)
             gramian = added = Q[0] + pushes.T @ pushes / 2
             for _ in range(np.clip(self.n - 1, 1, 3)):
                 gramian = A[0] @ gramian @ A[0].T + added
@@ -73,10 +80,21 @@ class KalmanFilter:
     @cached_property
     def _first_surprises(self) -> np.ndarray:
         """(p,): the square of how far a start's own readings may lie from those of the mean."""
-        starts = self.problem.draw_starts(np.random.default_rng(0), _PRIOR_DRAWS // 8)
+        starts = self.problem.draw_starts(np.random.default_rng(0), _PRIOR_DRAWS // 8)[:, : self.n]
         with np.errstate(all="ignore"):
-            readings = self.sensors.expected(np.vstack([self.prior[0], starts]), 0.0)
+            readings = self.sensors.expected(
+                self._whole(np.vstack([self.prior[0], self.geometry.aligned(starts)])), 0.0
+            )
         return np.asarray(4 * np.fmax.reduce(wrapped(readings - readings[0], self.sensors.periods) ** 2))
+
+    def belief(self, memory: Parts) -> tuple[Array, Array]:
+        """The mean and the covariance. Before an episode has begun, they are the prior's."""
+        begun = memory["begun"] if memory["begun"] is True else memory["begun"][..., None]
+        mean, covariance = memory["mean"], memory["covariance"]
+        return choose(begun, mean, self.prior[0]), choose(begun, covariance, self.prior[1][: covariance.shape[-1]])
+
+    def step(self, mean: Array, u: Array, t: Any, given: Array = None, **noise: Array) -> Array:
+        return self._step(self._whole(mean, given), u, t, **noise)[0][..., : self.n]
 
     def packed(self, matrix: Array) -> Array:
         return matrix[..., self._upper[0], self._upper[1]]
@@ -84,44 +102,57 @@ class KalmanFilter:
     def unpacked(self, covariance: Array) -> Array:
         return covariance[..., self._places]
 
-    def propagate(self, mean: Array, covariance: Array, u: Array, t: Any) -> tuple[Array, Array]:
+    def propagate(self, mean: Array, covariance: Array, u: Array, t: Any, given: Array = None) -> tuple[Array, Array]:
         """Across a step under the applied control."""
-        following, A, Q = self.transition(mean, covariance, u, t)
+        following, A, Q = self.transition(mean, covariance, u, t, given)
         return following, self.packed(A @ self.unpacked(covariance) @ A.mT + Q)
 
-    def transition(self, mean: Array, covariance: Array, u: Array, t: Any) -> tuple[Array, Array, Array]:
+    def transition(self, mean: Array, covariance: Array, u: Array, t: Any, given: Array = None) -> tuple[Array, ...]:
         """The next mean, its Jacobian, and the covariance that the step adds."""
         xp, problem = namespace(mean), self.problem
         calm = xp.zeros((*mean.shape[:-1], problem.noise_dim))
         nudges = self._nudges(mean, covariance), calm + 0.01 * problem.dt**0.5
-        following, (A, B) = linearised(lambda x, dw, u: self.step(x, u, t, dw=dw)[0], (mean, calm), nudges, [u])
+        fixed = [u, self._whole(mean, given)[..., self.n :]]
+        following, (A, B) = linearised(lambda x, dw, u, p: self.step(x, u, t, p, dw=dw), (mean, calm), nudges, fixed)
         Q = B @ B.mT
         if not problem.scheme.is_one_euler_step:  # the Brownian path within the step, beyond its total
             inner = A @ B - B
             Q = Q + inner @ inner.mT / 12
-        own = (_MODEL_ERROR * detached(wrapped(following - mean, problem.periods))) ** 2
+        own = (_MODEL_ERROR * detached(wrapped(following - mean, self.geometry.periods))) ** 2
+        own = own + constant(self._random_walk, mean) if self._random_walk.any() else own
         if self._wander.any():
             own = own + constant(self._wander, mean) * xp.maximum(1 / 3 - covariance[..., self.diagonal], 0.0)
         Q = Q * problem.dt + own[..., None] * constant(np.eye(self.n), mean)
-        return following, A, Q + constant(problem.jumps.kick_covariance(problem.dt), mean) if problem.jumps else Q
+        kicks = problem.jumps and constant(problem.jumps.kick_covariance(problem.dt)[: self.n, : self.n], mean)
+        return following, A, Q if kicks is None else Q + kicks
 
-    def sensed(self, mean: Array, covariance: Array, readings: Array, t: Any) -> tuple[Array, Array]:
+    def sensed(
+        self, mean: Array, covariance: Array, readings: Array, t: Any, given: Array = None
+    ) -> tuple[Array, Array]:
         """How far the readings lie from those that are expected, and the Jacobian of the latter."""
         expected, periods, nudges = self.sensors.expected, self.sensors.periods, self._nudges(mean, covariance)
-        misses, (H,) = linearised(lambda x, y: wrapped(expected(x, t) - y, periods), [mean], [nudges], [readings])
+        whole = self._whole(mean, given)
+        if self.problem.quaternions:
+            readings = self.sensors.on_the_side_of(readings, expected(whole, t))
+
+        def miss(x: Array, y: Array, given: Array) -> Array:
+            return wrapped(expected(self._whole(x, given), t) - y, periods)
+
+        misses, (H,) = linearised(miss, [mean], [nudges], [readings, whole[..., self.n :]])
         return -misses, H
 
-    def correct(self, belief: Parts, readings: Array, present: Sequence[Array], t: Any) -> Parts:
+    def correct(self, belief: Parts, readings: Array, present: Sequence[Array], t: Any, given: Array = None) -> Parts:
         """By one reading after another, which inverts no matrix. Joseph's form keeps float32 enough digits.
 
         A reading that is missing or is an outlier is skipped. A first or a persistent outlier refutes the forecast
         instead, and then every state becomes as uncertain as that reading's error suggests.
         """
         xp, begun, eye = namespace(readings), belief["begun"], constant(np.eye(self.n), readings)
-        each = begun if begun is True else begun[..., None]
-        mean, covariance = (choose(each, belief[n], a) for n, a in zip(("mean", "covariance"), self.prior, strict=True))
-        (surprises, H), shift, counts = self.sensed(mean, covariance, readings, t), xp.zeros(mean.shape), []
-        kicks = (_GATE * np.abs(jumps.moments).sum(axis=0)) ** 2 if (jumps := self.problem.jumps) else np.zeros(self.n)
+        mean, covariance = self.belief(belief)
+        forecast = covariance[..., self.diagonal]
+        (surprises, H), shift, counts = self.sensed(mean, covariance, readings, t, given), xp.zeros(mean.shape), []
+        moments = self.problem.jumps.moments[:, : self.n] if self.problem.jumps else np.zeros((2, self.n))
+        kicks = (_GATE * np.abs(moments).sum(axis=0)) ** 2
         for i, noise in enumerate(self.sensors.variances.tolist()):
             h, P, count = H[..., i, :], self.unpacked(covariance), belief["outliers"][..., i]
             innovation = choose(present[i], surprises[..., i] - xp.sum(h * shift, axis=-1), 0.0)
@@ -141,7 +172,8 @@ class KalmanFilter:
             P = P + (inflation[..., None] * constant(self._reach, h))[..., None] * eye
             P = self.unpacked(self.packed(P + _outer(along * missing[..., None], along)))
             Ph = matvec(P, h)
-            gain = Ph * choose(used, 1 / (xp.maximum(xp.sum(h * Ph, axis=-1), 0.0) + variance), 0.0)[..., None]
+            least = 0.0 if noise else _DEGENERATE * xp.sum(h * h * forecast, axis=-1)
+            gain = Ph * choose(used, 1 / (xp.maximum(xp.sum(h * Ph, axis=-1), least) + variance), 0.0)[..., None]
             P = P - _outer(gain, Ph)
             covariance = self.packed(P - _outer(matvec(P, h) - gain * variance[..., None], gain))
             shift = shift + detached(gain) * innovation[..., None]
@@ -149,7 +181,14 @@ class KalmanFilter:
 
     def bounded(self, mean: Array) -> Array:
         """Within the state's limit and the constants' ranges, and each angle within ±π. NaN counts as the upper end."""
-        return within(wrapped(mean, self.problem.periods), self._limit)
+        return within(normalised(wrapped(mean, self.geometry.periods), self.geometry.quaternions), self._limit)
+
+    def _whole(self, mean: Array, given: Array = None) -> Array:
+        """The augmented problem's state. By default the parameters stand at their middles."""
+        xp, count = namespace(mean), self.problem.state_dim - self.n
+        if not count:
+            return mean
+        return xp.concatenate([mean, xp.zeros((*mean.shape[:-1], count)) if given is None else given], axis=-1)
 
     def _nudges(self, mean: Array, covariance: Array) -> Array:
         """For central differences, where the model cannot be traced."""

@@ -12,7 +12,8 @@ import numpy as np
 
 from fbsde_gym.problems.functions import ModelFunction
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.tracing.arrays import Array
+from fbsde_gym.problems.quaternions import signed_readings
+from fbsde_gym.tracing.arrays import Array, choose, constant
 from fbsde_gym.tracing.graph import UntraceableError
 from fbsde_gym.tracing.program import ON_NODES, ON_NUMPY, Program, flatten
 from fbsde_gym.tracing.stored import StoredFunction
@@ -29,10 +30,18 @@ class SensorModel:
     def __init__(self, problem: Problem) -> None:
         self.expected: Callable[[Array, Any], Array] = problem.readings
         self.variances, self.periods, self.rounds = problem.sensor_noise**2, problem.reading_periods, False
+        self._signed = [signed_readings(problem.observe, first, problem.state_dim) for first in problem.quaternions]
         if problem.observe is not None and problem.observe.constant is None:
             with np.errstate(all="ignore"):
                 self._smooth(problem)
                 self.periods = np.where(self.periods > 0, self.periods, _seams(self.expected, problem.x0))
+
+    def on_the_side_of(self, readings: Array, expected: Array) -> Array:
+        """With the sign of each quaternion that is nearer to what is expected."""
+        for flags in self._signed:
+            agreement = (readings * expected) @ constant(1.0 * flags, readings)
+            readings = readings * (1 - choose(agreement < 0, 2.0, 0.0)[..., None] * constant(1.0 * flags, readings))
+        return readings
 
     def _smooth(self, problem: Problem) -> None:
         """A floor becomes its argument less ½, and a uniform error. One that cancels a slope, as in x % 360, stays."""

@@ -1,6 +1,6 @@
 """The rules of an episode that the single and the batched environment share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +15,9 @@ from fbsde_gym.steps.layout import Layout
 from fbsde_gym.tracing.arrays import Array, at_times
 from fbsde_gym.tracing.straightline import StraightLine
 
+_WORTH_COMPILING = 200_000  # instructions in a batch's endless episode
+RESET_OPTIONS = ("state", "parameters", "disturbances")
+
 
 class _Path(NamedTuple):
     states: np.ndarray  # (k + 1, n)
@@ -26,6 +29,7 @@ class Trajectory(_Path):
     """An episode after k steps: its states, its controls and its jumps."""
 
     scaled_constants = np.zeros(0)  # those of `vary`, as `Problem.augmented` has them
+    signals = np.zeros((1, 0))  # (k + 1, any): likewise, the disturbances and the parameters
 
     @staticmethod
     def of(problem: Problem, states: np.ndarray, controls: np.ndarray, jumped: np.ndarray) -> "Trajectory":
@@ -33,7 +37,33 @@ class Trajectory(_Path):
         parts = problem.plant.state.split(states)
         path = Trajectory(parts["x"], controls, jumped)
         path.scaled_constants = parts["constants"][0] if problem.vary else np.zeros(0)
+        path.signals = states[:, signals(problem)]
         return path
+
+
+def signals(problem: Problem) -> slice:
+    """Where the plant's state holds the disturbances and the parameters."""
+    return slice(problem.layout["disturbances"].start, problem.layout["parameters"].stop)
+
+
+def with_signals(problem: Problem, s: np.ndarray, options: Mapping[str, Any]) -> np.ndarray:
+    """The plant's states (..., size), with any "parameters" and "disturbances" that a user has chosen."""
+    s, at, sizes = s.copy(), problem.layout, problem.disturbances
+    if "parameters" in options:
+        s[..., at["parameters"]] = problem.parameter_box.changed(s[..., at["parameters"]], options["parameters"])
+    if "disturbances" in options:
+        values = np.atleast_1d(as_floats("disturbances", options["disturbances"]))
+        if values.shape not in (allowed := dict.fromkeys([sizes.shape, (*s.shape[:-1], len(sizes))])):
+            raise InputError(f"disturbances must have shape {' or '.join(map(str, allowed))}, not {values.shape}.")
+        if (stray := np.flatnonzero(np.atleast_2d(values).any(axis=0) & (sizes == 0))).size:
+            raise InputError(f"{problem.state_names[stray[0]]} has no disturbance. Give the problem a size for it.")
+        s[..., at["disturbances"]] = values[..., sizes > 0] / sizes[sizes > 0]
+    return s
+
+
+def disturbance_values(problem: Problem, scaled: np.ndarray) -> np.ndarray:
+    """(..., n), in the units of the drift."""
+    return np.asarray(scaled @ np.diag(problem.disturbances)[problem.disturbances > 0])
 
 
 def spaces(problem: Problem) -> tuple[Box, Box]:
@@ -46,9 +76,9 @@ def stepper(problem: Problem, with_done: bool) -> tuple[StraightLine, Layout]:
     plant, m = problem.plant, problem.control_dim
     results = Layout(state=plant.state.size, cost=(), control=m, **{"done": ()} if with_done else {})
     sizes, function = [plant.state.size, m, plant.noise.size], partial(_advance, problem, results)
-    return StraightLine(
-        function, sizes, problem.times, problem.settings is not None, partial(has_a_long_step, problem)
-    ), results
+    most = _WORTH_COMPILING / problem.steps if problem.is_endless and not with_done else np.inf
+    is_long = partial(has_a_long_step, problem, most)
+    return StraightLine(function, sizes, problem.times, problem.settings is not None, is_long), results
 
 
 def _advance(problem: Problem, results: Layout, s: Array, u: Array, w: Array, t: Any) -> Array:
@@ -56,6 +86,14 @@ def _advance(problem: Problem, results: Layout, s: Array, u: Array, w: Array, t:
     moved = plant.advance(plant.state.split(s), u, plant.noise.split(w), t)
     done = plant.done(moved.state) if "done" in results else None
     return results.join(moved._asdict() | {"state": plant.state.join(moved.state), "done": done})
+
+
+def reader(problem: Problem) -> StraightLine | None:
+    """`observation.sensed`, from the components of the plant's state and the errors. None where that is just x."""
+    if not (problem.has_sensors or problem.parameters):
+        return None
+    sizes = [problem.plant.state.size, problem.observed_dim * problem.has_sensors]
+    return StraightLine(partial(observation.sensed, problem), sizes, problem.state_times, problem.settings is not None)
 
 
 def check_render_mode(mode: str | None, modes: list[str]) -> None:

@@ -21,6 +21,7 @@ class HoldsProblem:
     def _adopt(self, problem: Problem) -> None:
         self._problem = problem
         self._stepper, self._results = episode.stepper(problem, self._traces_done)
+        self._reader = episode.reader(problem)
 
     @property
     def problem(self) -> Problem:
@@ -61,7 +62,15 @@ class HoldsProblem:
 
         def frame(p: Problem) -> tuple[Any, ...]:
             box = p.control_dim, p.control_bounds.tolist(), p.state_limit.tolist()
-            rig = p.observed_dim, p.has_sensors, p.delay, list(p.vary)
+            rig = (
+                p.observed_dim,
+                p.has_sensors,
+                p.delay,
+                list(p.vary),
+                p.plant.state.shapes,
+                p.parameters,
+                p.disturbances.tolist(),
+            )
             return p.steps, p.dt, p.is_endless, p.increment_dim, box, rig, episode.info_keys(p)
 
         if frame(problem) != frame(self._problem):

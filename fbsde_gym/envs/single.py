@@ -21,7 +21,7 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
 
     | | |
     |---|---|
-    | observation | float32 `[x, t/T]`, or the sensors' noisy readings in place of x; `state` is x in float64 |
+    | observation | float32 `[x, parameters, t/T]`, or the sensors' readings in place of x; `state` is x in float64 |
     | action | u in physical units, clipped to the problem's limits and charged as applied, after any delay |
     | reward | −∫c dt over the step, and on the last step also −g(x[N]); the return is −J |
     | end | `terminated` at the horizon, or on leaving `state_limit` |
@@ -34,8 +34,9 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         problem: the task: an ID, an environment, a `Problem`, a TOML file or "file.py:name".
         render_mode: "rgb_array" or "human". By default nothing is drawn.
         **changes: `noise_scale`, which multiplies Σ; the arguments `horizon`, `dt`, `integrator`, `substeps`, `u_max`,
-            `start_spread`, `jumps`, `constraint`, `observe`, `sensor_noise`, `delay`, `vary`, `discount`, `cutoff` and
-            `angles` of `Problem`; and a built-in system's constants, in SI units.
+            `start_spread`, `jumps`, `constraint`, `observe`, `sensor_noise`, `delay`, `vary`, `discount`, `cutoff`,
+            `angles`, `quaternions`, `parameters`, `disturbances`, `u0`, `du_max` and `du_weight` of `Problem`; and
+            a built-in system's constants, in SI units.
 
     Raises:
         ValueError: if an argument is out of range. The message names it.
@@ -89,6 +90,44 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         scaled = self._plant.state.split(np.array(self._states[-1])).get("constants")
         return plain(hidden.values_of(self._problem.vary, scaled))
 
+    @property
+    def parameter_values(self) -> dict[str, Any]:
+        """The present values of the problem's `parameters`."""
+        self._require_reset()
+        return plain(self._problem.parameter_box.values_of(self._block("parameters")))
+
+    @property
+    def disturbance_values(self) -> np.ndarray:
+        """The present term in each state's drift, shape (n,)."""
+        self._require_reset()
+        return episode.disturbance_values(self._problem, self._block("disturbances"))
+
+    def set_parameters(self, **values: Numbers) -> np.ndarray:
+        """Change some of the problem's `parameters`, for the rest of the episode or until the next call.
+
+        Args:
+            **values: by name, in the model's units.
+
+        Returns:
+            The present observation, with these values in it.
+
+        Raises:
+            ValueError: if a name is unknown, or a value has another shape.
+        """
+        self._set({"parameters": values})
+        return self._observe()
+
+    def set_disturbances(self, values: Numbers) -> None:
+        """Change the disturbances, for the rest of the episode or until the next call.
+
+        Args:
+            values: the term in each state's drift, shape (n,).
+
+        Raises:
+            ValueError: if they have another shape, or a state that has no disturbance is given one.
+        """
+        self._set({"disturbances": values})
+
     def trajectory(self) -> episode.Trajectory:
         """The episode so far. Straight after a reset, which a wrapper may have made, the episode before.
 
@@ -108,7 +147,8 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
 
         Args:
             seed: fixes the start and all of the noise, whatever the actions. By default the generator carries on.
-            options: `{"state": x}` starts from x, shape (n,). By default the problem draws the start.
+            options: any of "state", shape (n,), "parameters", by name, and "disturbances", shape (n,). By default the
+                problem draws them.
 
         Returns:
             The observation and the info.
@@ -116,10 +156,11 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         Raises:
             ValueError: if the state has another shape, or lies beyond `state_limit`.
         """
-        check_keywords(options or {}, ["state"], "reset option")
-        chosen = episode.as_states(self.problem, options["state"]) if options else None
+        check_keywords(options := options or {}, episode.RESET_OPTIONS, "reset option")
+        chosen = episode.as_states(self.problem, options["state"]) if "state" in options else None
         super().reset(seed=plain(seed))
         (start,), (noise,), (self._errors,) = episode.draw_episodes(self.problem, [self.np_random])
+        start = episode.with_signals(self._problem, start, options) if options else start
         if chosen is not None:
             start[self._x] = chosen
         self._previous = self._record if self._controls else self._previous
@@ -171,7 +212,8 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         from fbsde_gym.envs.drawing.frame import draw_frame
         from fbsde_gym.envs.drawing.window import Window
 
-        frame = draw_frame(self.problem, *self._trajectory(*self._record))
+        path = self._trajectory(*self._record)
+        frame = draw_frame(self.problem, *path, signals=path.signals)
         if self.render_mode == "rgb_array":
             return frame
         self._window = self._window or Window(self.problem.name, self.metadata["render_fps"])
@@ -187,6 +229,13 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_window": None}
 
+    def _block(self, name: str) -> np.ndarray:
+        return np.array(self._states[-1][self._problem.layout[name]])
+
+    def _set(self, options: dict[str, Any]) -> None:
+        self._require_reset()
+        self._states[-1] = episode.with_signals(self._problem, np.array(self._states[-1]), options).tolist()
+
     def _applied(self, action: Any) -> list[float]:
         m = self._problem.control_dim
         well_formed = type(action) is np.ndarray and action.dtype.kind == "f" and action.shape == (m,)
@@ -197,9 +246,8 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         if self.render_mode == "human":
             self.render()
         problem, s, k = self._problem, self._states[-1], len(self._controls)
-        if problem.has_sensors:
-            return observation.measure(problem, np.array([s]), np.array([k]), self._errors[k : k + 1])[0]
-        return observation.build_one(problem, s[self._x], k)
+        seen = self._reader.on_floats([*s, *self._errors[k].tolist()], k) if self._reader else s[self._x]
+        return observation.build_one(problem, seen, k)
 
     def _info(self) -> dict[str, Any]:
         problem, info = self._problem, self._quiet.copy()

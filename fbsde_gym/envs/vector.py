@@ -82,8 +82,7 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
     @state.setter
     def state(self, value: Numbers) -> None:
         self._true_states[:] = episode.as_states(self.problem, value, self._true_states.shape)
-        if self._trail is not None:
-            self._trail["state"][np.arange(self.num_envs), self._k] = self._s
+        self._set({})
 
     @property
     def starting(self) -> np.ndarray:
@@ -99,6 +98,54 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
     def scaled_constants(self) -> np.ndarray:
         """The same side by side, as `Problem.augmented` has them."""
         return self._plant.state.split(self._s).get("constants", self._s[:, :0]).copy()
+
+    @property
+    def signals(self) -> np.ndarray:
+        """The disturbances and the parameters side by side, as `Problem.augmented` has them."""
+        return self._s[:, episode.signals(self._problem)].copy()
+
+    @property
+    def parameter_values(self) -> dict[str, np.ndarray]:
+        """The present values of the problem's `parameters`, each with a row for each copy."""
+        return self._problem.parameter_box.values_of(self._s[:, self._problem.layout["parameters"]])
+
+    @property
+    def disturbance_values(self) -> np.ndarray:
+        """The present term in each state's drift, shape (num_envs, n)."""
+        return episode.disturbance_values(self._problem, self._s[:, self._problem.layout["disturbances"]])
+
+    def set_parameters(self, **values: Numbers) -> np.ndarray:
+        """Change some of the problem's `parameters`, for the rest of each episode or until the next call.
+
+        Args:
+            **values: by name, in the model's units: one value for all copies, or a row for each.
+
+        Returns:
+            The present observations, with these values in them.
+
+        Raises:
+            ValueError: if a name is unknown, or a value has another shape.
+        """
+        self._set({"parameters": values})
+        return self._observe()
+
+    def set_disturbances(self, values: Numbers) -> None:
+        """Change the disturbances, for the rest of each episode or until the next call.
+
+        Args:
+            values: the term in each state's drift, shape (n,) or (num_envs, n).
+
+        Raises:
+            ValueError: if they have another shape, or a state that has no disturbance is given one.
+        """
+        self._set({"disturbances": values})
+
+    def _set(self, options: dict[str, Any], rows: Any = slice(None)) -> None:
+        if options and not self._started:
+            raise ResetNeeded("The episodes have not begun. Call reset() first.")
+        self._s[rows] = episode.with_signals(self._problem, self._s, options)[rows]
+        if self._trail is not None:
+            self._trail["state"][np.arange(self.num_envs), self._k] = self._s
 
     @property
     def _true_states(self) -> np.ndarray:
@@ -129,8 +176,8 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
 
         Args:
             seed: one number, or one for each copy. By default the generators carry on.
-            options: `state`, shape (n,) or (num_envs, n), and `reset_mask`, shape (num_envs,). By default every copy
-                restarts where the problem says.
+            options: those of `SDEEnv.reset`, for all copies or with a row for each, and `reset_mask`, shape
+                (num_envs,). By default every copy restarts where the problem says.
 
         Returns:
             The observations, a row for each copy, and the info.
@@ -139,12 +186,13 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             ValueError: if an array has another shape.
         """
         options = options or {}
-        check_keywords(options, ["state", "reset_mask"], "reset option")
+        check_keywords(options, [*episode.RESET_OPTIONS, "reset_mask"], "reset option")
         mask = np.asarray(options.get("reset_mask", np.ones(self.num_envs, dtype=bool)))
         if mask.dtype != bool or mask.shape != (self.num_envs,) or not (self._started or mask.all()):
             raise InputError(f"reset_mask must be {self.num_envs} booleans, all True at the first reset.")
         shape = self._true_states.shape
         starts = episode.as_states(self.problem, options["state"], shape) if "state" in options else None
+        episode.with_signals(self._problem, self._s, options)  # to refuse them before anything changes
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
             seed = range(int(seed), int(seed) + self.num_envs)
@@ -155,6 +203,7 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
                 self._rngs[row] = seeding.np_random(None if row_seed is None else int(row_seed))[0]
         self._restart(mask, None if starts is None else np.broadcast_to(starts, shape)[mask])
         self._started = True
+        self._set(options, mask)
         return self._observe(), self._info({}, mask)
 
     def step(self, actions: Numbers) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
@@ -224,7 +273,8 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             raise InputError('There is nothing to render to. Make the environment with render_mode="rgb_array".')
         from fbsde_gym.envs.drawing.frame import draw_frame
 
-        return draw_frame(self.problem, *self._so_far(copy))
+        path = self._so_far(copy)
+        return draw_frame(self.problem, *path, signals=path.signals)
 
     def _so_far(self, copy: int) -> episode.Trajectory:
         states, controls, jumped = (table[copy, : self._k[copy] + 1].copy() for table in self._trail.values())
@@ -285,5 +335,8 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         return info | {"final_info": final_info, "_final_info": over.copy()}
 
     def _observe(self) -> np.ndarray:
-        errors = self._errors[np.arange(self.num_envs), self._k] if self._problem.has_sensors else self._errors
-        return observation.measure(self._problem, self._s, self._k, errors)
+        k = self._k
+        if self._reader is None:
+            return observation.build(self._problem, self._true_states, k)
+        errors, step = self._errors[np.arange(self.num_envs), k], int(k[0]) if (k == k[0]).all() else k
+        return observation.build(self._problem, self._reader.on_columns([*self._s.T, *errors.T], step).T, k)

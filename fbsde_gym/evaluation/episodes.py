@@ -77,6 +77,7 @@ def run_episodes(agent: Agent, problem: Problem, seeds: list[int], starts: np.nd
     env, memory, running = SDEVectorEnv(problem, count), None, np.ones(count, dtype=bool)
     observations = env.reset(seed=seeds, options=None if starts is None else {"state": starts})[0]
     states[:, 0], scaled, paid = env.state, env.scaled_constants, []
+    signals = np.broadcast_to(env.signals[:, None], (count, problem.steps + 1, env.signals.shape[1]))
     for k, weight in enumerate(problem.weights):
         # A diverged copy restarts, so an agent with memory must be told.
         actions, memory = _act(agent, observations, memory, env.starting)
@@ -93,7 +94,7 @@ def run_episodes(agent: Agent, problem: Problem, seeds: list[int], starts: np.nd
         running &= ~ended
     outcomes = successes if problem.success else None
     remainders = np.where(running, horizon.remainders(problem.step_discount, np.array(paid)), 0.0) if paid else None
-    return Evaluation(problem, costs, states, controls, outcomes, seeds, jumped, lengths, scaled, remainders)
+    return Evaluation(problem, costs, states, controls, outcomes, seeds, jumped, lengths, scaled, remainders, signals)
 
 
 def on_finer_steps(agent: Agent, problem: Problem, seeds: list[int]) -> Evaluation | None:
@@ -137,6 +138,7 @@ def _run_through(agent: Agent, env: Any, problem: Problem, seeds: list[int]) -> 
     """In rounds of one episode for each copy."""
     costs, states, controls, successes, jumped, lengths = _blank_records(problem, len(seeds))
     scaled, remainders = np.zeros((len(seeds), len(problem.vary))), np.zeros(len(seeds))
+    signals = np.zeros((*states.shape[:2], problem.layout.size - problem.state_dim - len(problem.vary)))
     with driving(env) as driver:
         for first in range(0, len(seeds), driver.copies):
             rows = np.arange(first, first + driver.copies)
@@ -154,6 +156,8 @@ def _run_through(agent: Agent, env: Any, problem: Problem, seeds: list[int]) -> 
                     states[row, : k + 1], controls[row, :k], jumped[row, :k] = path
                     states[row, k + 1 :], successes[row] = path.states[-1], succeeded[copy]
                     scaled[row, : len(path.scaled_constants)] = path.scaled_constants
+                    if path.signals.size:
+                        signals[row, : k + 1], signals[row, k + 1 :] = path.signals, path.signals[-1]
                     if problem.is_endless:
                         costs[row], remainders[row] = _discounted(problem, np.array(paid)[:, copy], path)
                 if not (running := running & ~ended).any():
@@ -162,7 +166,7 @@ def _run_through(agent: Agent, env: Any, problem: Problem, seeds: list[int]) -> 
                 raise InputError(f"An episode has not ended after {_LONGEST} horizons. Check the wrappers' flags.")
     outcomes = successes if problem.success else None
     left_out = remainders if problem.is_endless else None
-    return Evaluation(problem, costs, states, controls, outcomes, seeds, jumped, lengths, scaled, left_out)
+    return Evaluation(problem, costs, states, controls, outcomes, seeds, jumped, lengths, scaled, left_out, signals)
 
 
 def _discounted(problem: Problem, costs: np.ndarray, path: Trajectory) -> tuple[float, float]:
@@ -210,6 +214,8 @@ def _check_fit(agent: Any, env: Any, problem: Problem) -> None:
                 ours, theirs = (each.readings(trained_on.probe_states) for each in (trained_on, problem))
             if (other := np.flatnonzero(np.abs(ours - theirs).max(axis=0) > 0.25 * np.ptp(ours, axis=0) + 1e-30)).size:
                 warn(f"The agent is for other sensors: reading {other[0]} differs. Give both tasks one observe.")
+        if trained_on.parameter_dim == problem.parameter_dim and [*trained_on.parameters] != [*problem.parameters]:
+            warn(f"The agent takes the parameters {[*trained_on.parameters]}, and is given {[*problem.parameters]}.")
         if trained_on.delay != problem.delay and trained_on.needs_estimator:
             warn(
                 f"The agent's estimator takes its actions to arrive {trained_on.delay} steps late, and in this task "

@@ -11,7 +11,7 @@ from fbsde_gym.checks import check_choice
 from fbsde_gym.evaluation.episodes import Evaluation
 from fbsde_gym.files import PathLike, replacing
 
-_MOST_STATES, _MOST_CONTROLS = 12, 4
+_MOST_STATES, _MOST_CONTROLS, _MOST_PARAMETERS = 12, 4, 4
 _MOST_MARKS = 2000
 
 
@@ -33,6 +33,12 @@ def _mark_violations(axes: Any, results: Iterable[Evaluation], index: int) -> No
             axes.plot(steps * result.problem.dt, broken, "x", color="crimson", ms=4, label="constraint broken")
 
 
+def _table(result: Evaluation, kind: str) -> np.ndarray:
+    if kind != "parameters":
+        return np.asarray(getattr(result, kind))
+    return np.asarray(result.problem.parameter_box.layout.join(result.parameters))
+
+
 def save_figure(figure: Figure, path: PathLike) -> None:
     kind = Path(path).suffix[1:].lower()
     check_choice("image type", kind, ["png", "svg", "pdf", "jpg"])
@@ -49,7 +55,7 @@ def plot_trajectories(
 ) -> Figure:
     """States and controls against time: the mean, and the band that holds 95% of episodes.
 
-    At most 12 states and 4 controls are drawn.
+    At most 12 states, 4 controls and 4 parameters are drawn.
 
     Args:
         results: one evaluation, or several of the same system by name.
@@ -67,6 +73,8 @@ def plot_trajectories(
     problem = next(iter(results.values())).problem
     panels = [("states", i, name) for i, name in enumerate(problem.state_names[:_MOST_STATES])]
     panels += [("controls", j, name) for j, name in enumerate(problem.control_names[:_MOST_CONTROLS])]
+    box = problem.parameter_box
+    panels += [("parameters", i, box.labels[i]) for i in np.flatnonzero(box.free)[:_MOST_PARAMETERS]]
     columns = min(len(panels), 3 if len(panels) <= 9 else 4)
     rows = -(-len(panels) // columns)
     figure = Figure(figsize=(12, 0.9 + (2.9 if rows < 3 else 2.1) * rows), layout="constrained")
@@ -74,18 +82,18 @@ def plot_trajectories(
         axes = figure.add_subplot(rows, columns, number, xlabel="time (s)", ylabel=plain(name))
         axes.grid(alpha=0.25)
         for order, (label, result) in enumerate(results.items()):
-            values, color = getattr(result, kind)[:, :, index], (colors or {}).get(label, f"C{order}")
+            values, color = _table(result, kind)[:, :, index], (colors or {}).get(label, f"C{order}")
             times = np.arange(values.shape[1]) * result.problem.dt
             axes.fill_between(times, *np.quantile(values, [0.025, 0.975], axis=0), color=color, alpha=0.18, lw=0)
             axes.plot(times, values.mean(axis=0), color=color, label=plain(label), **stacked(order, len(results)))
-        if kind == "states" and problem.target is not None:
+        if kind == "states" and problem.target is not None and "target" not in problem.parameters:
             axes.axhline(problem.target[index], color="0.3", ls="--", lw=1, label="target")
 
         if kind == "controls":
             sides = {side for result in results.values() for side in result.problem.model.bounds[:, index]}
             if limits := [side for side in sides if np.isfinite(side)]:
                 axes.hlines(limits, 0, problem.duration, "0.3", ":", label="limit")
-        elif problem.constraint is not None:
+        elif kind == "states" and problem.constraint is not None:
             _mark_violations(axes, results.values(), index)
     legend = {name: line for axes in figure.axes for line, name in zip(*axes.get_legend_handles_labels(), strict=True)}
     figure.legend(legend.values(), legend, loc="outside lower center", ncols=min(len(legend), 6), frameon=False)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fbsde_gym.checks import as_number
+from fbsde_gym.envs import episode
 from fbsde_gym.problems import hidden
 from fbsde_gym.problems.problem import Problem
 
@@ -49,6 +50,7 @@ class Evaluation:
     lengths: np.ndarray | None = None  # (episodes,): the steps taken
     scaled_constants: np.ndarray | None = None  # (episodes, k): those of `vary`, as `Problem.augmented` has them
     remainders: np.ndarray | None = None  # (episodes,): the discounted cost after the cut-off, if it went on as before
+    signals: np.ndarray | None = None  # (episodes, N + 1, any): the disturbances and the parameters, scaled likewise
 
     @property
     def left_out(self) -> float:
@@ -59,6 +61,27 @@ class Evaluation:
     def constants(self) -> dict[str, np.ndarray]:
         """Each episode's values of the constants in `vary`."""
         return {} if self.scaled_constants is None else hidden.values_of(self.problem.vary, self.scaled_constants)
+
+    @property
+    def parameters(self) -> dict[str, np.ndarray]:
+        """The values of the problem's `parameters`, each (episodes, N + 1) or (episodes, N + 1, k)."""
+        return self.problem.parameter_box.values_of(self.problem.layout.part(self.augmented_states, "parameters"))
+
+    @property
+    def disturbances(self) -> np.ndarray:
+        """(episodes, N + 1, n): the term in each state's drift."""
+        return episode.disturbance_values(self.problem, self.problem.layout.part(self.augmented_states, "disturbances"))
+
+    @cached_property
+    def augmented_states(self) -> np.ndarray:
+        """As `Problem.augmented` has them."""
+        problem = self.problem
+        if not problem.is_augmented:
+            return self.states
+        whole = np.pad(self.states, [(0, 0), (0, 0), (0, problem.layout.size - problem.state_dim)])
+        whole[..., problem.layout["constants"]] = 0 if self.scaled_constants is None else self.scaled_constants[:, None]
+        whole[..., episode.signals(problem)] = 0 if self.signals is None else self.signals
+        return whole
 
     @property
     def mean_cost(self) -> float:
@@ -89,10 +112,7 @@ class Evaluation:
         problem, steps = self.problem, np.arange(self.states.shape[1])
         if problem.constraint is None:
             return np.zeros(self.states.shape[:2], dtype=bool)
-        states = self.states
-        if problem.vary and self.scaled_constants is not None:
-            constants = self.scaled_constants[:, None].repeat(len(steps), axis=1)
-            problem, states = problem.augmented, np.concatenate([states, constants], axis=-1)
+        problem, states = problem.augmented, self.augmented_states
         broken = np.column_stack([problem.is_violated(states[:, k], k) for k in steps.tolist()])
         for k in steps[:-1].tolist() if problem.mixed_entries is not None else ():
             acted = True if self.lengths is None else k < self.lengths
@@ -100,9 +120,16 @@ class Evaluation:
         return broken if self.lengths is None else broken & (steps <= self.lengths[:, None])
 
     @property
+    def violation_shares(self) -> np.ndarray:
+        """(episodes,): what each adds to `violation_rate`."""
+        if not self.problem.is_endless:
+            return np.asarray(1.0 * self.violations.any(axis=1))
+        return np.asarray(np.average(self.violations[:, :-1], axis=1, weights=self.problem.weights))
+
+    @property
     def violation_rate(self) -> float:
-        """The share of episodes that break the constraint at any step."""
-        return float(self.violations.any(axis=1).mean())
+        """The share of episodes that break the constraint. Under an infinite horizon, the discounted share of steps."""
+        return float(self.violation_shares.mean())
 
     def entropic_risk(self, theta: float) -> float:
         """(1/θ) ln E exp(θJ) over these episodes. For a large θ a sample falls short of the true figure.
@@ -123,7 +150,8 @@ class Evaluation:
         interval = f" ± {figure(width, self.mean_cost)} (95%)" * (len(self.costs) > 1)
         parts = [f"cost {figure(self.mean_cost)}{interval} over {len(self.costs):,} episodes"]
         parts += [f"{self.success_rate:.1%} successes"] * (self.successes is not None)
-        parts += [f"{self.violation_rate:.2%} broke the constraint"] * (self.problem.constraint is not None)
+        of = " of steps" * self.problem.is_endless
+        parts += [f"{self.violation_rate:.2%}{of} broke the constraint"] * (self.problem.constraint is not None)
         parts += [f"{round(self.divergence_rate * len(self.costs)):,} diverged"] * (self.divergence_rate > 0)
         if self.problem.is_endless:
             rest = f"about {self.left_out:.2g}".replace("about inf", "an infinite cost, as it outgrows the discount")

@@ -40,7 +40,8 @@ def _shown_steps(problem: Problem, stride: int) -> list[int]:
 
 def _frame(title: str, result: Evaluation, k: int) -> np.ndarray:
     jumped = None if result.jumped is None else result.jumped[0, :k]
-    return draw_frame(result.problem, result.states[0, : k + 1], result.controls[0, :k], jumped, title)
+    signals = None if result.signals is None else result.signals[0, : k + 1]
+    return draw_frame(result.problem, result.states[0, : k + 1], result.controls[0, :k], jumped, title, signals)
 
 
 def _frames(results: Mapping[str, Evaluation], stride: int, columns: int) -> Iterator[np.ndarray]:

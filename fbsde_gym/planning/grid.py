@@ -35,7 +35,12 @@ _ATTEMPTS = {1: 8, 2: 3}  # by the number of states
 def obstacle(problem: Problem) -> str:
     """Why a grid does not apply, or an empty string."""
     if problem.needs_estimator:
-        return "Grid dynamic programming is not optimal under observe, sensor_noise, delay or vary. Leave them out."
+        fix = "Leave them out."
+        return (
+            f"Grid dynamic programming is not optimal under observe, sensor_noise, delay, vary or disturbances. {fix}"
+        )
+    if problem.parameters or problem.is_incremental:
+        return "A grid takes parameters and the last control only as states. Pass problem.fully_observed."
     if problem.state_dim > 2:
         return f"Grid dynamic programming needs two states or one, and {problem.name} has {problem.state_dim}."
     return "Grid dynamic programming takes no constraint. Add a penalty to q instead." if problem.constraint else ""

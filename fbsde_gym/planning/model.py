@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbsde_gym.problems.angles import wrapped
 from fbsde_gym.problems.outlining import has_a_long_step
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.progress import notify
@@ -99,7 +98,7 @@ class Model:
     def follow(self, x: Array, size: Array, plan: Array, raw: Array, gains: Array, penalties: Array, t: Any) -> Array:
         """One step under the law: the next state, the raw control and the cost, side by side."""
         xp, problem = namespace(x), self.problem
-        raw = raw + matvec(gains, xp.concatenate([wrapped(x - plan, problem.periods), size], axis=-1))
+        raw = raw + matvec(gains, xp.concatenate([problem.geometry.difference(x, plan), size], axis=-1))
         u = self.control(raw)
         x_next, cost = self.advance(x, u, penalties, t)
         cost = cost + problem.model.control_cost(u) * problem.dt if problem.is_affine else cost

@@ -5,6 +5,7 @@ x: (N + 1, n)    raw, u: (N, m)    costate: (N, n)    A `gain` is the derivative
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from fbsde_gym.planning.ilqr import Trajectories, always, damping_matrices, impr
 from fbsde_gym.planning.model import STEP_SIZES, CompiledModel, Model, open_model
 from fbsde_gym.planning.riccati import Quadratic, approximate, has_a_minimum, stationary, sweep
 from fbsde_gym.problems import constraints
-from fbsde_gym.problems.angles import wrapped
 from fbsde_gym.problems.cost_scale import above_the_floor, cost_offset
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.progress import announcing, notify
@@ -28,6 +28,7 @@ _SAME_MINIMUM, _RIVAL = 0.002, 0.5  # of the best cost
 _MORE_ROUNDS = 5
 _OTHER_WAY = 0.1  # of the distance that two trajectories travel
 _SETTLED = 0.01
+_ROUNDING = 1e-24  # of a cost, which is a square
 _SHORTEST_PERIOD = 16  # steps
 _MOSTLY_CONSTANT = 10.0  # times what control changes
 
@@ -43,8 +44,8 @@ class Feedback:
 
     def control(self, problem: Problem, x: np.ndarray, step: int) -> np.ndarray:
         k = min(step, len(self.u) - 1)
-        deviation = wrapped(x - self.x[k], problem.augmented.periods)
-        return np.asarray(problem.clip_control(self.u[k] + deviation @ self.u_gain[k].T))
+        deviation = problem.fully_observed.geometry.difference(x, self.x[k])
+        return np.asarray(problem.fully_observed.clip_control(self.u[k] + deviation @ self.u_gain[k].T))
 
 
 @dataclass(frozen=True)
@@ -172,7 +173,13 @@ class Planner:
         model, problem = self.model, self.problem
         held, self.is_convex = self._holding_the_start()
         count, rng = 0 if self.is_convex else self._affordable(guesses), np.random.default_rng(seed)
-        first = held, self._waves(rng, count, held, problem.control_size), *self._holding_with_an_offset(held, count)
+        first: Any = (
+            held,
+            self._waves(rng, count, held, problem.control_size),
+            *self._holding_with_an_offset(held, count),
+        )
+        if problem.is_endless and self._costs_nothing(held, first[1]):
+            first, count = (held,), 0
         paths = improve(model, _joined(*first), *self._budget)[0]
         if offset := self._cost_offset(paths.take([paths.cost.argmin()])):  # it has loosened the tolerances
             model.cost_offset = offset
@@ -192,6 +199,14 @@ class Planner:
         elif model.control_makes_noise:
             paths = self._without_penalties(paths)
         return paths._replace(damping=np.zeros_like(paths.cost))
+
+    def _costs_nothing(self, held: Trajectories, others: Trajectories) -> bool:
+        """Whether x0 is the goal, at a cost of 0, and no state that the other guesses reach costs less."""
+        x = others.x[np.isfinite(others.cost)].reshape(-1, self.model.n)
+        if not len(x) or not abs(held.cost[0]) < _ROUNDING * others.cost[np.isfinite(others.cost)].max():
+            return False
+        rates = self.problem.cost(x, self.model.control(held.raw[0, 0]))
+        return bool(rates.min() >= 0 and np.ptp(held.x, axis=1).max() <= _ROUNDING**0.5 * np.ptp(x))
 
     def _affordable(self, guesses: int) -> int:
         return min(guesses, max(1, _MOST_BYTES // (40 * self.problem.steps * (self.model.n + self.model.m) ** 2)))

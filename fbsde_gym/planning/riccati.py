@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fbsde_gym.planning.model import Model
-from fbsde_gym.problems.angles import wrapped
 from fbsde_gym.problems.control import is_diagonal
 from fbsde_gym.tracing.arrays import Array
 
@@ -48,7 +47,7 @@ def approximate(model: Model, x: np.ndarray, raw: np.ndarray, penalties: np.ndar
     F, C = np.zeros((steps, count, n + 1, n + 1 + m)), np.zeros((steps, count, n + 1 + m, n + 1 + m))
     jacobian, gradient = running.jacobian.swapaxes(0, 1), running.gradient.swapaxes(0, 1)
     F[..., :n, :n], F[..., :n, n + 1 :], F[..., n, n] = jacobian[..., :n], jacobian[..., n:], 1
-    F[..., :n, n] = wrapped(running.next_state - x[:, 1:], problem.periods).swapaxes(0, 1)
+    F[..., :n, n] = problem.geometry.difference(running.next_state, x[:, 1:]).swapaxes(0, 1)
     states, controls, raw, u = slice(n), slice(n + 1, None), raw.swapaxes(0, 1), u.swapaxes(0, 1)
     slopes = np.ones_like(u) if problem.u_max is None else np.maximum(1 - (u / problem.u_max) ** 2, _FLATTEST)
     convex = _convex if model.clips_curvature else np.asarray

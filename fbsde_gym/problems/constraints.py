@@ -16,8 +16,8 @@ _NUDGE = 1e-4  # of each state's spread
 _SAMPLES = 12
 AS_A_DIFFERENCE = "Write it as a difference that is ≤ 0 where all is well, such as x[..., 0] - 1 for x ≤ 1."
 DURING_THE_DELAY = (
-    "during the delay, when no action has arrived and the control is idle. Shorten the delay, start elsewhere, or move "
-    "the idle control with u_bounds."
+    "during the delay, when no action has arrived and the control is idle. Shorten the delay, start elsewhere, or set "
+    "the idle control with u0."
 )
 
 

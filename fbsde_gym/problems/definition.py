@@ -7,15 +7,19 @@ from typing import Any
 import numpy as np
 
 from fbsde_gym.checks import InputError, as_floats, as_vector, with_users_line
-from fbsde_gym.problems import angles, hidden, horizon, sensors
+from fbsde_gym.problems import angles, hidden, horizon, quaternions, sensors
+from fbsde_gym.problems.disturbances import as_disturbances, check_detectable
 from fbsde_gym.problems.dynamics import Affine, Discrete, General, probe_waves
 from fbsde_gym.problems.functions import ModelFunction
-from fbsde_gym.problems.limits import as_state_limit
+from fbsde_gym.problems.geometry import Geometry
+from fbsde_gym.problems.limits import as_first_control, as_rate_limit, as_state_limit
+from fbsde_gym.problems.parameters import ParameterBox
 from fbsde_gym.problems.signatures import takes_control, takes_time
 from fbsde_gym.problems.transforms import as_transforms
 from fbsde_gym.steps.integrators import Integrator
 from fbsde_gym.steps.jumps import as_jumps
 from fbsde_gym.steps.layout import Layout
+from fbsde_gym.steps.quaternions import normalised
 from fbsde_gym.tracing.arrays import Array
 
 _MOST_PROBED_TIMES = 1000
@@ -39,6 +43,8 @@ class Definition:
         if self.x0.ndim != 1 or not self.x0.size:
             raise InputError(f"x0 must be one state of shape (n,), not {given['x0']!r}.")
         n = self.state_dim = len(self.x0)
+        self.quaternions = quaternions.as_quaternions(given["quaternions"], self.x0)
+        self.x0 = normalised(self.x0, self.quaternions)
         self.state_limit = as_state_limit(given["state_limit"], self.x0)
         half_widths, self.start = 0.0 if given["start_spread"] is None else given["start_spread"], given["start"]
         self.start_spread = as_vector("start_spread", half_widths, n, "non-negative", repeat=True)
@@ -49,16 +55,19 @@ class Definition:
             self.draw_starts(np.random.default_rng(0), n + 1)
         self.target = None if given["target"] is None else as_vector("target", given["target"], n)
         self.jumps = as_jumps(given["jumps"], n)
-        self.vary = hidden.as_ranges(given["vary"])
-        self.layout = Layout(x=n, constants=len(self.vary))  # of the augmented problem's state
-        arguments, given = given, hidden.bound(given, self.vary, n) if self.vary else given
+        self._set_further_states(given)
+        arguments, given = given, hidden.bound(given, self.vary, self.parameter_box, self.layout)
 
         probes = self.probe_states = _states_near(self.x0)
         self.is_affine = "f" in given
         kind = Affine if self.is_affine else Discrete if "step" in given else General
         self.model: Any = kind(given, probes, self.probe_times)
         m, self.noise_dim, self.u_max = self.model.control_dim, self.model.noise_dim, self.model.u_max
+        self.u0 = as_first_control(given["u0"], self.model.bounds)
+        self.model.idle = self.model.idle if self.u0 is None else self.u0
         self.control_dim, self.idle_control = m, self.model.idle
+        self.du_max, self.du_weight = as_rate_limit(given["du_max"], given["du_weight"], m)
+        self.is_incremental = bool(np.isfinite(self.du_max).any() or self.du_weight.any())
         self._set_integrator(given)
         self.g = ModelFunction("g", given["g"], (), probes, timed=False)
         success = given["success"]
@@ -74,22 +83,42 @@ class Definition:
         self.control_names = as_labels("control_names", given["control_names"], "u", m)
         optional = self.constraint, self.success, self.observe
         self.functions = [*self.model.functions, self.g, *(each for each in optional if each is not None)]
-        self._set_angles(given["angles"])
+        self._set_geometry(given["angles"])
         self.transforms = as_transforms(given["transforms"], self.x0, self.idle_control)
         if self.is_endless:
             horizon.check_no_terminal_cost(self.g)
             horizon.check_time_invariance(self.functions, self._some_times)
+        check_detectable(self)
         for value in (*vars(self).values(), *vars(self.model).values()):
             read_only(value)
         copies = {key: np.array(a) for key, a in arguments.items() if isinstance(a, np.ndarray)}
         self.arguments: dict[str, Any] = arguments | copies | {"vary": self.vary or None}
+        self.arguments["parameters"] = self.parameters or None
 
-    def _set_angles(self, given: Any) -> None:
+    def _set_further_states(self, given: dict[str, Any]) -> None:
+        """`layout` is that of the augmented problem's state, and `half_widths` say how each further block is drawn.
+
+        In a derived problem, `exogenous` (n,) is how far each state that is set from outside ranges about 0.
+        """
+        n, self.vary = self.state_dim, hidden.as_ranges(given["vary"])
+        self.disturbances = as_disturbances(given["disturbances"], quaternions.entries(self.quaternions, n))
+        self.parameter_box = ParameterBox(given["parameters"], self.vary)
+        self.parameters, self.parameter_dim = self.parameter_box.ranges, self.parameter_box.size
+        counts = {"constants": len(self.vary), "disturbances": int(np.count_nonzero(self.disturbances))}
+        self.half_widths = {name: np.ones(count) for name, count in counts.items()}
+        self.half_widths["parameters"] = 1.0 * self.parameter_box.free
+        self.layout = Layout(x=n, **counts, parameters=self.parameter_dim)
+        self.is_augmented, self.exogenous = self.layout.size > n, given.get("exogenous", np.zeros(n))
+
+    def _set_geometry(self, given: Any) -> None:
         """`periods` (n,) and `reading_periods` (p,) are 0 for what is no angle."""
         self.angles = sensors.as_index_set("angles", given, self.state_dim)
         self.periods = angles.periods(self.angles, self.state_dim)
         self.reading_periods = angles.reading_periods(self.observe, self.angles) if self.observe else self.periods
         angles.check_periodic(self.functions, self.angles, self.state_names, self.probe_times)
+        quaternions.check_sign_free(self.functions, self.quaternions, self.probe_times)
+        reference = self.x0 if self.target is None else normalised(self.target, self.quaternions)
+        self.geometry = Geometry(reference, self.angles, self.quaternions)
 
     @property
     def _some_times(self) -> list[float]:
@@ -103,10 +132,10 @@ class Definition:
         self.sensor_noise = as_vector("sensor_noise", noise, p, "non-negative", repeat=True)
         self.delay = sensors.as_delay(given["delay"], self.steps)
         self.has_sensors = self.observe is not None or bool(self.sensor_noise.any())
-        self.needs_filter = self.has_sensors or bool(self.vary)
+        self.needs_filter = self.has_sensors or bool(self.vary) or bool(self.disturbances.any())
         self.needs_estimator = self.needs_filter or self.delay > 0
         if self.needs_filter:
-            sensors.check_size(self.state_dim + len(self.vary), p)
+            sensors.check_size(self.layout.size - self.parameter_dim, p)
 
     def _set_constraint(self, source: Any) -> None:
         """`mixed_entries` (c,) marks those that depend on the control. It is None for a constraint of the state."""
@@ -151,6 +180,9 @@ class Definition:
         return self.observe(x, t) if self.observe.shape else self.observe(x, t)[..., None]
 
     def draw_starts(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return normalised(self._drawn(rng, count), self.quaternions)
+
+    def _drawn(self, rng: np.random.Generator, count: int) -> np.ndarray:
         shape = count, self.state_dim
         if self.start is None:
             return self.x0 + self.start_spread * (rng.uniform(-1, 1, shape) if self.several_starts else np.zeros(shape))

@@ -1,6 +1,6 @@
-"""The arguments of the plain problems that stand behind one with hidden constants or a delay."""
+"""The arguments of the plain problems that stand behind one with further states or a delay."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,38 +13,58 @@ from fbsde_gym.problems.sensors import Entries
 from fbsde_gym.problems.stacks import dynamics
 from fbsde_gym.problems.transforms import on_a_block
 from fbsde_gym.steps.jumps import Jumps
-from fbsde_gym.steps.layout import Layout
-from fbsde_gym.tracing.arrays import Array, namespace
+from fbsde_gym.tracing.arrays import Array, constant, namespace
 from fbsde_gym.tracing.timeline import steps_later
 
 _BY_STATE = ("f", "G", "Sigma", "drift", "step", "diffusion")  # these give a row for each state
-_FAR_OUT = 1e3  # the state limit of a scaled constant
+_DISTURBED = ("f", "drift", "step")
+_FAR_OUT = 1e3  # the state limit of what is scaled
+_LATER_DISTURBANCE = 1.25  # times its size, as an estimate overshoots a step
 
 
-def with_constants_as_states(problem: Definition) -> dict[str, Any]:
-    """The hidden constants follow the states. They never move, and the sensors do not read them."""
-    n, k = problem.state_dim, len(problem.vary)
-    changes: dict[str, Any] = {"observe": Entries(tuple(range(n)))}
+def with_further_states(problem: Definition) -> dict[str, Any]:
+    """The hidden constants, the disturbances and the parameters follow the states. They never move by themselves."""
+    n, widths = problem.state_dim, problem.half_widths
+    k, disturbed = problem.layout.size - n, np.flatnonzero(problem.disturbances)
+    changes: dict[str, Any] = {"observe": Entries(tuple(range(n)))} if problem.needs_filter else {}
     for function in problem.functions:
-        if function.constant is not None and function.name != "step":
+        if function.constant is None or function.name == "step" or (function.name in _DISTURBED and disturbed.size):
+            inner = function.with_more_states(k) if isinstance(function.source, Bound) else function
+            changes[function.name] = like(function, partial(_on_more_states, inner, problem))
+        else:
             rows = [(0, k * (function.name in _BY_STATE and axis == 0)) for axis in range(function.constant.ndim)]
             changes[function.name] = np.pad(function.constant, rows) if rows else function.constant
-        else:
-            inner = function.with_more_states(k) if isinstance(function.source, Bound) else function
-            changes[function.name] = _like(function, partial(_on_more_states, inner, problem.layout))
-    if problem.start is None:
-        changes["start_spread"] = np.append(problem.start_spread, np.ones(k))
-    else:
-        changes["start"] = lambda rng, size: np.hstack([problem.draw_starts(rng, size), rng.uniform(-1, 1, (size, k))])
-    if jumps := problem.jumps:
-        changes["jumps"] = Jumps(jumps.rate, *np.pad(jumps.moments, [(0, 0), (0, k)]))
-    return changes | {
-        "vary": None,
-        "x0": np.pad(problem.x0, (0, k)),
-        "target": None if problem.target is None else np.pad(problem.target, (0, k)),
-        "state_limit": np.append(problem.state_limit, np.full(k, _FAR_OUT)),
-        "state_names": (*problem.state_names, *problem.vary),
-        "transforms": [partial(on_a_block, transform, problem.layout) for transform in problem.transforms],
+    loads = (f"the disturbance of {problem.state_names[i]}" for i in disturbed)
+    names, spread = [*problem.vary, *loads, *problem.parameter_box.labels], np.concatenate([*widths.values()])
+    changing = {"x": 0.0, "constants": 0.0, "disturbances": _LATER_DISTURBANCE * problem.is_endless}
+    return (
+        changes
+        | padded(problem, np.zeros(k), spread, np.full(k, _FAR_OUT), names)
+        | dict.fromkeys(("vary", "parameters"))
+        | {"exogenous": problem.layout.join(widths | changing, like=np.zeros(1))}
+        | {"transforms": [partial(on_a_block, transform, problem.layout) for transform in problem.transforms]}
+    )
+
+
+def padded(
+    problem: Definition, x0: np.ndarray, spread: np.ndarray, limit: np.ndarray, names: Sequence[str]
+) -> dict[str, Any]:
+    """The arguments that have an entry for each state, with these further ones."""
+    k, jumps = len(x0), problem.jumps
+
+    def start(rng: np.random.Generator, count: int) -> np.ndarray:
+        return np.hstack([problem.draw_starts(rng, count), x0 + spread * rng.uniform(-1, 1, (count, k))])
+
+    return {
+        **({"start": start} if problem.start else {"start_spread": np.append(problem.start_spread, spread)}),
+        "jumps": jumps and Jumps(jumps.rate, *np.pad(jumps.moments, [(0, 0), (0, k)])),
+        "x0": np.append(problem.x0, x0),
+        "target": None if problem.target is None else np.append(problem.target, x0),
+        "state_limit": np.append(problem.state_limit, limit),
+        "state_names": (*problem.state_names, *names),
+        "disturbances": None,
+        "exogenous": np.pad(problem.exogenous, (0, k)),
+        **{name: getattr(problem, name) for name in ("angles", "quaternions")},  # an index may count from the end
     }
 
 
@@ -64,14 +84,14 @@ def after_the_delay(problem: Definition) -> dict[str, Any]:
         return function.compact(x, steps_later(t, problem.delay, problem.dt), u)
 
     timed = [function for function in problem.functions if function.timed and function.constant is None]
-    changes: dict[str, Any] = {function.name: _like(function, partial(shifted, function)) for function in timed}
+    changes: dict[str, Any] = {function.name: like(function, partial(shifted, function)) for function in timed}
     if problem.several_starts:
         changes |= {"start_spread": 0.0, "start": lambda rng, count: carried_on(problem.draw_starts(rng, count))}
     horizon = problem.horizon if problem.is_endless else (problem.steps - problem.delay) * problem.dt
     return changes | {"delay": 0, "horizon": horizon, "x0": carried_on(problem.x0[None])[0]}
 
 
-def _like(function: ModelFunction, body: Callable[[Array, Array, Any], Array]) -> Callable[..., Array]:
+def like(function: ModelFunction, body: Callable[[Array, Array, Any], Array]) -> Callable[..., Array]:
     """`body(x, u, t)`, with the parameters of `function`."""
     if function.takes_control:
         return lambda x, u, t: body(x, u, t)
@@ -80,12 +100,15 @@ def _like(function: ModelFunction, body: Callable[[Array, Array, Any], Array]) -
     return lambda x: body(x, None, 0.0)
 
 
-def _on_more_states(function: ModelFunction, layout: Layout, x: Array, u: Array, t: Any) -> Array:
-    xp, (own, constants) = namespace(x), layout.split(x).values()
+def _on_more_states(function: ModelFunction, problem: Definition, x: Array, u: Array, t: Any) -> Array:
+    xp, parts, sizes = namespace(x), problem.layout.split(x), problem.disturbances
+    own, further = parts["x"], x[..., problem.state_dim :]
     value = function.compact(x if isinstance(function.source, Bound) else own, t, u)
+    if function.name in _DISTURBED and sizes.any():
+        value = parts["disturbances"] @ constant(np.diag(sizes)[sizes > 0], x) + value
     if function.name == "step":
-        return xp.concatenate([value + xp.zeros(own.shape), constants], axis=-1)
+        return xp.concatenate([value + xp.zeros(own.shape), further], axis=-1)
     if function.name not in _BY_STATE:
         return value
     axis = value.ndim - len(function.shape)
-    return xp.concatenate([value, xp.zeros((*value.shape[:axis], constants.shape[-1], *function.shape[1:]))], axis=axis)
+    return xp.concatenate([value, xp.zeros((*value.shape[:axis], further.shape[-1], *function.shape[1:]))], axis=axis)

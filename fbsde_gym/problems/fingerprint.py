@@ -42,6 +42,17 @@ def fingerprint(problem: Definition, augmented: Definition, bounds: np.ndarray) 
         numbers["angles"] = problem.angles
     if problem.u_bounds is not None:
         numbers["u_bounds"] = problem.u_bounds
+    if problem.quaternions:
+        numbers["quaternions"] = problem.quaternions
+    if problem.u0 is not None:
+        numbers["u0"] = problem.u0
+    if problem.is_incremental:
+        numbers |= {"du_max": problem.du_max, "du_weight": problem.du_weight}
+    if problem.disturbances.any():
+        numbers["disturbances"] = problem.disturbances
+    if problem.parameters:
+        ranges = problem.parameter_box.middle, problem.parameter_box.unit * problem.parameter_box.free
+        numbers["parameters"] = np.concatenate([*ranges, *_off_the_middle(augmented, bounds, with_constraint=True)])
     if problem.jumps:
         numbers["jumps"] = np.hstack(astuple(problem.jumps))
     if problem.needs_estimator:
@@ -56,13 +67,20 @@ def _of_the_sensors(problem: Definition, whole: Definition, bounds: np.ndarray) 
     numbers: dict[str, Any] = {"delay": problem.delay, "sensor_noise": problem.sensor_noise}
     with np.errstate(all="ignore"):
         numbers["observe"] = [problem.readings(problem.probe_states[:3], t) for t in problem.probe_times]
-        if problem.vary:  # and the model where they are off the middle
-            x, model, n = whole.probe_states[1:3], whole.model, whole.state_dim
-            u = np.clip(whole.idle_control + probe_waves(3, whole.control_dim)[1:], *bounds)
-            rates = (model.drift, (n,)), (model.diffusion, (n, whole.noise_dim)), (model.cost, ())
-            parts = *(spread(rate(x, u, 0.0), (2, *shape)) for rate, shape in rates), whole.g(x), whole.readings(x, 0.0)
-            numbers["vary"] = np.concatenate([np.ravel(part) for part in (*problem.vary.values(), *parts)])
+    if problem.vary:
+        numbers["vary"] = np.concatenate([*problem.vary.values(), *_off_the_middle(whole, bounds)])
     return numbers
+
+
+def _off_the_middle(whole: Definition, bounds: np.ndarray, with_constraint: bool = False) -> list[np.ndarray]:
+    """The augmented problem's functions, where its further states are not 0."""
+    x, model, n = whole.probe_states[1:3], whole.model, whole.state_dim
+    u = np.clip(whole.idle_control + probe_waves(3, whole.control_dim)[1:], *bounds)
+    rates = (model.drift, (n,)), (model.diffusion, (n, whole.noise_dim)), (model.cost, ())
+    with np.errstate(all="ignore"):
+        parts = [*(spread(rate(x, u, 0.0), (2, *shape)) for rate, shape in rates), whole.g(x), whole.readings(x, 0.0)]
+        parts += [dynamics(whole).violation({"x": x}, u, 0.0)] if with_constraint and whole.constraint else []
+    return [np.ravel(part) for part in parts]
 
 
 def differences(saved: dict[str, np.ndarray], now: dict[str, np.ndarray], problem: Definition) -> list[str]:

@@ -9,7 +9,9 @@ from inspect import Parameter
 from typing import Any
 
 from fbsde_gym.checks import InputError, as_vector
+from fbsde_gym.problems.parameters import ParameterBox
 from fbsde_gym.problems.signatures import is_module, parameters_of
+from fbsde_gym.steps.layout import Layout
 from fbsde_gym.tracing.arrays import Array, namespace
 
 Ranges = dict[str, tuple[float, float]]
@@ -38,17 +40,19 @@ def values_of(ranges: Ranges, scaled: Array) -> dict[str, Array]:
     return {name: (low + high) / 2 + (high - low) / 2 * scaled[..., i] for i, (name, (low, high)) in numbered}
 
 
-def bound(arguments: dict[str, Any], ranges: Ranges, n: int) -> dict[str, Any]:
-    """A problem's arguments, where each function that takes a hidden constant is given it."""
-    taken = {key: _constants_of(arguments.get(key)) for key in _FUNCTIONS}
-    for name in ranges:
+def bound(arguments: dict[str, Any], ranges: Ranges, box: ParameterBox, layout: Layout) -> dict[str, Any]:
+    """A problem's arguments, where each function that takes a hidden constant or a parameter is given it."""
+    taken, named = {key: _constants_of(arguments.get(key)) for key in _FUNCTIONS}, {*ranges, *box.ranges}
+    for name in (*ranges, *box.ranges):
         if not any(name in names for names in taken.values()):
             known = dict.fromkeys(name for names in taken.values() for name in names)
             raise InputError(
-                f"vary names {name!r}, but no function of the model has a parameter of that name. Add it after the "
-                f"others, as in f(x, t, {name})" + (f", or choose from: {', '.join(known)}." if known else ".")
+                f"{'vary' if name in ranges else 'parameters'} names {name!r}, but no function of the model has a "
+                f"parameter of that name. Add it after the others, as in f(x, t, {name})"
+                + (f", or choose from: {', '.join(known)}." if known else ".")
             )
-    return arguments | {key: Bound(arguments[key], ranges, n) for key, names in taken.items() if ranges.keys() & names}
+    takers = [key for key, names in taken.items() if named & {*names}]
+    return arguments | {key: Bound(arguments[key], ranges, box, layout) for key in takers}
 
 
 def _constants_of(source: Any) -> list[str]:
@@ -58,21 +62,23 @@ def _constants_of(source: Any) -> list[str]:
 
 
 class Bound:
-    """A function without its hidden constants. They follow the n states in x, or else stand at their middles."""
+    """A function without its hidden constants and parameters. They stand in x, or else at their middles."""
 
-    def __init__(self, source: Callable[..., Any], ranges: Ranges, n: int) -> None:
-        self._source, self._ranges, self._n = source, ranges, n
+    def __init__(self, source: Callable[..., Any], ranges: Ranges, box: ParameterBox, layout: Layout) -> None:
+        self._source, self._ranges, self._box, self._layout = source, ranges, box, layout
         parameters = parameters_of(source)
-        self._taken = [each.name for each in parameters if each.name in ranges]
+        self._taken = [each.name for each in parameters if each.name in ranges or each.name in box.ranges]
         self._positional = [each.name for each in parameters if each.kind <= Parameter.POSITIONAL_OR_KEYWORD]
-        self.__signature__ = inspect.Signature([each for each in parameters if each.name not in ranges])
+        self.__signature__ = inspect.Signature([each for each in parameters if each.name not in self._taken])
 
     def __call__(self, x: Array, *others: Any) -> Any:
-        xp, n = namespace(x), self._n
+        xp, size = namespace(x), self._layout.size
+        whole = self._layout.split(x if x.shape[-1] == size else xp.zeros((*x.shape[:-1], size)))
         # Solvers try states beyond those that occur, where a mass might be negative.
-        scaled = xp.clip(x[..., n:], -1.0, 1.0) if x.shape[-1] > n else xp.zeros((*x.shape[:-1], len(self._ranges)))
-        values = values_of(self._ranges, scaled)
-        waiting, named, placed = [x[..., :n], *others], {name: values[name] for name in self._taken}, []
+        values = values_of(self._ranges, xp.clip(whole["constants"], -1.0, 1.0)) if self._ranges else {}
+        values |= self._box.values_of(whole["parameters"])
+        own = self._layout.part(x, "x")
+        waiting, named, placed = [own, *others], {name: values[name] for name in self._taken}, []
         for name in self._positional:
             if name not in named and not waiting:
                 break

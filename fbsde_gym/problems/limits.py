@@ -26,6 +26,24 @@ def as_bounds(u_bounds: Any, m: int) -> np.ndarray:
     return np.array([low, high])
 
 
+def as_first_control(u0: Any, bounds: np.ndarray) -> np.ndarray | None:
+    if u0 is None:
+        return None
+    first, (low, high) = as_vector("u0", u0, bounds.shape[1], repeat=True), bounds
+    if ((first < low) | (first > high)).any():
+        raise InputError(
+            f"u0 is {first.tolist()}, outside the control's bounds, from {low.tolist()} to {high.tolist()}. Give the "
+            "control that the plant has before the first step, within them."
+        )
+    return first
+
+
+def as_rate_limit(du_max: Any, du_weight: Any, m: int) -> tuple[np.ndarray, np.ndarray]:
+    """The largest move of each control, which may be infinite, and the weight of its square."""
+    most = as_vector("du_max", np.inf if du_max is None else du_max, m, "positive", repeat=True, finite=False)
+    return most, as_vector("du_weight", 0.0 if du_weight is None else du_weight, m, "non-negative", repeat=True)
+
+
 def as_state_limit(given: Any, x0: np.ndarray) -> np.ndarray:
     default = np.maximum(FAR, 1e6 * np.abs(x0))
     given = default if given is None else given

@@ -1,4 +1,4 @@
-"""The layout of an observation: the readings and then the clock, in float32. Without sensors that is [x, t/T].
+"""The layout of an observation: the readings, any parameters and then the clock, in float32. At its plainest, [x, t/T].
 
 Under an infinite horizon there is no clock, and every observation counts as one of step 0.
 """
@@ -13,41 +13,41 @@ from fbsde_gym.checks import InputError, as_floats, warn, with_nan_for_missing
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.steps.layout import Layout
 from fbsde_gym.steps.limits import within
-from fbsde_gym.tracing.arrays import Array, at_times
+from fbsde_gym.tracing.arrays import Array, namespace
 
 _LARGEST_READING = 1e30
 
 
 def layout(problem: Problem) -> Layout:
-    return _layout(problem.observed_dim, problem.is_endless)
+    return _layout(problem.observed_dim, problem.parameter_dim, problem.is_endless)
 
 
 @cache
-def _layout(readings: int, endless: bool) -> Layout:
-    return Layout(readings=readings, clock=not endless)
+def _layout(readings: int, parameters: int, endless: bool) -> Layout:
+    return Layout(readings=readings, parameters=parameters, clock=not endless)
 
 
 def bounds(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     limit = np.full(problem.observed_dim, _LARGEST_READING) if problem.has_sensors else problem.state_limit
     limit = limit.clip(max=np.finfo(np.float32).max)
+    limit = np.append(limit, np.full(problem.parameter_dim, _LARGEST_READING))
     return build(problem, -limit, 0), build(problem, limit, problem.steps)
 
 
-def measure(problem: Problem, s: np.ndarray, steps: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """The observations of the plant's states (batch, size) at steps (batch,), under standard normal errors."""
-    plant = problem.plant
-    if not problem.has_sensors:
-        return build(problem, plant.state.part(s, "x"), steps)
-    with np.errstate(all="ignore"):
-        seen = at_times(lambda s, e, t: plant.read(plant.state.split(s), e, t), problem.state_times[steps], s, errors)
-    return build(problem, within(seen, _LARGEST_READING), steps)
+def sensed(problem: Problem, s: Array, errors: Array, t: Any) -> Array:
+    """The readings and the parameters of the plant's states (batch, size), under standard normal errors."""
+    parts = problem.plant.state.split(s)
+    seen = within(problem.plant.read(parts, errors, t), _LARGEST_READING) if problem.has_sensors else parts["x"]
+    if not problem.parameters:
+        return seen
+    return namespace(s).concatenate([seen, problem.parameter_box.unscaled(parts["parameters"])], axis=-1)
 
 
 def build(problem: Problem, x: np.ndarray, step: Any) -> np.ndarray:
-    """Of readings (..., p), at one step or at one for each."""
+    """Of the readings and any parameters, side by side, at one step or at one for each."""
     blocks = layout(problem)
     observations = np.empty((*x.shape[:-1], blocks.size), dtype=np.float32)
-    observations[..., blocks["readings"]] = x
+    observations[..., : blocks["clock"].start] = x
     observations[..., blocks["clock"]] = np.asarray(step / problem.steps)[..., None]
     return observations
 
@@ -88,16 +88,19 @@ def read_rows(problem: Problem, observation: Any, may_lack: bool = False) -> tup
     rows, width = as_floats("observation", with_nan_for_missing(observation), finite=None), layout(problem).size
     if rows.ndim not in (1, 2) or rows.shape[-1] != width or not rows.size:
         seen = "readings" if problem.has_sensors else "x"
-        form = f"{seen} alone, with no clock," if problem.is_endless else f"[{seen}, t/T]"
+        seen = ", ".join([seen, *problem.parameters])
+        form = f"[{seen}]" if problem.parameters else f"{seen} alone"
+        form = f"{form}, with no clock," if problem.is_endless else f"[{seen}, t/T]"
         raise InputError(
             f"observation must be {form} of shape ({width},) or "
             f"(batch, {width}), but has shape {rows.shape}. This agent is for {problem.name}."
         )
     single, rows = rows.ndim == 1, rows.reshape(-1, width)
-    if not np.isfinite(layout(problem).part(rows, "clock") if may_lack else rows).all():
+    if not np.isfinite(rows[:, problem.observed_dim * may_lack :]).all():
         raise InputError(
             "observation must be finite, but holds a missing entry: NaN, infinite or masked. Only an estimator can "
-            "stand in for a reading, and never for t/T. Give the problem its sensor_noise, and the agent has one."
+            "stand in for a reading, and never for t/T or a parameter. Give the problem its sensor_noise, and the "
+            "agent has one."
         )
     if not problem.is_endless and np.abs(clock(rows) - 0.5).max() > 0.5 + 0.5 / problem.steps:
         warn(

@@ -20,10 +20,14 @@ class Options(TypedDict, total=False):
     discount: float | None
     cutoff: float | None
     angles: Sequence[int] | None
+    quaternions: Sequence[int] | None
     integrator: Rule | None
     substeps: int
     u_bounds: Bounds | None
     u_scale: Numbers | None
+    u0: Numbers | None
+    du_max: Numbers | None
+    du_weight: Numbers | None
     start_spread: Numbers
     start: Start | None
     state_limit: Numbers | None
@@ -33,6 +37,8 @@ class Options(TypedDict, total=False):
     sensor_noise: Numbers
     delay: int
     vary: Mapping[str, tuple[float, float]] | None
+    parameters: Mapping[str, Sequence[Numbers]] | None
+    disturbances: Numbers | None
     transforms: Sequence[Transform]
     success: Function | None
     target: Numbers | None

@@ -24,10 +24,13 @@ from fbsde_gym.problems.definition import Definition, as_labels, read_only
 from fbsde_gym.problems.fingerprint import fingerprint
 from fbsde_gym.problems.fitting.model import Fit
 from fbsde_gym.problems.functions import ModelFunction, as_batch
+from fbsde_gym.problems.geometry import Geometry
 from fbsde_gym.problems.horizon import check_rate, solved_steps, weights
+from fbsde_gym.problems.incremental import in_moves
 from fbsde_gym.problems.limits import STATE_LIMIT as STATE_LIMIT
 from fbsde_gym.problems.limits import UNCONSTRAINED_REACH
 from fbsde_gym.problems.options import Bounds, Change, FitOptions, Kicks, Options, Rule, Start
+from fbsde_gym.problems.parameters import ParameterBox
 from fbsde_gym.steps.integrators import Doubled, Integrator
 from fbsde_gym.steps.jumps import Jumps
 from fbsde_gym.steps.layout import Layout
@@ -53,18 +56,26 @@ class Problem:
         g: terminal cost `g(x)`, shape (...). Any of these five may be a constant instead. By default 0.
         R: control weight: a number, a diagonal, or a positive definite (m, m) matrix.
         x0: the start state, shape (n,). States may be in any units.
+
         horizon: the length of an episode in seconds, a multiple of `dt`. Or `math.inf`, with a `discount`.
         dt: the time step in seconds, for which each control is held.
         discount: under an infinite horizon, the rate in 1/s at which later costs count for less. There is no default.
         cutoff: under an infinite horizon, the seconds after which an episode is truncated. By default 7 / discount.
-        angles: the indices of the states, in radians, in which the model and the costs have period 2π. By default none.
         integrator: "rk4" or "euler", for the state and the running cost. By default it is Euler's, and `learn` warns if
             that is too coarse.
         substeps: the integrator's steps within each `dt`, from 1 to 64. By default 1.
+
         u_max: the paper's limit, one number or (m,). It changes the control cost to a saturating one. By default none.
         u_bounds: a hard box `(low, high)`, each a number, (m,) or None. The cost stays ½uᵀRu. By default none.
         u_scale: the size of a typical control, one number or (m,). Without limits, actions are then clipped to ±5
             u_scale. By default it is measured, and nothing is clipped.
+        u0: the control before the first step, one number or (m,). It fills the delay, and is the idle control. By
+            default 0, or the bound that is nearest to 0.
+        du_max: a hard limit on |u[k] − u[k−1]|, one number or (m,). By default none.
+        du_weight: each step also costs Σ du_weight · (u[k] − u[k−1])², for one number or (m,). By default 0.
+
+        angles: the indices of the states, in radians, in which the model and the costs have period 2π. By default none.
+        quaternions: the first index of each unit quaternion (w, x, y, z). q and −q are one state. By default none.
         start_spread: half-widths of a uniform box of starts around x0, one number or (n,). By default 0.
         start: `start(rng, count)` draws starts (count, n) from a NumPy Generator. x0 stays the nominal one. By default
             none.
@@ -72,14 +83,21 @@ class Problem:
         jumps: sudden kicks, as `Jumps(rate, mean, std)`. By default none.
         constraint: `constraint(x, t)` or `constraint(x, u, t)`, shape (...) or (..., c), to be kept ≤ 0 at every step.
             The final state has no control, so there only the entries that do not depend on one count. By default none.
+
+        parameters: `{name: (low, high)}`, each end a number or (k,): set-points, measured loads or weights. The
+            controller is told them, and they may change at any step. Each function with a parameter of that name is
+            given it, shape (...) or (..., k). An episode draws them uniformly. By default none.
+        disturbances: one number or (n,): the size of an unknown term in each state's drift, which the estimator tracks
+            as it steps or wanders. An episode draws each uniformly within ± its size. By default 0.
+        vary: `{name: (low, high)}`: constants drawn uniformly for each episode, and hidden from the controller. Each
+            function with a parameter of that name is given it, shape (...). The problem's own methods use the middle of
+            the range, as they do for `parameters`. By default none.
         observe: `observe(x, t)`, shape (..., p): what the controller sees. Or the indices of the states that it sees.
             By default it sees them all.
         sensor_noise: the standard deviation of the noise on each reading, one number or (p,), drawn at every step. By
             default 0.
-        delay: an action is applied this many steps later, from 0 to 100. Until then the control is 0. By default 0.
-        vary: `{name: (low, high)}`: constants drawn uniformly for each episode, and hidden from the controller. Each
-            function with a parameter of that name is given it, shape (...). The problem's own methods use the middle of
-            the range. By default none.
+        delay: an action is applied this many steps later, from 0 to 100. Until then the control is `u0`. By default 0.
+
         transforms: features of your own, each a function from a `Step` to a `Step`. By default none.
         success: `success(x)`, whether final states (..., n) count as a success. By default none.
         target: a state (n,) to mark in plots. By default none.
@@ -117,6 +135,7 @@ class Problem:
     noise_dim: int
     increment_dim: int
     observed_dim: int
+    parameter_dim: int
     delay: int
     horizon: float
     dt: float
@@ -127,6 +146,8 @@ class Problem:
     is_endless: bool
     is_affine: bool
     is_discrete: bool
+    is_augmented: bool
+    is_incremental: bool
     several_starts: bool
     has_sensors: bool
     has_hidden_box: bool
@@ -137,6 +158,10 @@ class Problem:
     start_spread: np.ndarray
     state_limit: np.ndarray
     idle_control: np.ndarray
+    du_max: np.ndarray
+    du_weight: np.ndarray
+    disturbances: np.ndarray
+    exogenous: np.ndarray
     sensor_noise: np.ndarray
     times: np.ndarray
     state_times: np.ndarray
@@ -146,12 +171,17 @@ class Problem:
     R: np.ndarray
     u_max: np.ndarray | None
     u_bounds: np.ndarray | None
+    u0: np.ndarray | None
     target: np.ndarray | None
     probe_times: list[float]
     state_names: tuple[str, ...]
     control_names: tuple[str, ...]
     angles: tuple[int, ...]
+    quaternions: tuple[int, ...]
+    geometry: Geometry
     vary: dict[str, tuple[float, float]]
+    parameters: dict[str, tuple[Any, Any]]
+    parameter_box: ParameterBox
     jumps: Jumps | None
     scheme: Integrator
     layout: Layout
@@ -179,25 +209,36 @@ class Problem:
         g: Term = 0,
         R: Numbers,
         x0: Numbers,
+        # Time
         horizon: float,
         dt: float,
         discount: float | None = None,
         cutoff: float | None = None,
-        angles: Sequence[int] | None = None,
         integrator: Rule | None = None,
         substeps: int = 1,
+        # The control
         u_max: Numbers | None = None,
         u_bounds: Bounds | None = None,
         u_scale: Numbers | None = None,
+        u0: Numbers | None = None,
+        du_max: Numbers | None = None,
+        du_weight: Numbers | None = None,
+        # The state
+        angles: Sequence[int] | None = None,
+        quaternions: Sequence[int] | None = None,
         start_spread: Numbers = 0.0,
         start: Start | None = None,
         state_limit: Numbers | None = None,
         jumps: Kicks | None = None,
         constraint: Function | None = None,
+        # What the controller knows, and when
+        parameters: Mapping[str, Sequence[Numbers]] | None = None,
+        disturbances: Numbers | None = None,
+        vary: Mapping[str, tuple[float, float]] | None = None,
         observe: Function | Sequence[int] | None = None,
         sensor_noise: Numbers = 0.0,
         delay: int = 0,
-        vary: Mapping[str, tuple[float, float]] | None = None,
+        # Extensions and labels
         transforms: Sequence[Transform] = (),
         success: Function | None = None,
         target: Numbers | None = None,
@@ -621,8 +662,11 @@ class Problem:
 
     @cached_property
     def augmented(self) -> Problem:
-        """The same task, with the constants of `vary` among its states, each scaled to run from −1 to 1."""
-        return self.rebuilt(**derived.with_constants_as_states(self.definition)) if self.vary else self
+        """The same task, with the constants of `vary`, the disturbances and the parameters among its states.
+
+        Each is scaled to run from −1 to 1.
+        """
+        return _build(self._arguments | derived.with_further_states(self.definition)) if self.is_augmented else self
 
     @cached_property
     def undelayed(self) -> Problem:
@@ -634,12 +678,21 @@ class Problem:
     def fully_observed(self) -> Problem:
         """`undelayed` without its sensors. Policies and plans are for this, and an estimator gives its state.
 
-        An infinite horizon is cut off where those end, whatever the episodes' own length.
+        An infinite horizon is cut off where those end, whatever the episodes' own length. Under `du_max` or
+        `du_weight`, its last states are the last control, and its control is the move from that.
         """
         changes: dict[str, Any] = {"observe": None, "sensor_noise": 0.0} if self.needs_filter else {}
         if self.is_endless and self.undelayed.steps != (steps := solved_steps(self.discount, self.dt)):
             changes["cutoff"] = steps * self.dt
-        return self.undelayed.rebuilt(**changes) if changes else self.undelayed
+        told = self.undelayed.rebuilt(**changes) if changes else self.undelayed
+        return (
+            _build(in_moves(told.definition, self.control_bounds, told.control_size)) if self.is_incremental else told
+        )
+
+    @cached_property
+    def policy_layout(self) -> Layout:
+        """Of the state of `fully_observed`."""
+        return Layout(augmented=self.layout.size, last=self.control_dim * self.is_incremental)
 
     @cached_property
     def weights(self) -> np.ndarray:

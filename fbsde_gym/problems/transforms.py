@@ -33,7 +33,8 @@ def as_transforms(given: Any, x0: np.ndarray, idle: np.ndarray) -> tuple[Transfo
 
 def on_a_block(transform: Transform, layout: Layout, step: Step) -> Step:
     """For a step whose x is all of `layout`: the transform still sees those blocks apart."""
-    return _Regrouped(transform(_Regrouped(step, layout)), step.state)
+    others = Layout(**{name: shape for name, shape in step.state.shapes.items() if name != "x"})
+    return _Regrouped(transform(_Regrouped(step, layout + others)), step.state)
 
 
 class Mixing(Step):

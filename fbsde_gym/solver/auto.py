@@ -27,6 +27,8 @@ class Facts(NamedTuple):
     convex: bool = False  # linear dynamics and quadratic costs along the plan
     unconstrained_lq: bool = False  # and constant noise and no limits too
     endless: bool = False
+    many_states: bool = False  # too many for a critic to be precise
+    saturates: bool = False  # whether changes of a set-point or a disturbance meet limits on the control
 
 
 class Scores(NamedTuple):
@@ -36,6 +38,7 @@ class Scores(NamedTuple):
     grid_value: float = math.nan  # grid DP's own figure for its cost
     trial_stages: int = 1  # how many the latest trial has run
     plan_saves: float = 0.0  # without noise, over the best policy so far, as a share of the cost
+    stranded: float = 0.0  # the share of the starts from which the curriculum's policy stays far from the goal
 
 
 class Route(NamedTuple):
@@ -64,8 +67,9 @@ def choose_route(facts: Facts, scores: Scores) -> Route:
         reason = f"Trained from the initialiser that you chose, {facts.init}. No other was tried."
         return Route(facts.init, _CHOSEN_SCHEDULES.get(facts.init, "full"), reason)
     plan, searching = scores.plan, facts.may_search and facts.init == "auto"
-    if facts.endless and searching and facts.windows and facts.guesses is None and not facts.convex:
-        return _without_end(scores)
+    nonlinear = facts.saturates or not facts.convex
+    if facts.endless and searching and facts.windows and facts.guesses is None and nonlinear:
+        return _without_end(facts, scores)
     if plan is None or (facts.init == "auto" and not _is_near(plan, scores.zero_control)):
         cause = "iLQR gave no plan that beats zero control" if facts.planned else "warm_start is off"
         if searching:
@@ -100,9 +104,19 @@ def choose_route(facts: Facts, scores: Scores) -> Route:
     return Route("ilqr", schedule, f"Fine-tuned the iLQR plan with no further search: {_residual(tuned)}.")
 
 
-def _without_end(scores: Scores) -> Route:
+def _without_end(facts: Facts, scores: Scores) -> Route:
     """One law must serve both on the way to the goal and there, so no plan can vouch for it."""
     holds = scores.plan is not None and scores.plan.merit < scores.zero_control.merit - RECIPE.near * scores.plan.size
+    if (
+        facts.many_states
+        and scores.plan is not None
+        and ("curriculum" in scores.trials or scores.plan_saves < RECIPE.other_way)
+    ):
+        reason = "Trained from LQR about the goal, on starts ever further from it."
+        if "curriculum" not in scores.trials:
+            return Route("curriculum", "after_curriculum", reason, trial=0)
+        doubt = scores.stranded > RECIPE.stranded or scores.plan_saves > RECIPE.plan_saves
+        return Route("curriculum", "after_curriculum", reason, second_search=doubt)
     if holds and "ilqr" not in scores.trials:
         return Route("ilqr", "before_search", "Began to fine-tune LQR about the goal.", trial=1)
     if scores.plan_saves > RECIPE.plan_saves:

@@ -11,7 +11,7 @@ from fbsde_gym.solver import scales
 from fbsde_gym.solver.adam import Adam
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters
-from fbsde_gym.solver.objectives import Chance, Paper, Robust, cost_size, loss_and_gradient
+from fbsde_gym.solver.objectives import Chance, Paper, Robust, ShareOfSteps, cost_size, loss_and_gradient
 from fbsde_gym.solver.recipe import RECIPE, Stage
 from fbsde_gym.solver.sampling import PathSource
 from fbsde_gym.solver.settings import Settings
@@ -75,7 +75,8 @@ class Descent:
         self._parameters = parameters._replace(cost_size=size, adjoint_scale=spread / size / stage.adjoint_clip)
 
         multiplier = candidate.multiplier or RECIPE.first_multiplier
-        self._chance = None if problem.constraint is None else Chance(settings.violation_rate, multiplier)
+        kind = ShareOfSteps if problem.is_endless else Chance
+        self._chance = None if problem.constraint is None else kind(settings.violation_rate, multiplier)
         self._objective, self._divergence = _objective(engine, settings, stage, size, offset, self._chance), None
         # A tail's estimate is too noisy for a trend, a multiplier raises the loss on purpose, and cloning is stable.
         if isinstance(self._objective, Robust) and stage.variance and not (self._chance or settings.cvar):

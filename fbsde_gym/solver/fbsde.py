@@ -23,6 +23,8 @@ from fbsde_gym.control import heads
 from fbsde_gym.control.controller import Controller
 from fbsde_gym.problems import horizon, observation
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver import changes
+from fbsde_gym.solver.recipe import SEARCH
 from fbsde_gym.steps.delay import shifted
 from fbsde_gym.steps.horizon import Counted
 from fbsde_gym.steps.layout import Layout, Parts
@@ -85,7 +87,7 @@ class FBSDE:
 
     @cached_property
     def carry(self) -> Layout:
-        """What a path carries. The peak is the constraint's worst so far."""
+        """What a path carries. The peak is the constraint's worst so far: see `_peak`."""
         controller, task = self.controller, self.controller.task
         own = self.plant.state + Layout(J=(), M=(), peak=())
         if controller.estimator is None:
@@ -95,7 +97,8 @@ class FBSDE:
 
     @cached_property
     def noise(self) -> Layout:
-        return self.plant.noise + Layout(errors=int(np.count_nonzero(self.controller.task.sensor_noise)))
+        errors = int(np.count_nonzero(self.controller.task.sensor_noise))
+        return self.plant.noise + Layout(errors=errors, changes=changes.layout(self.problem).size)
 
     @cached_property
     def parameters(self) -> Layout:
@@ -106,7 +109,8 @@ class FBSDE:
     @cached_property
     def blank(self) -> np.ndarray:
         """The first carry of a controller that is told the state, but for that state."""
-        return self.carry.join(dict.fromkeys(self.carry.shapes, 0.0) | {"peak": NO_PEAK}, like=np.zeros(1))
+        peak = 0.0 if self.problem.is_endless else NO_PEAK
+        return self.carry.join(dict.fromkeys(self.carry.shapes, 0.0) | {"peak": peak}, like=np.zeros(1))
 
     def packed(self, parameters: RolloutParameters) -> np.ndarray:
         return self.parameters.join(parameters._asdict(), like=np.zeros(1))
@@ -143,10 +147,14 @@ class FBSDE:
         M = c["M"] + weight * choose(c["ended"], 0.0, xp.sum(z * dw, axis=-1))
         tallies = {"J": J + weight * cost, "M": M, "peak": self._peak(c, applied, parameters, t)}
         following = controller.record(c, u, t) | {name: s[name] for name in self.plant.state.shapes} | tallies
+        then, task = steps_later(t, 1, problem.dt), controller.task
+        if changes.layout(problem).size:
+            following = changes.applied(problem, following, w["changes"], parameters.constraint_size, then)
         if controller.estimator is not None:
-            then = steps_later(t, 1, problem.dt)
-            seen, queue = shifted(c["readings"], self._read(s["x"], w["errors"], then))
-            following = controller.observe(following | {"begun": True}, seen, then) | {"readings": queue}
+            whole = task.policy_layout.part(following["x"], "augmented")
+            seen, queue = shifted(c["readings"], self._read(whole, w["errors"], then))
+            given = task.layout.part(whole, "parameters")
+            following = controller.observe(following | {"begun": True}, seen, given, then) | {"readings": queue}
         return self.carry.join(following)
 
     def finish(self, carry: Array, parameters: RolloutParameters) -> Array:
@@ -154,7 +162,8 @@ class FBSDE:
         c = self.carry.split(carry)
         weight = parameters.terminal_weight + 0 * c["ended"]  # 0 before the horizon, where g need not be finite
         J = c["J"] + choose(weight > 0, weight * self.plant.final(c), 0.0)
-        return namespace(carry).stack([J, c["M"], self._peak(c, None, parameters, self.problem.duration)], axis=-1)
+        peak = c["peak"] if self.problem.is_endless else self._peak(c, None, parameters, self.problem.duration)
+        return namespace(carry).stack([J, c["M"], peak], axis=-1)
 
     def clipped_adjoint(self, d_carry: Array, parameters: RolloutParameters) -> Array:
         """Adjoint clipping: a path's derivative in x, shrunk to where |adjoint_scale · ∂J/∂x| is at most 1.
@@ -173,17 +182,21 @@ class FBSDE:
         x, J, readings = plant.draw_starts(rng, count), np.zeros(count), []
         idle = np.tile(task.idle_control, (count, 1))
         for k, t in enumerate(task.times[: task.delay + 1].tolist()):
-            readings.append(plant.readings(x, t) + task.sensor_noise * rng.standard_normal((count, task.observed_dim)))
+            errors = task.sensor_noise * rng.standard_normal((count, task.observed_dim))
+            readings.append(plant.readings(x, t)[:, : task.observed_dim] + errors)
             if k < task.delay:
                 x, cost = plant.dynamics(x, idle, t, **plant.dynamics.sample(rng, count))
                 x, J = plant.dynamics.bounded({"x": x})["x"], J + task.weights[k] * cost
         return self.carry_at(x, J, np.stack(readings, axis=1)).T
 
     def carry_at(self, x: np.ndarray, J: np.ndarray, readings: np.ndarray) -> np.ndarray:
-        """From the readings (count, delay + 1, p) so far, of which the controller has taken in the first."""
-        controller, count = self.controller, len(x)
-        seen = observation.layout(controller.task).join({"readings": readings[:, 0], "clock": 0.0}, like=x)
-        context = controller.stages["before"](np.zeros(count, int), np.zeros((count, controller.memory.size)), seen)
+        """From augmented states and the readings (count, delay + 1, p) so far. The controller has seen the first."""
+        controller, task, count = self.controller, self.controller.task, len(x)
+        given = task.parameter_box.unscaled(task.layout.part(x, "parameters"))
+        seen = observation.layout(task).join({"readings": readings[:, 0], "parameters": given, "clock": 0.0}, like=x)
+        blank = np.zeros((count, controller.memory.size)), seen, np.full((count, task.control_dim), np.nan)
+        context = controller.stages["before"](np.zeros(count, int), *blank)
+        x = task.policy_layout.join({"augmented": x, "last": self.problem.x0[task.policy_layout["last"]]}, like=x)
         own = {"x": x, "J": J, "readings": readings[:, 1:]}
         return self.carry.join(self.carry.split(self.blank) | controller.context.split(context) | own, like=x)
 
@@ -194,7 +207,8 @@ class FBSDE:
     def _read(self, x: Array, errors: Array, t: Any) -> Array:
         """Rounding has no slope, so a reading passes on that of its mean, as the straight-through estimator does."""
         task, estimator = self.controller.task, self.controller.estimator
-        readings, noise = task.undelayed.readings(x, t), np.diag(task.sensor_noise)[task.sensor_noise > 0]
+        readings = task.undelayed.readings(x, t)[..., : task.observed_dim]
+        noise = np.diag(task.sensor_noise)[task.sensor_noise > 0]
         if task.needs_filter and estimator and estimator.filter.sensors.rounds:
             mean = estimator.filter.sensors.expected(x, steps_later(t, task.delay, task.dt))
             readings = mean + detached(readings - mean)
@@ -209,8 +223,19 @@ class FBSDE:
         weight = problem.step_discount**self.controller.task.delay * weight
         return choose(elapsed >= first, weight * (1 + share * parameters.terminal_weight), weight)
 
+    def _excess(self, c: Parts, u: Array, parameters: RolloutParameters, t: Any) -> Array:
+        """The constraint's worst entry, in its own scale."""
+        values = self.plant.violation(c, u, t) / parameters.constraint_size
+        return namespace(values).max(values, axis=-1)
+
     def _peak(self, c: Parts, u: Array, parameters: RolloutParameters, t: Any) -> Array:
-        if (values := self.plant.violation(c, u, t)) is None:
+        """Under an infinite horizon, the discounted share of steps that break the constraint, with a hinge's slope."""
+        if self.problem.constraint is None:
             return c["peak"]
-        xp = namespace(values)
-        return xp.maximum(c["peak"], xp.max(values / parameters.constraint_size, axis=-1))
+        xp, excess = namespace(c["peak"]), self._excess(c, u, parameters, t)
+        if not self.problem.is_endless:
+            return xp.maximum(c["peak"], excess)
+        hinge, share = xp.maximum(excess + SEARCH.constraint_margin, 0.0), 1 - self.problem.step_discount
+        return c["peak"] + share * self._weight(c, parameters) * (
+            choose(excess > 0, 1.0, 0.0) + (hinge - detached(hinge))
+        )

@@ -9,7 +9,7 @@ import numpy as np
 
 from fbsde_gym.checks import InputError
 from fbsde_gym.control.networks import Policy
-from fbsde_gym.planning.plans import Planner
+from fbsde_gym.planning.plans import Plan, Planner
 from fbsde_gym.solver import cloning, scales
 from fbsde_gym.solver.auto import Facts, Route, Scores, choose_route
 from fbsde_gym.solver.descent import Candidate
@@ -17,13 +17,16 @@ from fbsde_gym.solver.diagnosis.finer_steps import unstable_steps
 from fbsde_gym.solver.engines import OpenEngine
 from fbsde_gym.solver.fbsde import RolloutParameters
 from fbsde_gym.solver.initialisers import INITIALISERS, checked, dp_cloning, ilqr, name_of
-from fbsde_gym.solver.recipe import RECIPE, SEARCH
+from fbsde_gym.solver.initialisers.actor_critic.windows import Windowed
+from fbsde_gym.solver.initialisers.curriculum import Curriculum
+from fbsde_gym.solver.recipe import CURRICULUM, RECIPE, SEARCH, Stage
 from fbsde_gym.solver.sampling import stream
 from fbsde_gym.solver.search import Search
-from fbsde_gym.solver.train import Trainer
+from fbsde_gym.solver.train import CONVERGENCE, Trainer
 from fbsde_gym.solver.validate import Score
 
 _TRIAL_SHARE = 0.3  # of the time that is left
+_LONG = ("actor_critic", "curriculum")  # these initialisers are most of training
 
 
 class Initialisation:
@@ -48,7 +51,7 @@ class Initialisation:
                 facts = facts._replace(grid=False)
             route = choose_route(facts, scores._replace(plan_saves=self._plan_saves()))
             if route.initialiser != taken:
-                with trainer.timer.share(SEARCH.time_share if route.initialiser == "actor_critic" else _TRIAL_SHARE):
+                with trainer.timer.share(SEARCH.time_share if route.initialiser in _LONG else _TRIAL_SHARE):
                     trainer.begin(self._start(route), route.schedule)
             if route.trial is None:
                 break
@@ -57,6 +60,7 @@ class Initialisation:
             taken, reached = route.initialiser, state.current or state.policy
             trials = {**scores.trials, taken: trainer.consider(reached)}
             scores = scores._replace(trials=trials, trial_stages=route.trial, grid_value=self._grid_value)
+            scores = scores._replace(stranded=self._stranded(reached)) if taken == "curriculum" else scores
             self._planned = reached if taken == "ilqr" else self._planned
         # The planner's minima say nothing where feedback has beaten them all by far.
         if self._planner and not trainer.best.cost < facts.noise_free_cost - RECIPE.near * trainer.best.size:
@@ -100,6 +104,8 @@ class Initialisation:
             windows=self._engine.name == "compiled" and settings.suit_the_search(problem),
             convex=convex,
             endless=problem.is_endless,
+            many_states=problem.state_dim >= CURRICULUM.fewest_states and problem.several_starts,
+            saturates=bool(problem.exogenous.any() and np.isfinite(problem.model.bounds).any()),
             unconstrained_lq=convex and constant_noise and bool(np.isinf(problem.model.bounds).all()),
         )
 
@@ -111,7 +117,12 @@ class Initialisation:
         blank = scales.initial_policy(problem, state.head, self._engine.architecture, rng)
         sizes = scales.measure(self._engine, plans[0] if plans else blank, trainer.sampler("sizes").draw(128))
         if plans:
-            blank = replace(blank, center=plans[0].center, spread=plans[0].spread, z_scale=sizes.outputs)
+            blank = replace(blank, center=plans[0].center, spread=plans[0].spread)
+            blank = (
+                scales.with_output_scale(blank, sizes.outputs)
+                if problem.u0 is not None
+                else replace(blank, z_scale=sizes.outputs)
+            )
         control = sizes.control if plans else problem.control_size
         state.progress.control_size, state.progress.constraint_size = control.tolist(), sizes.constraint.tolist()
         parameters = trainer.paths.parameters._replace(control_size=control, constraint_size=sizes.constraint)
@@ -140,12 +151,25 @@ class Initialisation:
         J = np.fmin(*(self._engine.forward(law, *calm, RolloutParameters(), False).J[0] for law in laws))
         return float(np.nan_to_num((J - state.plan.cost) / self._trainer.best.size, nan=np.inf))
 
+    def _stranded(self, policy: Policy) -> float:
+        """Without noise: the share of paths whose rate of cost hardly falls towards that at the goal."""
+        problem, plan = self._problem, self._trainer.state.plan
+        assert plan is not None
+        starts, noise, _ = self._trainer.sampler("stranded").draw(256)
+        self._engine.forward(policy, starts, 0 * noise, RolloutParameters())
+        J = self._engine.fbsde.rows(self._engine.paths()[0], "J")
+        rates = np.diff(J, axis=0) / problem.weights_with_tail[:, None] - problem.step_cost(plan.x[-1], plan.u[-1], 0.0)
+        usual = np.median(np.average(rates, axis=0, weights=problem.weights))
+        return float(np.mean(~(rates[problem.steps // 2] < RECIPE.near * usual)))
+
     def _start(self, route: Route) -> Candidate:
         if route.initialiser == "ilqr":
             assert self._planned is not None
             return Candidate(self._planned)
         if route.initialiser == "random":
             return Candidate(self._blank, scaled=False)
+        if route.initialiser == "curriculum":
+            return self._curriculum()
         self._trainer.validate_on(self._trainer.paths.enough_for(self._trainer.best))
         guesses = None if self._settings.guesses == "auto" else self._settings.guesses
         options: dict[str, Any] = {name: {"planner": self._planner} for name in ("plan_cloning", "dp_cloning")}
@@ -164,6 +188,24 @@ class Initialisation:
             return self._multistart(found, all_of_them=guesses is not None)
         policies = [each if isinstance(each, Policy) else self._clone(each, i) for i, each in enumerate(found)]
         return Candidate(policies[0] if route.trial is not None else self._best_of(policies)[0])
+
+    def _curriculum(self) -> Candidate:
+        trainer, whole, state = self._trainer, self._problem, self._trainer.state
+        assert isinstance(state.plan, Plan)
+        steps = int(np.clip(CURRICULUM.path / (whole.discount * whole.dt), min(whole.steps, 24), whole.steps))
+        law = ilqr.as_policy(whole, state.head, self._engine.architecture, state.plan)
+        fbsde = Windowed(whole.rebuilt(cutoff=steps * whole.dt), state.head)
+        parameters = trainer.paths.parameters._replace(control_size=whole.control_size)
+        with self._open_engine(fbsde, law.lasting(steps)) as engine:
+            chance = self._stream("curriculum"), self._settings.violation_rate
+            method = Curriculum(engine, law, state.plan.x[-1], parameters, *chance)
+            work = trainer.work_of(Stage(1, CURRICULUM.batch, 0.0)) * (2 - CURRICULUM.trained) * steps / whole.steps
+            iterations = math.ceil(min(CURRICULUM.iterations, CURRICULUM.budget / work))
+            try:
+                trainer.run(method, iterations, work, "curriculum", CONVERGENCE, trainer.paths)
+            finally:  # Ctrl-C too keeps the best
+                trainer.consider(method.candidate.policy)
+        return method.candidate
 
     def _multistart(self, policies: list[Any], all_of_them: bool) -> Candidate:
         """The best after the continuation schedule. A policy that rests on a plan needs only its last stage."""

@@ -11,9 +11,10 @@ import numpy as np
 
 from fbsde_gym.control.networks import Policy
 from fbsde_gym.problems.constraints import MARGIN
+from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters, Totals
-from fbsde_gym.solver.recipe import RECIPE
+from fbsde_gym.solver.recipe import RECIPE, SEARCH
 from fbsde_gym.solver.sampling import Paths
 
 _ROUNDING = 5e-7  # of a constraint's scale
@@ -78,10 +79,15 @@ def is_broken(peak: np.ndarray) -> np.ndarray:
     return np.asarray(~(peak <= -MARGIN / 4) & ~(np.abs(peak) <= _ROUNDING))
 
 
-def infeasibility(peak: np.ndarray, weights: np.ndarray | None, rate: float) -> float:
+def violation_shares(problem: Problem, peak: np.ndarray) -> np.ndarray:
+    """What each path adds to the violation rate."""
+    return np.nan_to_num(peak, nan=1.0) if problem.is_endless else is_broken(peak)
+
+
+def infeasibility(problem: Problem, peak: np.ndarray, weights: np.ndarray | None, rate: float) -> float:
     """In cost sizes: a policy that keeps to the violation rate beats any like it that does not."""
     shares = _shares(weights, len(peak))
-    excess = float(shares @ is_broken(peak)) / (RECIPE.violation_accepted * rate) - 1
+    excess = float(shares @ violation_shares(problem, peak)) / (RECIPE.violation_accepted * rate) - 1
     return 0.0 if excess <= 0 else min(excess, 10.0) + 1e2 * float(shares @ np.nan_to_num(peak, nan=1).clip(0, 1e3))
 
 
@@ -98,6 +104,18 @@ class Chance:
         change = min((broken - aim) / max(aim, 1 / len(peak)), 3.0)
         self.multiplier = min(max(self.multiplier * math.exp(RECIPE.multiplier_rate * change), least), most)
         return self.multiplier * worst(np.nan_to_num(peak), shares, min(1.0, max(broken, 3 * aim, 8 / len(peak))))
+
+
+class ShareOfSteps(Chance):
+    """For an infinite horizon. The multiplier never falls below an exact penalty's, so violations stay small."""
+
+    def cotangent(self, peak: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        self.ascend(float(shares @ np.nan_to_num(peak, nan=1.0)), RECIPE.multiplier_rate)
+        return self.multiplier * shares
+
+    def ascend(self, broken: float, step: float) -> None:
+        change = min(broken / (RECIPE.violation_aim * self.rate) - 1, 3.0)
+        self.multiplier = float(np.clip(self.multiplier * math.exp(step * change), SEARCH.penalty, SEARCH.most_penalty))
 
 
 @dataclass(frozen=True)

@@ -68,6 +68,8 @@ _SCHEDULES = {
         stage._replace(adjoint_clip=1.0, gradient_clip=3.0)
         for stage in _closing((150, 128, 0.018), (200, 256, 0.018), (200, 256, 0.009))
     ),
+    # From the curriculum, which needs no more unless `learn` is called again.
+    "after_curriculum": _closing((100, 64, 0.01)),
     # From the search's penalty on violations to the constraint's own rate.
     "meeting_the_constraint": (Stage(500, 256, 0.1, variance=0.1),),
     # From a policy that is still far from the optimum.
@@ -99,6 +101,8 @@ class Recipe:
     convex_gain: float = 0.005  # a convex problem whose plan gains less in fine-tuning has no other minimum
     beyond_the_plan: float = 0.1  # where noise or the starts add more to its cost, another strategy may pay
     plan_saves: float = 0.03  # a plan that beats a policy without a clock by more than this takes another way
+    other_way: float = 1.0  # and by more than this, LQR does not get there from x0 at all
+    stranded: float = 0.25  # of the starts. Fewer may have set-points that are out of reach.
     noise_saving: float = 1e-3  # noise only ever adds to a convex value, so a larger saving is a sign of other minima
 
     # Initialisers
@@ -157,12 +161,14 @@ class Recipe:
     paths_for_starts: float = 4096.0
     paths_for_tail: float = 3e3  # over cvar
     value_error: float = 5e-4  # of the final estimate
-    value_steps: int = 5000  # at most, of its paths under an infinite horizon
+    value_steps: int = 5000  # at most, of its paths under an infinite horizon…
+    longer_paths: float = 1.25  # …which are worth another kernel from this many times training's
     largest_weight: float = 1e6  # far beyond it, a good float32 score can be an accident of overflow
 
     # Work is counted, not timed, so that a seed gives the same run anywhere. A unit is about a compiled core-second.
     budget: float = 25.0
     stage_share: float = 0.4  # of the budget, beyond which a stage's batch is halved
+    dearest_loop: float = 2.0  # times the budget. If a first stage behind the estimator takes more, none runs.
     overrun: float = 1.2  # times the budget, beyond which no further stage begins
     multistart_share: float = 0.15  # of the budget, after which no further candidate begins
     cloning_share: float = 0.25  # of the budget, for each stage of cloning
@@ -177,6 +183,16 @@ class Recipe:
     diagnosis_seconds: tuple[float, float] = (0.2, 1e-3)  # and for each step of an episode…
     diagnosis_share: float = 0.3  # …up to this share of the limit
     callback_every: int = 25  # iterations
+
+    # The trained range and the steady-state target
+    range_paths: int = 512
+    range_steps: int = 256  # of each, at most
+    range_margin: float = 0.25  # of a state's range, on each side, as a sample misses the rare paths
+    reach_steps: int = 5  # a state that stands still gets the range that a typical control gives it in this many
+    disturbance_range: float = 2.0  # times its size, at least, as an estimate overshoots
+    parameter_margin: float = 0.1  # of half a parameter's range
+    dearer_target: float = 0.005  # a correction towards the target is dropped if it costs this much…
+    riskier_target: float = 0.002  # …or breaks the constraint at this share of the steps more
 
     # The diagnosis warns beyond these
     diagnosis_episodes: int = 192
@@ -203,9 +219,11 @@ class Recipe:
     lost_track: float = 5.0  # the filter's rms error over an episode, in its own standard deviations
     large_error: float = 10.0  # times a state's spread. If the readings leave…
     unseen_share: float = 0.1  # …this share of such an error's variance, they cannot see that state
-    long_run: int = 10  # times the steps that an infinite horizon trains on
+    long_run: tuple[int, int] = (10, 4)  # times the steps that an infinite horizon trains on, and beside step responses
     long_episodes: int = 64
     drift: float = 0.05  # of the discounted mean rate of cost, beyond three times a high rate at the end of training
+    offset: float = 0.02  # after a step, of half the output's range
+    trade_off: float = 0.002  # likewise, for an offset that the cost itself prefers. It is noted, and is no warning.
     too_many_violations: float = 1.1  # times violation_rate
 
 
@@ -246,6 +264,10 @@ class SearchRecipe:
     saturation_weight: float = 0.05  # …where this share of the cost pulls it back
     penalty: float = 30.0  # for a violation of one scale at every step…
     constraint_margin: float = 0.02  # …which begins this far inside the constraint
+    most_penalty: float = 300.0  # under an infinite horizon it rises up to this, while too many steps break it…
+    multiplier_rate: float = 0.05  # …by this at each refresh…
+    ascent_from: float = 0.5  # …once exploration has fallen to this
+    changed_share: float = 0.25  # of the windows, which begin just after a change of a parameter or a disturbance
 
     # Exploration
     extra_noise: float = 1.2  # at first and with several starts, so that the value is smooth across their borders
@@ -275,4 +297,29 @@ class SearchRecipe:
     target_rate: float = 0.15  # how far the target network moves at each iteration
 
 
-RECIPE, SEARCH = Recipe(), SearchRecipe()
+@dataclass(frozen=True)
+class CurriculumRecipe:
+    """Short paths from LQR. Costs are in units of a typical path's under LQR."""
+
+    fewest_states: int = 8  # with fewer, the search does better, and also finds other strategies
+    iterations: int = 1000
+    budget: float = 20.0  # at most, in the units of `Recipe.budget`
+    batch: int = 64
+    path: float = 0.75  # times 1 / discount. Its last quarter stands for all later time.
+    trained: float = 0.6  # the share of a path whose actions train
+    rate: float = 0.01
+    first_reach: float = 0.5  # of the starts' distance from the goal…
+    widening: float = 0.3  # …which is whole after this share of the iterations
+    carried_on: float = 0.35  # the share of paths that begin where an earlier one's trained part ended…
+    changed: float = 0.75  # …and the share of those whose parameters and disturbances change there
+    typical: float = 0.3  # the quantile of the costs under LQR, which may fail from most starts
+    success: float = 3.0
+    lost: float = 10.0  # a dearer path counts for less and less
+    spread: float = 1.5  # of the inputs, times their rms
+    output: float = 0.3  # of a typical control, for an output of 1
+    biases: float = 0.5
+    adjoint_clip: float = 3.0
+    multiplier_rate: float = 0.004
+
+
+RECIPE, SEARCH, CURRICULUM = Recipe(), SearchRecipe(), CurriculumRecipe()

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from fbsde_gym.control.networks import Architecture, Policy
+from fbsde_gym.solver import changes
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
 from fbsde_gym.solver.recipe import RECIPE
@@ -39,10 +40,13 @@ def stream(seed: int, *purpose: str | int) -> np.random.Generator:
 
 
 class Sampler:
-    """Each row of Δw is a random run from one pool of normal numbers: drawing afresh would outlast the rollout."""
+    """Each row of Δw is a random run from one pool of normal numbers: drawing afresh would outlast the rollout.
 
-    def __init__(self, fbsde: FBSDE, rng: np.random.Generator) -> None:
-        self._fbsde, self._rng = fbsde, rng
+    The paths of one that is `changing` meet changes of their parameters and disturbances.
+    """
+
+    def __init__(self, fbsde: FBSDE, rng: np.random.Generator, changing: bool = False) -> None:
+        self._fbsde, self._rng, self._changing = fbsde, rng, changing
         self._pool, self._rows = np.zeros(0, np.float32), np.zeros((0, 0), np.float32)
         self._spare, self._at_a_time = np.zeros((0, 0)), 0
 
@@ -55,6 +59,10 @@ class Sampler:
         if self._rows.shape[1] != batch:
             self._refill(batch)
         noise = self._rows[self._rng.integers(len(self._rows), size=(steps, self._fbsde.noise.size))]
+        if "changes" in self._fbsde.noise and (later := noise[:, self._fbsde.noise["changes"]]).size:
+            later[:] = 0
+            if self._changing:
+                changes.draw(self._fbsde.problem, self._rng, later)
         return noise, self._add_kicks(noise, jump_boost) if "kicks" in self._fbsde.noise.shapes else None
 
     def _refill(self, batch: int) -> None:

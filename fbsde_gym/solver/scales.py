@@ -11,7 +11,6 @@ import numpy as np
 from fbsde_gym.control import heads
 from fbsde_gym.control.networks import Architecture, Policy
 from fbsde_gym.problems import constraints
-from fbsde_gym.problems.angles import features
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters
@@ -53,10 +52,18 @@ def output_scales(
 
 def initial_policy(problem: Problem, head: str, shape: Architecture, rng: np.random.Generator) -> Policy:
     """Almost zero control. An output of 1 means a control of about `control_size`."""
-    center = np.tile(np.append(features(problem.x0, problem.angles), 0.0)[: shape.inputs], (problem.steps, 1))
+    center = np.tile(np.append(problem.geometry.features(problem.x0), 0.0)[: shape.inputs], (problem.steps, 1))
     spread = np.maximum(np.abs(center), 1.0)
     z_scale = output_scales(problem, head, problem.control_size, problem.probe_states)
-    return Policy(shape, fresh_weights(problem, shape, rng), center, spread, z_scale)
+    return at_rest(problem, head, Policy(shape, fresh_weights(problem, shape, rng), center, spread, z_scale))
+
+
+def at_rest(problem: Problem, head: str, policy: Policy) -> Policy:
+    """An untrained policy, made to give about `u0`."""
+    if problem.u0 is not None and head == "control":
+        direct = heads.layout(problem, head)["direct"]
+        policy.architecture.layers(policy.weights)[-1][:, -1, direct] += problem.u0 / policy.z_scale[direct]
+    return policy
 
 
 def with_output_scale(policy: Policy, z_scale: np.ndarray) -> Policy:

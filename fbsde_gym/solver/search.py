@@ -52,13 +52,15 @@ class Search:
         region = region.with_cost(size) if fbsde.tail else region
         signals = time_signals(problem) if self._shape.kind == "fc" else None
         actor = new_actor(fbsde, replace(self._shape, kind="mlp", stride=1, signals=signals), region, control_size, rng)
-        penalty = SEARCH.penalty * size / problem.steps
+        penalty = SEARCH.penalty * size / problem.weights_with_tail.sum()
         parameters = trainer.paths.parameters._replace(control_size=control_size, penalty=penalty)
         with self._open_engine(fbsde, actor) as engine:
             paths = replace(trainer.paths, engine=engine)
-            self._rounds(ActorCritic(engine, actor, region, parameters, rng), paths, rival)
+            method = ActorCritic(engine, actor, region, parameters, rng, trainer.settings.violation_rate)
+            self._rounds(method, paths, rival)
         assert self.best is not None
-        if problem.constraint and (rival is None or self.cost < rival.merit + RECIPE.near * rival.size):
+        may_win = rival is None or self.cost < rival.merit + RECIPE.near * rival.size
+        if problem.constraint and not problem.is_endless and may_win:
             engine, sampler = self._engine_for(self.best.policy), trainer.sampler(_LABEL)
             (stage,) = RECIPE.schedules["meeting_the_constraint"]
             self.best = trainer.descend(self.best, stage, _LABEL, sampler, engine)
@@ -98,12 +100,12 @@ class Search:
     def _consider(self, method: ActorCritic, paths: ValidationPaths) -> Score:
         actor = method.candidate.policy
         found = penalised = self._trainer.record(actor, paths)
-        if paths.engine.fbsde.problem.constraint:
+        if (problem := paths.engine.fbsde.problem).constraint and not problem.is_endless:
             parameters = paths.parameters._replace(penalty=method.parameters.penalty)
             penalised = score(actor, replace(paths, parameters=parameters))
-        cost = penalised.cost if math.isfinite(found.merit) else math.inf
+        cost = found.merit if problem.is_endless or not math.isfinite(found.merit) else penalised.cost
         if self.best is None or cost < self.cost:
-            multiplier = self._trainer.state.progress.multiplier
+            multiplier = method.share.multiplier if method.share else self._trainer.state.progress.multiplier
             self.best, self.cost = Candidate(folded(actor.copy(), self._shape), multiplier=multiplier), cost
         return found
 

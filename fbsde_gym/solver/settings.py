@@ -62,7 +62,8 @@ class Settings:
     weight_decay: float
     """The weight of the squared parameters in the paper's loss."""
     tolerance: float
-    """Training stops when a whole stage changes the cost by less than this fraction."""
+    """Training stops when a whole stage changes the cost by less than this fraction. A long stage, or a further round
+    of the search, runs only if the last one gained several times as much."""
     warm_start: bool = True
     """Whether to plan first, and start from the plan. The paper's objective never does."""
     init: str | Callable[..., Any] = "auto"
@@ -73,7 +74,8 @@ class Settings:
     cvar: float | None = None
     """Minimise the mean of this worst share of the costs."""
     violation_rate: float = 0.01
-    """The share of episodes that may break the problem's `constraint`."""
+    """The share of episodes that may break the problem's `constraint`. Under an infinite horizon, the discounted share
+    of steps."""
 
     def __post_init__(self) -> None:
         check_choice("network", self.network, NETWORKS)
@@ -101,11 +103,15 @@ class Settings:
         """Refuse what cannot be combined."""
         problem, theta, paper = task.fully_observed, self.risk_aversion, self.objective == "paper"
         init = name_of(self.init)
-        unending = {"constraint": problem.constraint, "cvar": self.cvar, "risk_aversion": theta, "objective": paper}
-        if problem.is_endless and (names := [name for name, given in unending.items() if given]):
+        unending = {
+            "cvar is best met by a policy that knows the discounted cost so far, and so has a clock": self.cvar,
+            "risk_aversion fades with the discount, so that its best policy has a clock": theta,
+            "The paper's objective is defined on whole episodes": paper,
+        }
+        if problem.is_endless and (causes := [cause for cause, given in unending.items() if given]):
             raise InputError(
-                f"This {names[0]} is defined on whole episodes, so it does not combine with horizon=math.inf. Use a "
-                "finite horizon, or minimise the mean cost, with a penalty in it for what must not happen."
+                f"{causes[0]}, and it does not combine with horizon=math.inf. Use a finite horizon, or minimise the "
+                "mean cost, with a constraint on what must not happen."
             )
         reasons = {
             'The paper\'s objective starts from random weights. For another init, use "robust".': paper
@@ -117,8 +123,8 @@ class Settings:
             and not self.suit_the_search(problem),
             'The paper\'s objective has one y₀, so one start. With several use "robust".': paper
             and problem.several_starts,
-            "The paper's objective needs the paper's control law. A general problem takes \"robust\".": paper
-            and not problem.is_affine,
+            "The paper's objective needs the paper's control law. A general problem, or one with du_max or "
+            'du_weight, takes "robust".': paper and not problem.is_affine,
             'The paper\'s objective has no place for jumps, a constraint, risk_aversion or cvar. Use "robust".': paper
             and (problem.jumps or problem.constraint or theta or self.cvar),
             "risk_aversion and cvar are two different criteria. Give one of them.": theta and self.cvar,
@@ -157,7 +163,7 @@ class Settings:
         if for_search or name_of(self.init) == "actor_critic":
             width = max(width, SEARCH.width)
         hidden, paper = (width, width) if self.hidden == "auto" else tuple(self.hidden), self.objective == "paper"
-        sizes = problem.state_dim + len(problem.angles) + bool(self.cvar), output_count(problem, head), problem.steps
+        sizes = problem.geometry.size + bool(self.cvar), output_count(problem, head), problem.steps
         stride = 1 if paper or kind != "fc" else -(-problem.steps // _most_networks(problem))
         shape = Architecture(kind, hidden, *sizes, trainable_start=paper, stride=stride, stationary=problem.is_endless)
         batch = 128 if self.batch_size == "auto" else self.batch_size

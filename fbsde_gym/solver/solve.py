@@ -16,6 +16,7 @@ from fbsde_gym.evaluation.episodes import run_episodes
 from fbsde_gym.planning.breakdown import check_risk_aversion
 from fbsde_gym.planning.plans import Plan, Planner
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver import deployment
 from fbsde_gym.solver.descent import Candidate
 from fbsde_gym.solver.diagnosis import Evidence, diagnosis_seeds
 from fbsde_gym.solver.diagnosis.replanning import saving_by_replanning, saving_by_unused_plans
@@ -24,7 +25,7 @@ from fbsde_gym.solver.engines.compiled.model import trace_model
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
 from fbsde_gym.solver.initialisation import Initialisation
 from fbsde_gym.solver.initialisers import ilqr
-from fbsde_gym.solver.objectives import is_broken
+from fbsde_gym.solver.objectives import violation_shares
 from fbsde_gym.solver.recipe import RECIPE, SEARCH
 from fbsde_gym.solver.sampling import largest_batch, stream
 from fbsde_gym.solver.scales import initial_policy
@@ -71,6 +72,10 @@ class Run:
 
     @cached_property
     def obstacle_to_the_loop(self) -> str:
+        stage, n, p = RECIPE.schedules["closed_loop"][0], self.task.layout.size, self.task.observed_dim
+        operations = self.task.needs_filter * (4 * n**3 + 6 * p * n**2)
+        if 1e-10 * stage.iterations * 128 * self.loop.problem.steps * operations > RECIPE.dearest_loop * RECIPE.budget:
+            return "its filter is too large for that to pay"
         try:
             _ = self.loop.controller.stages["before"].program, trace_model(self.loop, self.state.policy.architecture)
         except UntraceableError as reason:
@@ -80,6 +85,7 @@ class Run:
 
 def solve(run: Run) -> Evidence:
     """Carry the run's state on until it converges, or for exactly its iterations."""
+    run.state.trained = run.state.target_scales = None
     with run.engines:
         for phase, is_due, share in PHASES:
             if is_due(run):
@@ -178,8 +184,13 @@ def _close_the_loop(run: Run) -> None:
     if not run.in_the_loop:
         if len(state.history) > earlier:
             del state.history[:earlier]  # those costs were for a policy that is told the state
-        rate = RECIPE.sharp_policy_rate if progress.schedule in ("after_search", "after_cloning") else 1.0
+        rate = RECIPE.sharp_policy_rate if progress.schedule.startswith("after_") else 1.0
         run.trainer.begin(Candidate(state.policy, True, rate, progress.multiplier), "closed_loop")
+        # Whole paths hardly move a policy from the search or the curriculum, so they pay only if much is at stake.
+        lost = (run.trainer.best.merit - informed.best.merit) / informed.best.size
+        if run.task.is_endless and progress.schedule.startswith("after_") and lost < RECIPE.near:
+            state.progress.route += f" Its estimator costs it only {max(lost, 0):.1%}, so it was not tuned behind that."
+            return
         state.progress.route += " Then fine-tuned it behind its estimator."
     _descend(run)
 
@@ -206,15 +217,15 @@ def _check_the_strategy(run: Run) -> None:
     if state.progress.phase == "final":
         planner = run.planner or Planner(problem, run.seed)
         evidence.unused_plans_save = saving_by_unused_plans(*subject, planner, stream(run.seed, "tied plans"), size)
-    evidence.replanning_saves = saving_by_replanning(*subject, trainer.sampler("replanning"), size)
+    evidence.replanning_saves = saving_by_replanning(*subject, trainer.sampler("replanning", changing=False), size)
 
 
 def _final_totals(trainer: Trainer, open_engine: OpenEngine) -> tuple[Totals, np.ndarray | None]:
     """Under an infinite horizon, on longer paths than training's, so that less rests on the stand-in for their tail."""
     policy, fbsde, problem = trainer.state.policy, trainer.engine.fbsde, trainer.engine.fbsde.problem
-    if not problem.is_endless or trainer.paths.effort < 1:
+    steps = min(problem.rebuilt(cutoff=None).steps, RECIPE.value_steps) if problem.is_endless else 0
+    if steps < RECIPE.longer_paths * problem.steps or trainer.paths.effort < 1:
         return fresh_totals(policy, trainer.best, trainer.paths)
-    steps = min(problem.rebuilt(cutoff=None).steps, RECIPE.value_steps)
     longer, policy = replace(fbsde, problem=problem.rebuilt(cutoff=steps * problem.dt)), policy.lasting(steps)
     with open_engine(longer, policy) as engine:
         return fresh_totals(policy, trainer.best, replace(trainer.paths, engine=engine, batch=None))
@@ -237,12 +248,30 @@ def _conclude(run: Run) -> None:
     state.progress.cost_offset = trainer.best.offset
     paths = trainer.sampler("fidelity").draw(fidelity.PATHS)
     evidence.last_gain, evidence.skipped, evidence.to_the_end = trainer.last_gain, trainer.skipped, not run.iterations
-    evidence.violation_rate = float(np.average(is_broken(totals.peak), weights=weights))
+    evidence.violation_rate = float(np.average(violation_shares(run.task, totals.peak), weights=weights))
     evidence.mean_cost = math.nan if theta else float(np.average(totals.Y, weights=weights))
     evidence.mismatch = fidelity.mismatch(trainer.engine, state.policy, paths.starts, paths.noise)
     evidence.effective_share = effective / len(shares)
     if state.history:
         state.history[-1] = state.history[-1]._replace(seconds=trainer.seconds)
+
+
+def _prepare_for_the_plant(run: Run) -> None:
+    """The trained range, and the target of a loop that has a set-point or a disturbance."""
+    task, state, trainer, progress = run.task, run.state, run.trainer, run.state.progress
+    x = deployment.visited(trainer.engine, state.policy, trainer.sampler("range"))
+    if not (progress.convex and np.isinf(task.fully_observed.model.bounds).all()):  # or its linear law holds everywhere
+        state.trained = deployment.trained_range(
+            task, state.policy, x, state.policy.base is None and progress.second_search == "done"
+        )
+    if not (task.is_endless and task.fully_observed.exogenous.any()):
+        return
+    scales = run.evidence.target_scales = deployment.target_scales(task, x, trainer.paths.parameters.control_size)
+    controller = replace(state.controller(task), target_scales=scales)
+    if reason := deployment.obstacle_to_a_target(controller, state.policy, trainer.best.size):
+        run.evidence.uncorrected = f" Its offset is not corrected, as {reason}."
+    else:
+        state.target_scales = scales
 
 
 def _measure_in_the_environment(run: Run) -> None:
@@ -273,5 +302,6 @@ PHASES = (
     Phase(_check_the_strategy, share=_before_the_loop),
     Phase(_close_the_loop, lambda run: run.task.needs_estimator),
     Phase(_conclude),
+    Phase(_prepare_for_the_plant),
     Phase(_measure_in_the_environment, lambda run: run.evidence.untuned),
 )

@@ -7,7 +7,9 @@ from typing import Literal
 from fbsde_gym.control.controller import Controller
 from fbsde_gym.control.kalman import WANDER
 from fbsde_gym.control.networks import Policy
+from fbsde_gym.control.offset_free import TargetScales
 from fbsde_gym.control.predictor import NetworkPolicy, Predictor
+from fbsde_gym.control.trained_range import TrainedRange
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.planning.plans import Feedback
 from fbsde_gym.problems.angles import Angles, periodic_states
@@ -49,19 +51,21 @@ class TrainState:
     history: list[CurvePoint] = field(default_factory=list)
     wander: float = WANDER  # of the filter that the policy trains behind
     angles: Angles = ()  # that the task does not declare
+    trained: TrainedRange | None = None  # these two are set once training is over
+    target_scales: TargetScales | None = None
 
     def controller(self, task: Problem) -> Controller:
         shape, task = self.policy.architecture, with_angles(task, self.angles)
-        counts_cost = shape.inputs > task.augmented.state_dim + len(task.angles)
-        return Controller(task, self.head, counts_cost, shape.recurrent, self.wander)
+        counts_cost = shape.inputs > task.fully_observed.geometry.size
+        return Controller(task, self.head, counts_cost, shape.recurrent, self.wander, self.trained, self.target_scales)
 
-    def predictor(self, task: Problem) -> Predictor:
-        return Predictor(self.controller(task), NetworkPolicy(self.policy))
+    def predictor(self, task: Problem, watches: bool = False) -> Predictor:
+        return Predictor(self.controller(task), NetworkPolicy(self.policy), watches)
 
 
 def undeclared_angles(task: Problem) -> Angles:
     """From several starts, a policy that does not know an angle must learn each of its turns anew."""
-    if not task.several_starts or task.needs_estimator or task.transforms:
+    if not task.several_starts or task.needs_estimator or task.transforms or task.parameters:
         return ()
     found = periodic_states(task.definition.functions, task.state_dim, task.definition.probe_times)
     return tuple(i for i in found if i not in task.angles)

@@ -113,7 +113,8 @@ class Trainer:
     def begin(self, candidate: Candidate, schedule: str) -> None:
         """Put the schedule at its start."""
         # A first stage that loses gets a second try. Not so after cloning or the search, whose borders it wears down.
-        self.converged, self._still_gaining = False, schedule not in ("after_cloning", "after_search")
+        self.converged = schedule == "after_curriculum"
+        self._still_gaining = schedule not in ("after_cloning", "after_search", "after_curriculum")
         self._stand_at(candidate, schedule=schedule, stages_done=0)
 
     def train(self, stages: Sequence[Stage], to_the_end: bool = False, rival: float = math.inf) -> None:
@@ -174,8 +175,8 @@ class Trainer:
         answer = callback(TrainingProgress(self.state.progress.iterations, seconds, cost, self.best.cost, label))
         self.timer.stopped = answer is False or answer is np.False_
 
-    def sampler(self, *purpose: str | int) -> Sampler:
-        return Sampler(self.engine.fbsde, stream(self.paths.seed, *purpose))
+    def sampler(self, *purpose: str | int, changing: bool = True) -> Sampler:
+        return Sampler(self.engine.fbsde, stream(self.paths.seed, *purpose), changing)
 
     def with_batch(self, stage: Stage) -> Stage:
         chosen = self.settings.batch_size

@@ -44,7 +44,7 @@ class ValidationPaths:
     effort: float = 1.0  # the share of `Recipe.most_path_steps` that it may take
 
     def roll_out(self, policy: Policy, purpose: str = "validation") -> tuple[Totals, np.ndarray | None]:
-        sampler = Sampler(self.engine.fbsde, stream(self.seed, purpose))
+        sampler = Sampler(self.engine.fbsde, stream(self.seed, purpose), changing=purpose == "validation")
         return roll_out(self.engine, policy, sampler, self.count, self.parameters, RECIPE.jump_boost, self.batch)
 
     def enough_for(self, best: Score, shape: Architecture | None = None) -> "ValidationPaths":
@@ -53,7 +53,9 @@ class ValidationPaths:
         if self.engine.fbsde.problem.several_starts:  # a few of them may make all the difference
             wanted += RECIPE.paths_for_starts
         if self.engine.fbsde.problem.constraint is not None:
-            wanted += RECIPE.paths_for_violations / self.settings.violation_rate
+            wanted += (
+                RECIPE.paths_for_violations / self.settings.violation_rate * (not self.engine.fbsde.problem.is_endless)
+            )
         count = RECIPE.fewest_paths * int(min(wanted, most := self.affordable(shape)) / RECIPE.fewest_paths)
         return replace(self, count=count) if count > 2 * self.count or (shape and self.count > most) else self
 
@@ -72,7 +74,7 @@ def score(policy: Policy, paths: ValidationPaths) -> Score:
     if settings.objective == "paper":
         merit = Paper(settings.weight_decay)(policy, totals).value if math.isfinite(cost) else math.nan
     elif problem.constraint is not None:
-        merit += max(size, paths.least_size) * infeasibility(totals.peak, weights, settings.violation_rate)
+        merit += max(size, paths.least_size) * infeasibility(problem, totals.peak, weights, settings.violation_rate)
     # Between different starts Y differs for good reason, so only antithetic pairs are compared.
     spread = np.diff(Y.reshape(-1, 2)).std() / 2 if problem.several_starts else Y.std()
     merit += criterion.bias_bound(spread**2)[0]

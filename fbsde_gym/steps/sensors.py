@@ -1,4 +1,4 @@
-"""What the controller is shown of the state: noisy readings, and never the hidden constants."""
+"""What the controller is shown of the state: noisy readings, and never the hidden constants or the disturbances."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,12 +10,17 @@ from fbsde_gym.steps.step import Draws, Step
 from fbsde_gym.tracing.arrays import Array, constant
 
 
-class Hidden(Step):
-    """Draws the block "constants" for each episode, each uniform from −1 to 1."""
+class Drawn(Step):
+    """Draws some blocks for each episode. Each entry is uniform from −1 to 1, times its half-width."""
+
+    def __init__(self, inner: Step, half_widths: Parts) -> None:
+        super().__init__(inner)
+        self._half_widths = half_widths
 
     def draw(self, rngs: Sequence[np.random.Generator]) -> Draws:
         drawn = self.inner.draw(rngs)
-        drawn.start["constants"] = np.array([rng.uniform(-1, 1, self.state.shapes["constants"]) for rng in rngs])
+        for name, sizes in self._half_widths.items():
+            drawn.start[name] = sizes * np.array([rng.uniform(-1, 1, len(sizes)) for rng in rngs])
         return drawn
 
 

@@ -15,6 +15,7 @@ from fbsde_gym.files import PathLike, data_path, read_toml
 from fbsde_gym.problems.functions import ModelFunction
 from fbsde_gym.problems.hidden import Bound, as_ranges, scaled_noise, with_parameters
 from fbsde_gym.problems.limits import STATE_LIMIT
+from fbsde_gym.problems.parameters import ParameterBox
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.problems.signatures import parameters_of
 from fbsde_gym.steps.jumps import as_jumps
@@ -26,11 +27,20 @@ from fbsde_gym.tracing.arrays import Array, namespace
 SYSTEMS: dict[str, Any] = {"pendulum": Pendulum, "cartpole": CartPole, "quadcopter": Quadcopter}
 _TITLES = {"pendulum": "Pendulum", "cartpole": "CartPole", "quadcopter": "Quadcopter"}
 _OPTIONAL = {"constrained": False, "noise_scale": 1.0, "start_spread": 0.0, "substeps": 1}
-_OWN_CODE = "constraint", "start", "u_bounds", "state_limit", "angles"  # for `gym.make`, though no settings hold them
+_OWN_CODE = "constraint", "start", "u_bounds", "state_limit", "angles", "quaternions"  # no settings hold these
 # Settings hold these only where they are not at these values, as released settings have none of them.
-_UNSET = {"observe": None, "sensor_noise": 0.0, "delay": 0, "vary": None, "discount": None, "cutoff": None}
+_UNSET: dict[str, Any] = {
+    "observe": None,
+    "sensor_noise": 0.0,
+    "delay": 0,
+    "vary": None,
+    "discount": None,
+    "cutoff": None,
+}
+_UNSET |= dict.fromkeys(("parameters", "disturbances", "u0", "du_max", "du_weight"))
 # Further variations with IDs of their own, and their files.
 _NAMED = {"FBSDECartPoleRig-v0": "cartpole_rig", "FBSDEPendulumEndless-v0": "pendulum_endless"}
+_BY_NAME = ("vary", "parameters")
 _MAY_BE_ZERO = ("damping", "gravity", "drag_ratio")
 
 
@@ -40,8 +50,10 @@ class _DistanceCost:
     target: np.ndarray
 
     def __call__(self, x: Array) -> Array:
-        xp = namespace(x)
-        return xp.sum((x - xp.asarray(self.target)) ** 2 * xp.asarray(self.weights / 2), axis=-1)
+        return self.towards(x, namespace(x).asarray(self.target))
+
+    def towards(self, x: Array, target: Array) -> Array:
+        return namespace(x).sum((x - target) ** 2 * namespace(x).asarray(self.weights / 2), axis=-1)
 
 
 class _Settings(dict[str, Any]):
@@ -125,6 +137,7 @@ def build_system(system: str, **changes: Any) -> Problem:
     jumps = as_jumps(changes.pop("jumps", None), len(defaults["target"]))
     optional = {key: plain(changes.pop(key, usual)) for key, usual in _UNSET.items()}
     optional["vary"] = plain(as_ranges(optional["vary"])) or None
+    optional["parameters"] = plain(ParameterBox(optional["parameters"], optional["vary"] or ()).ranges) or None
     given = defaults | {key: value for key, value in changes.items() if key not in _OWN_CODE}
     given |= {key: value for key, value in optional.items() if value not in (None, _UNSET[key])}
     as_flag("constrained", given["constrained"])
@@ -137,13 +150,20 @@ def build_system(system: str, **changes: Any) -> Problem:
     names = [constant.name for constant in fields(SYSTEMS[system])]
     signs: dict[str, Sign] = {name: "non-negative" if name in _MAY_BE_ZERO else "positive" for name in names}
     constants = {name: checked(name, sign) for name, sign in signs.items()}
-    for name, (low, high) in (optional["vary"] or {}).items():
-        check_choice("constant to vary", name, [name for name, value in constants.items() if np.ndim(value) == 0])
-        as_number(f"The range of vary's {name!r}", low, signs[name])
-        if constants[name] != defaults[name] and not low == high == constants[name]:
-            checks.warn(f"{name}={constants[name]:g} has no effect, as vary draws it. Give one of the two.")
+    told, scalars = dict(optional["parameters"] or {}), [name for name in names if np.ndim(constants[name]) == 0]
+    for name in told:
+        check_choice("parameter", name, ["target", *scalars])
     model, target = SYSTEMS[system](**constants), checked("target", "any")
-    f, G = (_varying(model, name, optional["vary"]) if optional["vary"] else getattr(model, name) for name in "fG")
+    if goals := told.pop("target", None):
+        target = np.mean([as_vector("Each end of the range of target", end, len(target)) for end in goals], axis=0)
+    for name, (low, high) in (drawn := (optional["vary"] or {}) | told).items():
+        check_choice("constant to vary", name, scalars)
+        source = "parameters" if name in told else "vary"
+        as_number(f"The range of {source}'s {name!r}", low, signs[name])
+        if constants[name] != defaults[name] and not low == high == constants[name]:
+            checks.warn(f"{name}={constants[name]:g} has no effect, as {source} draws it. Give one of the two.")
+    f, G = (_varying(model, name, drawn) if drawn else getattr(model, name) for name in "fG")
+    q, g = (_DistanceCost(checked(name, "non-negative"), target) for name in ("Q", "Q_T"))
     sigma = checked("sigma", "non-negative") * checked("noise_scale", "non-negative")
     limit = as_vector("u_max", given["u_max"], len(model.control_names), "positive", repeat=True)
     settings = _Settings(plain(given | ({"jumps": asdict(jumps)} if jumps else {})))
@@ -151,7 +171,7 @@ def build_system(system: str, **changes: Any) -> Problem:
     for env_id, named in named_variations().items() if settings["constrained"] else ():
         if all(settings.get(key) == value for key, value in named.items()):
             title, usual = env_id, usual | named
-    varied = [f"{key}={_short(value, key == 'vary')}" for key, value in settings.items() if value != usual.get(key)]
+    varied = [f"{key}={_short(value, key in _BY_NAME)}" for key, value in settings.items() if value != usual.get(key)]
     endless = settings["horizon"] == np.inf
     if endless and settings["Q_T"] != defaults["Q_T"] and checked("Q_T", "non-negative").any():
         raise InputError("An infinite horizon has no end, and so no terminal cost. Leave Q_T out.")
@@ -159,13 +179,13 @@ def build_system(system: str, **changes: Any) -> Problem:
         f=f,
         G=G,
         Sigma=np.vstack([np.zeros((len(sigma), len(sigma))), np.diag(sigma)]),
-        q=_DistanceCost(checked("Q", "non-negative"), target),
-        g=0 if endless else _DistanceCost(checked("Q_T", "non-negative"), target),
+        q=q.towards if goals else q,
+        g=0 if endless else g.towards if goals else g,
         x0=np.zeros(len(target)),
         **{key: given[key] for key in ("R", "horizon", "dt", "integrator", "substeps", "start_spread")},
         u_max=limit if given["constrained"] else None,
         u_scale=limit,
-        success=lambda x: model.is_close(x - target),
+        success=(lambda x, target: model.is_close(x - target)) if goals else lambda x: model.is_close(x - target),
         target=target,
         state_limit=STATE_LIMIT,
         jumps=jumps,

@@ -141,8 +141,11 @@ class StraightLine:
         return self._for_floats is not None
 
     def _ruled_by_rounding(self, expected: np.ndarray, inputs: Any, step: Any) -> np.ndarray:
-        """The columns in which a pure function is too ill-conditioned to compare, as where a state has blown up."""
-        again, nudged = (self._as_written(np.asarray(inputs) * factor, step) for factor in (1, 1 + _ROUNDING))
+        """The columns in which a pure function is too ill-conditioned to compare, as at rest or after a blow-up."""
+        unequal = (
+            1 + _ROUNDING * (1.5 + np.sin(np.arange(len(inputs)) ** 2))[:, None]
+        )  # or terms that cancel still would
+        again, nudged = (self._as_written(np.asarray(inputs) * factor, step) for factor in (1, unequal))
         steady = np.isclose(nudged, expected, _TOLERANCE, _TOLERANCE * self._largest, equal_nan=True).all(axis=0)
         return np.asarray(~steady & np.array_equal(again, expected, equal_nan=True))
 

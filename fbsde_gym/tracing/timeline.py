@@ -38,7 +38,7 @@ def steps_later(t: Any, count: int, dt: float, latest: float = np.inf) -> Any:
     if isinstance(t, EveryStep):
         return EveryStep(steps_later(t.times, count, dt, latest))
     step = np.rint(np.asarray(t) / dt)
-    shifted = np.minimum(np.where(step * dt == np.asarray(t), (step + count) * dt, np.asarray(t) + count * dt), latest)
+    shifted = np.where(step * dt == np.asarray(t), (step + count) * dt, np.asarray(t) + count * dt).clip(0, latest)
     return shifted if shifted.ndim else shifted.item()
 
 

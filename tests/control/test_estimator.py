@@ -87,10 +87,11 @@ def test_the_traced_filter_is_the_one_by_differences():
     rng, memory = np.random.default_rng(0), np.zeros((4, controller.memory.size))
     for k in range(6):
         steps, seen, u = np.full(4, k), rng.normal(0, 0.001, (4, 3)), rng.normal(0, 0.5, (4, 1))
-        context = controller.stages["before"](steps, memory, seen)
-        np.testing.assert_allclose(context, controller.before(memory, seen, 0.02 * k), rtol=1e-5, atol=1e-11)
-        result = controller.stages["after"](steps, context, u)
-        np.testing.assert_allclose(result, controller.after(context, u, 0.02 * k), rtol=1e-4, atol=1e-11)
+        applied, aim = np.nan * u, u[:, :0]
+        context = controller.stages["before"](steps, memory, seen, applied)
+        np.testing.assert_allclose(context, controller.before(memory, seen, applied, 0.02 * k), rtol=1e-5, atol=1e-11)
+        result = controller.stages["after"](steps, context, u, aim)
+        np.testing.assert_allclose(result, controller.after(context, u, aim, 0.02 * k), rtol=1e-4, atol=1e-11)
         memory = controller.result.part(result, "memory")
 
 

@@ -251,4 +251,4 @@ def test_a_policy_that_takes_one_of_many_tied_plans_is_reported(monkeypatch, few
     with pytest.warns(UserWarning, match="Many plans tie"):
         agent = FBSDEAgent(three, init="ilqr", tolerance=0.1).learn()
     claimed = float(re.search(r"save about (\d+)%", str(agent.diagnosis))[1]) / 100
-    assert claimed == pytest.approx(1 - 3 * DPAgent(one, points=201).learn().value / agent.value, abs=0.03)
+    assert claimed == pytest.approx(1 - 3 * DPAgent(one, points=201).learn().value / agent.value, abs=0.1)

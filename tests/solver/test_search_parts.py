@@ -49,7 +49,7 @@ def test_a_step_in_bases_is_adams_on_the_rotated_gradient(which):
 def test_soap_beats_adam_on_a_quadratic_that_is_ill_conditioned_across_the_axes():
     engine, rng, left = engines()[0], np.random.default_rng(0), []
     turn = np.linalg.qr(rng.normal(size=(20, 20)))[0]
-    curvature, best = turn * np.logspace(-3, 0, 20) @ turn.T, rng.normal(size=(20, 7))
+    curvature, best = turn * np.logspace(-5, 0, 20) @ turn.T, rng.normal(size=(20, 7))
     for optimiser in (Soap(engine, SHAPE), Adam(engine, SHAPE.size, 5.0)):
         weights, gradient = np.zeros((2, SHAPE.size), np.float32)
         (layer,), (slope,) = SHAPE.layers(weights)[1], SHAPE.layers(gradient)[1]

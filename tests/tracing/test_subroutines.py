@@ -17,6 +17,7 @@ from fbsde_gym.solver.engines.torch_engine import TorchEngine
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
 from fbsde_gym.solver.sampling import Sampler
 from fbsde_gym.solver.scales import initial_policy
+from fbsde_gym.tracing.straightline import StraightLine
 
 
 def rippled(substeps, terms=20, weights=None, **changes):
@@ -116,3 +117,12 @@ def test_many_substeps_plan_and_train_in_machine_code(capsys):
     fine, coarse = (FBSDEAgent(rippled(count, 60), engine="compiled").learn(20) for count in (12, 2))
     assert fine.value == pytest.approx(coarse.value, rel=0.01)
     assert "finite differences" not in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("error")
+def test_terms_that_cancel_at_rest_are_not_taken_for_a_model_that_has_changed():
+    """A fused multiply-add leaves 1e-18 where NumPy leaves 0."""
+    line = StraightLine(
+        lambda x, t: x[:, :1] * x[:, 1:2] - x[:, 2:3] * x[:, 3:], [4], np.zeros(1), is_long=lambda: True
+    )
+    assert line.on_floats([0.37, 0.1, 0.37, 0.1], 0) == pytest.approx([0], abs=1e-16)

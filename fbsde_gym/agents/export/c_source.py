@@ -18,7 +18,8 @@ from fbsde_gym.problems.problem import Problem
 from fbsde_gym.problems.sensors import Entries
 from fbsde_gym.tracing.native.elementary import TANH_ABOVE, TANH_BELOW
 
-_ARGUMENTS = {"timing": ["observation"], "before": ["memory", "observation"], "after": ["context", "z"]}
+_ARGUMENTS = {"timing": ["observation"], "before": ["memory", "observation", "applied"], "aiming": ["estimate", "z"]}
+_ARGUMENTS["after"] = ["context", "z", "aim"]
 
 
 def export_c(predictor: Predictor, path: PathLike) -> None:
@@ -51,8 +52,8 @@ def _compiled(predictor: Predictor, source: str, prefix: str, folder: Path) -> E
 
 def _source(predictor: Predictor, prefix: str) -> str:
     controller, policy, problem = predictor.controller, parts.policy_of(predictor), predictor.controller.task
-    programs, tables = {name: parts.program(controller, name, "C") for name in _ARGUMENTS}, parts.tables(policy)
-    sizes = {name: dict(zip(names, controller.stages[name].sizes, strict=True)) for name, names in _ARGUMENTS.items()}
+    programs, tables = {name: parts.program(controller, name, "C") for name in controller.stages}, parts.tables(policy)
+    sizes = {name: dict(zip(_ARGUMENTS[name], each.sizes, strict=True)) for name, each in controller.stages.items()}
     operations = {op for program in programs.values() for op, _ in program.instructions}
     loader = jinja2.PackageLoader("fbsde_gym.agents.export", ".")
     templates = jinja2.Environment(loader=loader, undefined=jinja2.StrictUndefined, keep_trailing_newline=True)
@@ -65,7 +66,7 @@ def _source(predictor: Predictor, prefix: str) -> str:
         controller=controller,
         shape=policy.architecture,
         state=parts.state_layout(controller, policy),
-        readings=_reading_names(problem),
+        readings=_reading_names(problem) + problem.parameter_box.labels,
         tanh=(TANH_ABOVE, TANH_BELOW),
         helpers={name: text for name, text in c_syntax.HELPERS.items() if name in operations},
         tables=[c_syntax.table(f"{prefix}_{name}", values) for name, (values, _) in tables.items()],

@@ -2,6 +2,7 @@
 
 Inputs: observation (batch, p + 1), or (batch, p) without a clock, and for an agent with memory state (batch, size),
 the parts of `predict`'s state side by side. Outputs: action (batch, m), and with memory next_state. All are float32.
+An extended model has one more input, applied (batch, m), and one more output, status (batch, 1).
 """
 
 import warnings
@@ -23,21 +24,27 @@ from fbsde_gym.tracing.graph import UntraceableError
 _OPSET, _IR_VERSION = 18, 9
 
 
-def export_onnx(predictor: Predictor, path: PathLike) -> None:
+def export_onnx(predictor: Predictor, path: PathLike, extended: bool = False) -> None:
     require_extra("onnx", "onnx")
-    content = _model(predictor.controller, parts.policy_of(predictor)).SerializeToString()
+    content = _model(predictor.controller, parts.policy_of(predictor), extended).SerializeToString()
     if find_spec("onnxruntime"):
         import onnxruntime
 
         session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
-        names = [given.name for given in session.get_inputs()]
-        check(predictor, lambda *given: (*session.run(None, dict(zip(names, given, strict=False))), given[1])[:2])
+
+        def act(observations: np.ndarray, state: np.ndarray) -> Any:
+            as_asked = np.full((len(state), predictor.controller.task.control_dim), np.nan, np.float32)
+            given = {"observation": observations, "state": state, "applied": as_asked}
+            actions, *rest = session.run(None, {each.name: given[each.name] for each in session.get_inputs()})
+            return actions, rest[0] if state.size else state
+
+        check(predictor, act)
     else:
         check(predictor, in_float32(predictor, "onnxruntime is not installed"))
     write_atomically(path, content)
 
 
-def _model(controller: Controller, policy: Policy) -> Any:
+def _model(controller: Controller, policy: Policy, extended: bool) -> Any:
     from onnx import TensorProto, helper
 
     from fbsde_gym.agents.export.onnx_graph import Graph
@@ -52,11 +59,19 @@ def _model(controller: Controller, policy: Policy) -> Any:
         kept = graph.where(starting, graph.constant(0), "state")
         state = dict(zip(layout.shapes, graph.split(kept, [size for (size,) in layout.shapes.values()]), strict=True))
     memory = graph.split(state.pop("memory"), [1] * controller.memory.size) if "memory" in state else []
-    context = graph.run(parts.program(controller, "before", "ONNX"), memory + seen, step, task.steps)
+    applied = (
+        graph.split("applied", [1] * task.control_dim) if extended else [graph.constant(np.nan)] * task.control_dim
+    )
+    columns = memory + seen + applied[: controller.applied_size]
+    context, aim = graph.run(parts.program(controller, "before", "ONNX"), columns, step, task.steps), []
     inputs, (usable,) = graph.joined(context[controller.context["inputs"]], step), context[controller.context["usable"]]
     outputs, recalled = _network(graph, policy, inputs, policy_step, state)
+    if controller.offset_free:
+        columns = context[controller.context["estimate"]] + graph.split(outputs, [1] * controller.outputs.size)
+        aim = graph.run(parts.program(controller, "aiming", "ONNX"), columns, step, task.steps)
+        outputs = _network(graph, policy, graph.joined(aim[controller.aim["inputs"]], step), policy_step, state)[0]
     try:
-        columns = context + graph.split(outputs, [1] * controller.outputs.size)
+        columns = context + graph.split(outputs, [1] * controller.outputs.size) + aim
         result = graph.run(controller.stages["after"].program, columns, step, task.steps)
     except UntraceableError:
         result = _through_torch(graph, controller, graph.joined(context, step), outputs, step)
@@ -65,6 +80,9 @@ def _model(controller: Controller, policy: Policy) -> Any:
         recalled = [graph.where(usable, new, old) for new, old in zip(recalled, state.values(), strict=True)]
         graph.joined(recalled + result[controller.result["memory"]], step, "next_state")
         widths |= {"state": layout.size, "next_state": layout.size}
+    if extended:
+        graph.joined(result[controller.result["status"]], step, "status")
+        widths |= {"applied": task.control_dim, "status": 1}
     needed, nodes = {*widths}, []
     for node in reversed(graph.nodes):
         if needed & {*node.output}:
@@ -121,7 +139,7 @@ def _through_torch(graph: Any, controller: Controller, context: str, outputs: st
 
     class After(torch.nn.Module):
         def forward(self, context: torch.Tensor, outputs: torch.Tensor, step: torch.Tensor) -> torch.Tensor:
-            return controller.after(context, outputs, step[:, 0] * controller.task.dt)
+            return controller.after(context, outputs, context[:, :0], step[:, 0] * controller.task.dt)
 
     example = torch.zeros(3, controller.context.size), torch.zeros(3, controller.outputs.size), torch.zeros(3, 1).long()
     options: Any = {"dynamic_shapes": [{0: "batch"}] * 3, "opset_version": _OPSET, "optimize": False, "verbose": False}

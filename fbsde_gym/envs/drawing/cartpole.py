@@ -13,7 +13,6 @@ _FREE_PLAY = 150  # how far the cart may get from the middle of the picture
 
 def draw(canvas: Canvas, problem: Problem, moment: Moment) -> None:
     states, u = moment.states, moment.u
-    assert problem.target is not None
     scale = _POLE / problem.origin.settings["length"]  # pixels in a metre
     position, angle = states[-1, :2]
     origin = WIDTH / 2 + _FREE_PLAY * np.tanh(position * scale / _FREE_PLAY / 1.5) - position * scale
@@ -31,7 +30,7 @@ def draw(canvas: Canvas, problem: Problem, moment: Moment) -> None:
         canvas.text(f"{mark + 0.0:g} m", (x, ground + 18), 11, GREY, "center")
 
     canvas.trail(tip(pivots, states[:, 1], _POLE), BLUE)
-    draw_target(canvas, pivot, problem.target[1], _POLE, _BOB)
+    draw_target(canvas, pivot, moment.target(problem)[1], _POLE, _BOB)
     canvas.box(pivot[0] - 42, _RAIL - 16, 84, 34, blend(INK, PAPER, 0.45), rounding=6)
     for side in (-25, 25):
         canvas.circle((pivot[0] + side, ground - 10), 9, INK)

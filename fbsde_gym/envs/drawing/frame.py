@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from fbsde_gym.envs import episode
 from fbsde_gym.envs.drawing import cartpole, pendulum, quadcopter, traces
 from fbsde_gym.envs.drawing.canvas import BLUE, FAINT, GREY, HEIGHT, INK, ORANGE, PAPER, PURPLE, RED, WIDTH, Canvas
 from fbsde_gym.envs.drawing.moment import Moment
@@ -12,21 +13,36 @@ from fbsde_gym.problems.problem import Problem
 _SCENES = {"pendulum": pendulum.draw, "cartpole": cartpole.draw, "quadcopter": quadcopter.draw}
 _MARGIN, _GAP, _MOST_GAUGES = 20, 24, 4
 _GUST_STEPS = 6  # how long a gust stays in the picture
+_LOAD_SECONDS = 0.25  # a disturbance is drawn as the kick that it gives in this time
 
 
 def draw_frame(
-    problem: Problem, states: np.ndarray, controls: np.ndarray, jumped: Any = None, title: str | None = None
+    problem: Problem,
+    states: np.ndarray,
+    controls: np.ndarray,
+    jumped: Any = None,
+    title: str | None = None,
+    signals: Any = None,
 ) -> np.ndarray:
-    """The picture after the k `controls` have led through the k + 1 `states`. `jumped` marks the steps with a gust."""
+    """The picture after the k `controls` have led through the k + 1 `states`. `jumped` marks the steps with a gust.
+
+    `signals` are those of a `Trajectory`. By default they stand at their middles.
+    """
     if isinstance(jumped, str):  # the title stood in this place in the first release
         jumped, title = None, jumped
     canvas, u = Canvas(), controls[-1] if len(controls) else np.zeros(problem.control_dim)
-    moment = Moment(states, u, problem.state_times.item(len(controls)), _recent_kick(problem, states, controls, jumped))
+    whole = np.pad(states, [(0, 0), (0, problem.layout.size - problem.state_dim)])
+    whole[:, episode.signals(problem)] = 0 if signals is None else signals
+    kick, plant = _recent_kick(problem, states, controls, jumped), problem.augmented
+    load = episode.disturbance_values(problem, problem.layout.part(whole[-1], "disturbances"))
+    cause, kick = ("disturbance", _LOAD_SECONDS * load) if kick is None and load.any() else ("gust", kick)
+    parameters = problem.parameter_box.unscaled(problem.layout.part(whole, "parameters"))
+    moment = Moment(states, u, problem.state_times.item(len(controls)), kick, parameters)
     _SCENES.get(problem.origin.settings["system"] if problem.origin else "", traces.draw)(canvas, problem, moment)
     if moment.kick is not None:
-        canvas.text("gust", (WIDTH - _MARGIN, 64), 16, PURPLE, "midright")
-    by_the_control = len(controls) and problem.control_violates(states[-2], u, len(controls) - 1)
-    if by_the_control or (problem.constraint is not None and problem.is_violated(states[-1], len(controls))):
+        canvas.text(cause, (WIDTH - _MARGIN, 64), 16, PURPLE, "midright")
+    by_the_control = len(controls) and plant.control_violates(whole[-2], u, len(controls) - 1)
+    if by_the_control or (problem.constraint is not None and plant.is_violated(whole[-1], len(controls))):
         canvas.text("constraint broken", (WIDTH / 2, 64), 16, RED, "center")
 
     title = title or problem.name

@@ -31,10 +31,9 @@ def draw_pole(canvas: Canvas, pivot: np.ndarray, angle: float, length: float, bo
 
 def draw(canvas: Canvas, problem: Problem, moment: Moment) -> None:
     states, u = moment.states, moment.u
-    assert problem.target is not None
     pivot, length, bob = np.array([WIDTH / 2, 235]), 150, 20
     canvas.trail(tip(pivot, states[:, 0], length), BLUE, 4)
-    draw_target(canvas, pivot, problem.target[0], length, bob)
+    draw_target(canvas, pivot, moment.target(problem)[0], length, bob)
     sweep = np.clip(u[0] / problem.u_scale[0], -2, 2) * 2.4
     canvas.arrow(tip(pivot, states[-1, 0] + np.linspace(0, sweep, 30), 40), ORANGE)
     if moment.kick is not None:

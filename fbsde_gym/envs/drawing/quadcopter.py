@@ -18,9 +18,9 @@ _SHADOW = blend(PAPER, INK, 0.2)
 class _Camera:
     """Frames the start and the target, and backs away if the craft strays."""
 
-    def __init__(self, target: np.ndarray, position: np.ndarray) -> None:
+    def __init__(self, target: np.ndarray, position: np.ndarray, wandering: float) -> None:
         focus = target / 2 + [0, 0, _GROUND * 0.6]
-        radius = max(0.6 * np.linalg.norm(target) + 0.15, np.linalg.norm(position - focus) + 0.1, 0.8)
+        radius = max(0.6 * np.linalg.norm(target) + 0.15 + wandering, np.linalg.norm(position - focus) + 0.1, 0.8)
         self._forward = np.array([-0.30, 0.87, -0.39])
         self._right = np.cross(self._forward, [0, 0, 1])
         self._right /= np.linalg.norm(self._right)
@@ -33,6 +33,12 @@ class _Camera:
     def __call__(self, points: Any) -> np.ndarray:
         across = (points - self._eye) @ np.column_stack([self._right, self._down])
         return np.asarray(across * 700 / self.depth(points)[..., None] + [Canvas.width / 2, 222])
+
+
+def _range_of_goals(problem: Problem) -> float:
+    """How far a target that is a parameter may lie from its middle."""
+    box = problem.parameter_box
+    return float(np.linalg.norm((box.unit * box.free)[box.layout["target"]][:3])) if "target" in box.layout else 0.0
 
 
 def _rotation(roll: float, pitch: float, yaw: float) -> np.ndarray:
@@ -61,12 +67,12 @@ def _draw_obstacles(canvas: Canvas, see: _Camera, problem: Problem, moment: Mome
 
 def draw(canvas: Canvas, problem: Problem, moment: Moment) -> None:
     states, u = moment.states, moment.u
+    position, target, arm = states[-1, :3], moment.target(problem)[:3], problem.origin.settings["arm_length"]
     assert problem.target is not None
-    position, target, arm = states[-1, :3], problem.target[:3], problem.origin.settings["arm_length"]
-    see, turn = _Camera(target, position), _rotation(*states[-1, 3:6])
+    see, turn = _Camera(problem.target[:3], position, _range_of_goals(problem)), _rotation(*states[-1, 3:6])
     hubs, disc = position + arm * _ARMS @ turn.T, 0.42 * arm * _RING @ turn.T
 
-    low, high = np.floor(min(0, *target[:2])) - 1, np.ceil(max(0, *target[:2])) + 1
+    low, high = np.floor(min(0, *problem.target[:2])) - 1, np.ceil(max(0, *problem.target[:2])) + 1
     for mark in np.linspace(low, high, 13):
         for ends in ([[mark, low, _GROUND], [mark, high, _GROUND]], [[low, mark, _GROUND], [high, mark, _GROUND]]):
             canvas.line(see(np.array(ends)), FAINT, 1.3)

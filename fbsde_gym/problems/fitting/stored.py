@@ -18,7 +18,8 @@ from fbsde_gym.tracing.timeline import EveryStep
 from fbsde_gym.untrusted import Record, require, require_array
 
 _NUMBERS = ("x0", "horizon", "dt", "u_bounds", "u_scale", "start_spread", "state_limit", "target")
-_OPTIONAL = ("sensor_noise", "delay", "discount", "cutoff", "angles")  # which format 2 does not hold
+_OPTIONAL: tuple[str, ...] = ("sensor_noise", "delay", "discount", "cutoff", "angles")  # which format 2 does not hold
+_OPTIONAL += ("u0", "du_max", "du_weight", "disturbances", "quaternions")  # nor format 3
 _LABELS = ("name", "state_names", "control_names")
 _Matrix = list[list[float]]
 _Function = Formula | float | list[float] | _Matrix  # a formula or a constant
@@ -82,7 +83,8 @@ class StoredFit(Record):
         parts = [cost, problem.g, problem.constraint, problem.success, problem.observe]
         parts += [] if own is True else [diffusion]
         formulas = {function.name: _described(function, problem) for function in parts if function is not None}
-        whole = not (problem.start or problem.vary or problem.transforms or any(f is None for f in formulas.values()))
+        needs_code = problem.start or problem.vary or problem.parameters or problem.transforms
+        whole = not (needs_code or any(formula is None for formula in formulas.values()))
         arguments = {name: problem._arguments[name] for name in (*_NUMBERS, *_LABELS, *_OPTIONAL)}
         arguments |= {"jumps": problem.jumps and asdict(problem.jumps)}
         stored = {"model": asdict(drift.source), "diffusion": formulas.pop("diffusion", None)}
@@ -129,7 +131,9 @@ def _described(function: ModelFunction, problem: Problem) -> Any:
 def known_parts(problem: Problem) -> dict[str, Any]:
     """All of a problem but its dynamics, as `Problem.from_data` takes it."""
     functions = "g", "start", "constraint", "success", "observe", "transforms"
-    kept = {name: problem._arguments[name] for name in (*_NUMBERS, *_LABELS, *_OPTIONAL, *functions, "vary")}
+    kept = {
+        name: problem._arguments[name] for name in (*_NUMBERS, *_LABELS, *_OPTIONAL, *functions, "vary", "parameters")
+    }
     if not problem.is_affine:
         return kept | {"cost": problem.model.cost if problem.is_discrete else problem._arguments["cost"]}
     return kept | {"cost": problem.model.cost, "u_bounds": problem.control_bounds, "u_scale": problem.u_scale}

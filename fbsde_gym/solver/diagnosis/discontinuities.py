@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from fbsde_gym.problems.angles import wrapped
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.steps.layout import Layout
@@ -30,13 +29,13 @@ def check_continuity(problem: Problem, x: np.ndarray, u: np.ndarray, size: float
     point, rng, x, u = Layout(x=problem.state_dim, u=problem.control_dim), np.random.default_rng(0), x[tame], u[tame]
     paths = point.join({"x": x, "u": np.concatenate([u, u[:, -1:]], axis=1)})
     reach = _reach(problem) * np.geomspace(1, _FARTHEST if idles else 1, _SEGMENTS)[:, None]
-    moves = np.sqrt(np.mean(wrapped(np.diff(x, axis=1), problem.periods) ** 2, axis=(0, 1)))
+    moves = np.sqrt(np.mean(problem.geometry.difference(x[:, 1:], x[:, :-1]) ** 2, axis=(0, 1)))
     names = ["The running cost", *(f"The step of {name}" for name in problem.state_names)]
 
     def step(t: float, points: np.ndarray) -> np.ndarray:
         x, u = point.split(points).values()
         following, cost = problem.dynamics(x, u, t)
-        change = wrapped(following - x, problem.periods)
+        change = problem.geometry.difference(following, x)
         return np.column_stack([cost * problem.time_ahead / problem.dt / size, change / moves])
 
     def end(points: np.ndarray) -> np.ndarray:

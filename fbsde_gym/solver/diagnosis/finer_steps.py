@@ -144,7 +144,13 @@ def _differ(costs: np.ndarray, others: np.ndarray, allowed: float) -> bool:
 
 def _summed(problem: Problem, episodes: Evaluation) -> np.ndarray:
     """What one Euler step at a time would charge for those paths."""
-    steps = zip(episodes.states.swapaxes(0, 1), episodes.controls.swapaxes(0, 1), problem.times.tolist(), strict=False)
+    whole = problem.augmented
+    steps = zip(
+        episodes.augmented_states.swapaxes(0, 1), episodes.controls.swapaxes(0, 1), problem.times.tolist(), strict=False
+    )
     with np.errstate(all="ignore"):
-        running = sum(weight * problem.step_cost(*step) for weight, step in zip(problem.weights, steps, strict=True))
-        return np.asarray(running + problem.g(episodes.states[:, -1]))
+        running = sum(weight * whole.step_cost(*step) for weight, step in zip(problem.weights, steps, strict=True))
+        moves = np.diff(episodes.controls, axis=1, prepend=np.tile(problem.idle_control, (len(episodes.costs), 1, 1)))
+        return np.asarray(
+            running + moves**2 @ problem.du_weight @ problem.weights + whole.g(episodes.augmented_states[:, -1])
+        )

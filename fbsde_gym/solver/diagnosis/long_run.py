@@ -19,10 +19,32 @@ def check_the_long_run(problem: Problem, predict: Callable[..., Any], size: floa
     """A warning, if any. `size` is the part of the discounted cost that control can change."""
     if not problem.is_endless:
         return []
+    warnings = _drift(problem, predict, size, np.zeros(problem.state_dim, dtype=bool))
+    # A load that is written as a random walk leaves every feasible range in the end, which is no fault of the policy.
+    if warnings and (held := _beyond_control(problem)).any():
+        return _drift(problem, predict, size, held)
+    return warnings
+
+
+def _beyond_control(problem: Problem) -> np.ndarray:
+    """(n,): flags of the states that no control moves."""
+    rng, count, step = np.random.default_rng(0), 8, problem.dynamics
+    x = np.tile(problem.draw_starts(rng, count), (2, 1))
+    for _ in range(min(problem.state_dim + 2, problem.steps)):
+        u = problem.idle_control + problem.control_size * rng.uniform(-1, 1, (2 * count, problem.control_dim))
+        noise = {name: np.tile(part, (2, 1)) for name, part in step.sample(rng, count).items()}
+        x = step(x, problem.clip_control(u), 0.0, **noise)[0]
+    return np.asarray((x[:count] == x[count:]).all(axis=0))
+
+
+def _drift(problem: Problem, predict: Callable[..., Any], size: float, held: np.ndarray) -> list[str]:
     trained = problem.fully_observed.steps
-    longer = problem.rebuilt(cutoff=RECIPE.long_run * trained * problem.dt)
-    rates = _rates_of_cost(longer, predict)
-    early, late = rates[tail(problem.step_discount, trained)[0] : trained].mean(axis=0), rates[-trained:].mean(axis=0)
+    longer, first = (
+        problem.rebuilt(cutoff=RECIPE.long_run[bool(problem.augmented.exogenous.any())] * trained * problem.dt),
+        tail(problem.step_discount, trained)[0],
+    )
+    rates = _rates_of_cost(longer, predict, held, first)
+    early, late = rates[first:trained].mean(axis=0), rates[-trained:].mean(axis=0)
     if not np.isfinite(early).any():  # the warning that episodes diverge says it
         return []
     floor, (middle, high) = rates.min(), np.quantile(early[np.isfinite(early)] - rates.min(), [0.5, 0.95])
@@ -39,12 +61,15 @@ def check_the_long_run(problem: Problem, predict: Callable[..., Any], size: floa
     ]
 
 
-def _rates_of_cost(problem: Problem, predict: Callable[..., Any]) -> np.ndarray:
-    """(steps, episodes), for each second. They are infinite once an episode has diverged."""
+def _rates_of_cost(problem: Problem, predict: Callable[..., Any], held: np.ndarray, since: int) -> np.ndarray:
+    """(steps, episodes), for each second, and infinite after divergence. The `held` states stop at the step `since`."""
     count = RECIPE.long_episodes
     env, state, lost = SDEVectorEnv(problem, count), None, np.zeros(count, dtype=bool)
     observations, rates = env.reset(seed=episode_seeds(3, SELECTION_STREAM, count))[0], np.empty((problem.steps, count))
-    for row in rates:
+    kept = env.state
+    for k, row in enumerate(rates):
+        if held.any():
+            env.state = kept = np.where(held & (k > since), kept, env.state)
         actions, state = predict(observations, state, env.starting)
         observations, rewards, diverged, _, _ = env.step(np.nan_to_num(actions))
         lost |= diverged | np.isnan(rewards)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fbsde_gym.control.offset_free import TargetScales
 from fbsde_gym.control.predictor import Predictor
 from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, run_episodes
 from fbsde_gym.evaluation.results import figure
@@ -18,6 +19,7 @@ from fbsde_gym.solver.diagnosis.discontinuities import check_continuity
 from fbsde_gym.solver.diagnosis.estimator import EstimatorCheck, check_estimator
 from fbsde_gym.solver.diagnosis.finer_steps import FinerSteps, compare_with_finer_steps, following, plan_on_finer_steps
 from fbsde_gym.solver.diagnosis.long_run import check_the_long_run
+from fbsde_gym.solver.diagnosis.step_responses import StepResponse, summary, try_steps
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.solver.state import TrainState
@@ -41,6 +43,8 @@ class Evidence:
     mismatch: str = ""
     untuned: str = ""  # why these figures are not for the policy behind its estimator
     to_the_end: bool = True  # not in a run of set length
+    target_scales: TargetScales | None = None  # where there are set-points or disturbances to step
+    uncorrected: str = ""  # why the policy is not made exact at its steady-state target
     effective_share: float = 1.0  # of the paths, that the entropic risk rests on
 
 
@@ -48,11 +52,12 @@ class Evidence:
 class Diagnosis:
     """Printable. `costs` holds mean costs in the environment, all on the same noise.
 
-    `route` says what training did, and why. `violation_rate` is the share of episodes that break the constraint.
+    `route` says what training did, and why. `violation_rate` is as `evaluate` counts it.
     `only_local` is set where the problem may have other local minima, and no second search got near enough to tell.
     `finer_steps_cost` is the policy's mean cost on finer steps, and None for a model that is a step itself.
     `informed_cost` is its mean cost if it were told the state and the hidden constants, and None where it is told.
     `left_out` names what a time limit, or a callback that stopped training, left undone.
+    `step_responses` holds what an endless loop does when each parameter and each disturbance steps up, and down.
     """
 
     warnings: list[str]
@@ -65,6 +70,7 @@ class Diagnosis:
     finer_steps_cost: float | None = None
     informed_cost: float | None = None
     left_out: list[str] = field(default_factory=list)
+    step_responses: list[StepResponse] = field(default_factory=list)
 
     @property
     def ok(self) -> bool:
@@ -79,6 +85,7 @@ class Diagnosis:
         if costs:
             broken = f" {self.violation_rate:.2%} break the constraint." if self.violation_rate else ""
             lines += [f"Mean cost over the same {self.episodes} episodes: {costs}. Value {figure(self.value)}.{broken}"]
+        lines += summary(self.step_responses)
         lines += [f"Left out, as training was cut short: {'; '.join(self.left_out)}."] * bool(self.left_out)
         scope = " near its own paths. No second search confirms that its strategy is the best" * self.only_local
         return "\n".join(lines + ([f"Warning: {each}" for each in self.warnings] or [f"No sign of trouble{scope}."]))
@@ -116,6 +123,7 @@ def diagnose(
 
     def side_by_side(observations: np.ndarray, state: Any, **_: Any) -> tuple[np.ndarray, Any]:
         (memory, belief), actions = state or (None, None), np.zeros((len(observations), problem.control_dim))
+        actions += 0 if problem.u0 is None else problem.u0
         actions[:count], memory = agent.predict(observations[:count], memory)
         if follower:
             actions[-count:], belief = follower.predict(observations[-count:], belief)
@@ -132,12 +140,15 @@ def diagnose(
     paths, ours, least = (result.states[:count], result.controls[:count]), costs["policy"], _negligible_cost(problem)
     size = max(np.abs(ours - offset).mean(), least)
     idles = not ours.mean() < costs["zero control"].mean() - RECIPE.dearer_than_baseline * size
-    rate, broken = _of_the_constraint(problem, settings, agent, evidence, plan)
+    rate, broken = _of_the_constraint(problem, settings, agent, evidence, plan, result.violation_shares[:count])
     finer, sensors, long_run = FinerSteps(), EstimatorCheck(), []
+    responses, unsettled = list[StepResponse](), list[str]()
+    if evidence.target_scales and fits(1, "the step responses"):
+        responses, unsettled = try_steps(agent, problem, evidence.target_scales.unknowns)
     if fits(1, "a check on finer steps", not problem.is_discrete):
         finer = compare_with_finer_steps(problem, agent, seeds, offset, ours)
     if fits(2, "a check of the estimator", problem.needs_filter):
-        sensors = check_estimator(agent, problem, seeds, offset)
+        sensors = check_estimator(agent, problem, seeds, offset, result.augmented_states[:count, 0])
     if fits(3, "a check of the long run", problem.is_endless):
         long_run = check_the_long_run(problem, agent.predict, abs(state.value - offset))
     accepted = problem.integrator_was_chosen and problem.integrator == "euler"
@@ -149,18 +160,18 @@ def diagnose(
         *[coarse] * bool(coarse),
         *sensors.warnings,
         *long_run,
+        *unsettled,
         *_of_the_paths(problem, *paths),
-        *check_continuity(problem, *paths, size, idles),
+        *check_continuity(problem.augmented, result.augmented_states[:count], paths[1], size, idles),
         *_of_the_costs(problem, settings, costs, state.value, size, evidence),
         *_of_the_run(evidence, state.progress.rival_minima, iterations, size, least, ours.mean()),
         *broken,
     ]
     means = {name: float(each.mean()) for name, each in costs.items()}
     turning = "".join(f" Took {problem.state_names[i]} for an angle, as it has period 2π." for i in state.angles)
-    route, local = state.progress.route + evidence.untuned + turning, evidence.may_be_local
-    return Diagnosis(
-        warnings, means, state.value, count, route, rate, local, finer.cost, sensors.informed_cost, timer.left_out
-    )
+    route, local = state.progress.route + evidence.untuned + evidence.uncorrected + turning, evidence.may_be_local
+    others = finer.cost, sensors.informed_cost
+    return Diagnosis(warnings, means, state.value, count, route, rate, local, *others, timer.left_out, responses)
 
 
 def _negligible_cost(problem: Problem) -> float:
@@ -170,12 +181,24 @@ def _negligible_cost(problem: Problem) -> float:
 
 
 def _of_the_constraint(
-    problem: Problem, settings: Settings, agent: Predictor, evidence: Evidence, plan: Feedback | None
+    problem: Problem,
+    settings: Settings,
+    agent: Predictor,
+    evidence: Evidence,
+    plan: Feedback | None,
+    shares: np.ndarray,
 ) -> tuple[float, list[str]]:
     """The rate as `evaluate` counts it. The engine's figure is the more precise, and stands where the two agree."""
     if problem.constraint is None:
         return 0.0, []
     allowed, engines = settings.violation_rate, evidence.violation_rate
+    if problem.is_endless:  # each episode has many steps, so the diagnosis's own are enough
+        agree = abs(shares.mean() - engines) <= 3 * shares.std() / len(shares) ** 0.5 + allowed
+        if (rate := engines if agree else float(shares.mean())) <= RECIPE.too_many_violations * allowed:
+            return rate, []
+        counts = f"{rate:.1%} of the discounted steps break it, against a violation_rate of {allowed:.1%}."
+        fix = "Narrow the starts, the parameters or the disturbances, allow more control, or raise violation_rate."
+        return rate, [f"The constraint is not kept: {counts} {fix}"]
     result = run_episodes(agent, problem, diagnosis_seeds(problem, math.ceil(30 / allowed), draw=1, room=5))
     agree = abs(result.violation_rate - engines) <= 3 * (engines * (1 - engines) / len(result.costs)) ** 0.5
     if (rate := engines if agree else result.violation_rate) <= RECIPE.too_many_violations * allowed:

@@ -8,7 +8,6 @@ import numpy as np
 from fbsde_gym.control.networks import Architecture, Policy
 from fbsde_gym.planning.plans import Plan, Planner
 from fbsde_gym.planning.riccati import BreakdownError
-from fbsde_gym.problems.angles import by_feature, features, tangents
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver import scales
 from fbsde_gym.solver.engines import Engine
@@ -75,31 +74,32 @@ def _laws_of(problem: Problem, plan: Plan) -> list[Plan]:
 
 def as_policy(problem: Problem, head: str, shape: Architecture, plan: Plan) -> Policy:
     """The plan's law, to first order, under a network of zero weights. Without a clock, it is its last step's."""
-    n, angles, span = problem.state_dim, problem.angles, _ranges(plan)
-    extra = shape.inputs - n - len(angles)
+    n, geometry, span = problem.state_dim, problem.geometry, _ranges(problem, plan)
+    extra, sizes = shape.inputs - geometry.size, geometry.sizes_by_feature(span)
     steps = [problem.steps - 1] if shape.stationary else list(range(problem.steps))
     offsets = np.vstack([np.diag(_NUDGE * span), np.zeros(n)])
     with np.errstate(all="ignore"):
         outputs = np.nan_to_num([_outputs(problem, head, plan, k, offsets) for k in steps], posinf=0, neginf=0)
     outputs, x = (table.repeat(problem.steps // len(steps), axis=0) for table in (outputs, plan.x[steps]))
-    # An angle's deviation becomes the sine of that deviation.
-    slopes = by_feature(((outputs[:, :-1] - outputs[:, -1:]) / _NUDGE).mT, angles).mT
-    slopes = np.pad(slopes * tangents(x, angles)[..., None], [(0, 0), (0, extra), (0, 0)])
-    center = np.pad(features(x, angles), [(0, 0), (0, extra)])
-    spread = np.tile(np.append(by_feature(span, angles), [1.0] * extra), (problem.steps, 1))
+    slopes = geometry.slopes_by_feature(x, (outputs[:, :-1] - outputs[:, -1:]) / (_NUDGE * span[:, None]))
+    slopes = np.pad(slopes * sizes[:, None], [(0, 0), (0, extra), (0, 0)])
+    center = np.pad(geometry.features(x), [(0, 0), (0, extra)])
+    spread = np.tile(np.append(sizes, [1.0] * extra), (problem.steps, 1))
     base = np.concatenate([slopes, outputs[:, -1:]], axis=1)
     size = np.abs(base).max(axis=(0, 1))
     size = np.where(size > 0, size, 1.0)
     return Policy(shape, np.zeros(shape.size, np.float32), center, spread, size, base / size)
 
 
-def _ranges(plan: Plan) -> np.ndarray:
+def _ranges(problem: Problem, plan: Plan) -> np.ndarray:
     """Of each state. One that is tiny both beside the others and in its effect on the cost is rounding."""
     span, size = np.ptp(plan.x, axis=0), np.abs(plan.x).max(axis=0)
-    span = np.where(span > 1e-3 * size, span, size)
+    rests, starts = span.max() <= 1e-12 * size.max(), problem.draw_starts(np.random.default_rng(0), 16)
+    span = np.maximum(np.where(span > 1e-3 * size, span, size), np.ptp(starts, axis=0))
     with np.errstate(all="ignore"):
         felt = np.sqrt(abs(plan.cost) / np.abs(np.diagonal(plan.costate_gain, axis1=1, axis2=2)).max(axis=0))
-    return np.where(span > 0, np.maximum(span, np.fmin(1e-9 * span.max(), 1e-6 * felt)), 1.0)
+    least = 1e-6 * span.max() if rests else np.fmin(1e-9 * span.max(), 1e-6 * felt)  # at rest the cost is rounding too
+    return np.where(span > 0, np.maximum(span, least), 1.0)
 
 
 def _outputs(problem: Problem, head: str, plan: Plan, k: int, offsets: np.ndarray) -> np.ndarray:

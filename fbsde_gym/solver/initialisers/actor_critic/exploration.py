@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbsde_gym.control.networks import Architecture
+from fbsde_gym.control.networks import Architecture, Policy
 from fbsde_gym.planning.plans import random_waves
-from fbsde_gym.problems.angles import Angles, by_feature, features, wrapped
+from fbsde_gym.problems.angles import wrapped
+from fbsde_gym.problems.geometry import Geometry
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.recipe import SEARCH
 
 _MOST_NUMBERS = 10**7  # in all the paths
+_TRAINED = 1.5  # times the region's spread
 
 
 class Region(NamedTuple):
@@ -22,7 +24,7 @@ class Region(NamedTuple):
     spread: np.ndarray
     correlation_root: np.ndarray  # (n, n)
     running_share: float  # of the differences in cost between the paths
-    angles: Angles
+    geometry: Geometry
     input_center: np.ndarray  # of the policy's inputs
     cost_spread: np.ndarray = np.zeros(0)  # of the cost so far, if the policy reads it
 
@@ -31,11 +33,11 @@ class Region(NamedTuple):
 
     @property
     def input_spread(self) -> np.ndarray:
-        return np.append(by_feature(self.spread, self.angles) / self.zoom, self.cost_spread / 2)
+        return np.append(self.geometry.sizes_by_feature(self.spread) / self.zoom, self.cost_spread / 2)
 
     @property
     def zoom(self) -> float:
-        return float(np.clip(SEARCH.zoom_for_all / len(self.center), *SEARCH.zoom))
+        return _zoom(len(self.center))
 
     def jitter(self, rng: np.random.Generator, sizes: np.ndarray) -> np.ndarray:
         """(len(sizes), n): normal, with the region's covariance times each size squared."""
@@ -57,6 +59,15 @@ class Region(NamedTuple):
         for layer in inner:
             layer[-1] /= self.zoom
         return weights
+
+
+def _zoom(states: int) -> float:
+    return float(np.clip(SEARCH.zoom_for_all / states, *SEARCH.zoom))
+
+
+def trained_spreads(actor: Policy, states: int) -> np.ndarray:
+    """How far from its centre each input of a stationary actor has ranged in the search."""
+    return np.asarray(_TRAINED * _zoom(states) * actor.spread[0])
 
 
 def explore(
@@ -81,6 +92,7 @@ def explore(
     # The idle paths and the plan help to set the scales, since the policy begins as one and may end as the other.
     others = [paths[:, :: 2 * tries], *([] if plan is None else [plan[:, None].repeat(starts // 4, axis=1)])]
     seen = np.vstack([states, *(each.reshape(-1, problem.state_dim) for each in others)])
+    seen, states = map(problem.geometry.aligned, (seen, states))
     if problem.angles:  # within a turn of their circular means
         around = np.arctan2(*(np.nanmean(each(states), axis=0) for each in (np.sin, np.cos))) * (problem.periods > 0)
         seen, states = (around + wrapped(each - around, problem.periods) for each in (seen, states))
@@ -93,8 +105,8 @@ def explore(
     correlation = 0.9 * standard.T @ standard / len(seen) + np.diag(np.where(problem.periods > 0, 1.0, 0.1))
     differences = [np.nan_to_num(np.ptp(np.nanquantile(part, [0.25, 0.75]))) for part in (running.sum(0), terminal[-1])]
     share = float(differences[0] / (sum(differences) or 1.0))
-    root, input_center = np.linalg.cholesky(correlation), features(seen, problem.angles).mean(axis=0)
-    return Region(states, center, SEARCH.widening * spread, root, share, problem.angles, input_center)
+    root, input_center = np.linalg.cholesky(correlation), problem.geometry.features(seen).mean(axis=0)
+    return Region(states, center, SEARCH.widening * spread, root, share, problem.geometry, input_center)
 
 
 def _follow(problem: Problem, x: np.ndarray, controls: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:

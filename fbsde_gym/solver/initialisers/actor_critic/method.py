@@ -9,6 +9,7 @@ import numpy as np
 from fbsde_gym.control.networks import Architecture, Policy
 from fbsde_gym.problems.horizon import tail
 from fbsde_gym.solver import scales
+from fbsde_gym.solver.changes import redrawn
 from fbsde_gym.solver.descent import Candidate
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
@@ -17,6 +18,7 @@ from fbsde_gym.solver.initialisers.actor_critic.exploration import Region
 from fbsde_gym.solver.initialisers.actor_critic.soap import Soap
 from fbsde_gym.solver.initialisers.actor_critic.starts import OWN_EPISODES, Starts
 from fbsde_gym.solver.initialisers.actor_critic.windows import Windowed
+from fbsde_gym.solver.objectives import ShareOfSteps
 from fbsde_gym.solver.recipe import SEARCH, Round
 from fbsde_gym.solver.sampling import Sampler
 
@@ -27,14 +29,22 @@ def new_actor(fbsde: FBSDE, shape: Architecture, region: Region, control_size: n
     problem = fbsde.problem
     center, spread = (np.tile(row, (problem.steps, 1)) for row in (region.input_center, region.input_spread))
     z_scale = scales.output_scales(problem, fbsde.head, control_size, problem.probe_states)
-    return Policy(shape, region.initial_weights(shape, rng), center, spread, z_scale)
+    return scales.at_rest(
+        problem, fbsde.head, Policy(shape, region.initial_weights(shape, rng), center, spread, z_scale)
+    )
 
 
 class ActorCritic:
     """A `Method` on an engine of `Windowed`. Each round is a warm restart of the learning rates and of exploration."""
 
     def __init__(
-        self, engine: Engine, actor: Policy, region: Region, parameters: RolloutParameters, rng: np.random.Generator
+        self,
+        engine: Engine,
+        actor: Policy,
+        region: Region,
+        parameters: RolloutParameters,
+        rng: np.random.Generator,
+        violation_rate: float = 0.01,
     ) -> None:
         fbsde, problem = engine.fbsde, engine.fbsde.problem
         assert isinstance(fbsde, Windowed)
@@ -46,6 +56,7 @@ class ActorCritic:
         self._long_window = min(int(SEARCH.long_window * steps), 6 * self.window) * (steps > SEARCH.long_horizon)
         self._samplers = {window: Sampler(fbsde, rng) for window in (self.window, self._long_window)}
         self.parameters = parameters._replace(tail_share=float(bool(fbsde.tail)))
+        self.share = ShareOfSteps(violation_rate, SEARCH.penalty) if problem.is_endless and problem.constraint else None
         self.round, self._done, self.simulated_steps = SEARCH.rounds[0], 0, 0
         self._as_discounted: Any = slice(None)  # steps, each about as often as it counts
         if problem.is_endless:
@@ -100,8 +111,14 @@ class ActorCritic:
         noise_scale = 1 + SEARCH.extra_noise * problem.several_starts * max(0.0, 2 * exploring - 1)
         parameters, rate = self.parameters._replace(noise_scale=noise_scale), SEARCH.scale_tracking if self._done else 1
         starts, noise, _ = self._episodes.draw(2 * OWN_EPISODES)
-        starts = np.hstack([starts[:, own], self._region.draw(self._rng, OWN_EPISODES).T])
-        J, carries = self._engine.forward(self._actor, starts, noise, parameters).J, self._engine.paths()[0]
+        starts = np.hstack(
+            [starts[:, own], redrawn(problem, self._region.draw(self._rng, OWN_EPISODES), self._rng, 0).T]
+        )
+        (J, _, peak), carries = self._engine.forward(self._actor, starts, noise, parameters), self._engine.paths()[0]
+        if self.share and exploring < SEARCH.ascent_from:
+            before = self.share.multiplier
+            self.share.ascend(float(np.nan_to_num(peak[own], nan=1.0).mean()), SEARCH.multiplier_rate)
+            parameters = parameters._replace(penalty=parameters.penalty * self.share.multiplier / before)
         costs_to_go = J - fbsde.rows(carries, "J")
         if problem.is_endless:  # each as seen from its own step, up to where the tail begins
             steps = np.minimum(np.arange(problem.steps + 1), tail(problem.step_discount, problem.steps)[0])

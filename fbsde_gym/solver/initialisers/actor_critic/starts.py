@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fbsde_gym.solver.changes import redrawn
 from fbsde_gym.solver.engines import GROUP
 from fbsde_gym.solver.fbsde import FBSDE
 from fbsde_gym.solver.initialisers.actor_critic.exploration import Region
@@ -56,6 +57,7 @@ class Starts:
         x[:, wide] = region.states.take(rng.integers(len(region.states), size=wide.sum()), axis=0).T
         jitter *= np.where(wide, SEARCH.wide_jitter, SEARCH.near_jitter[several] * jitter)
         x += region.jitter(rng, jitter.ravel()).T.reshape(x.shape)
+        x[:] = redrawn(problem, x.reshape(len(x), -1).T, rng, SEARCH.changed_share).T.reshape(x.shape)
         spent += wide * region.cost_spread[:, None, None] * rng.exponential(size=spent.shape)
         carries = np.tile(self._fbsde.blank.astype(np.float32)[:, None], (_DRAWN_AHEAD, 1, batch))
         carries[:, self._rows] = states.swapaxes(0, 1)

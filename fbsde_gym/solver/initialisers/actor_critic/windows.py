@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fbsde_gym.control import heads
-from fbsde_gym.solver.fbsde import FBSDE, NO_PEAK, RolloutParameters
+from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters
 from fbsde_gym.solver.recipe import RECIPE, SEARCH
 from fbsde_gym.steps.layout import Parts
 from fbsde_gym.tracing.arrays import Array, detached, namespace
@@ -19,15 +19,13 @@ class Windowed(FBSDE):
     tail: float | None = None  # of CVaR
 
     def step(self, carry: Array, outputs: Array, noise: Array, parameters: RolloutParameters, t: Any) -> Array:
-        before = self.carry.split(carry)
-        alone = self.carry.join(before | {"peak": NO_PEAK}, like=carry)
-        after = self.carry.split(super().step(alone, outputs, noise, parameters, t))
+        before, after = self.carry.split(carry), self.carry.split(super().step(carry, outputs, noise, parameters, t))
         if self.tail:  # z then sets the control alone, and is no control variate
             after["J"] = after["J"] + self._shortfall(before, after["J"] - before["J"], parameters)
             after["M"] = after["M"] * (1 - parameters.tail_share)
         if self.problem.constraint:
-            after["J"] = after["J"] + self._penalty(after["peak"], parameters)
-            after["peak"] = namespace(carry).maximum(before["peak"], after["peak"])
+            excess = self._excess(before, self.controller.law(before["x"], outputs, t), parameters, t)
+            after["J"] = after["J"] + self._weight(before, parameters) * self._penalty(excess, parameters)
         if np.isfinite(self.problem.model.bounds).any():
             after["J"] = after["J"] + self._pull(before["x"], outputs, parameters, t)
         return self.carry.join(after)
@@ -36,8 +34,8 @@ class Windowed(FBSDE):
         parts, (J, M, peak) = self.carry.split(carry), _columns(super().finish(carry, parameters))
         if self.tail:
             J = J + self._shortfall(parts, J - parts["J"], parameters)
-        if self.problem.constraint:
-            last = self._peak(parts | {"peak": NO_PEAK + 0 * J}, None, parameters, self.problem.duration)
+        if self.problem.constraint and not self.problem.is_endless:
+            last = self._excess(parts, None, parameters, self.problem.duration)
             J = J + parameters.terminal_weight * self._penalty(last, parameters)
         return namespace(carry).stack([J, M, peak], axis=-1)
 
