@@ -56,7 +56,7 @@ class Controller:
         self.memory = spent + kept
         self.groups = spent + Layout(**{"estimator": kept.size} if kept.size else {})  # as `predict` returns it
         self.remembers = self.recurrent or self.memory.size > 0
-        self.inputs = Layout(x=problem.geometry.size if self.head else problem.state_dim) + spent
+        self.inputs = Layout(x=problem.geometry.size) + spent
         self.outputs = heads.layout(problem, self.head) if self.head else Layout(direct=m)
         self.applied_size = m * ("sent" in kept)
         self.context = self.memory + Layout(estimate=problem.state_dim, usable=(), outside=(), inputs=self.inputs.size)
@@ -80,8 +80,8 @@ class Controller:
         return memory | {"estimate": namespace(readings).concatenate(parts, axis=-1)}
 
     def features(self, context: Parts) -> Array:
-        """The policy's inputs."""
-        x = self.problem.geometry.features(context["estimate"]) if self.head else context["estimate"]
+        """A network's inputs."""
+        x = self.problem.geometry.features(context["estimate"])
         x = self.trained.clipped(x) if self.trained else x
         return self.inputs.join(context | {"x": x}) if self.counts_cost else x
 

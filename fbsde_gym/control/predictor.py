@@ -69,7 +69,7 @@ class Predictor:
         inner, memory, starting = self.recall(state, first, episode_start)
         if self._is_plain:  # the law alone then makes up `before` and `after`, unless it is not finite
             x = readings(task, observations)
-            actions, kept = self.policy(self._features(x), steps[1], inner, starting)
+            actions, kept = self.policy(self._features(x) if controller.head else x, steps[1], inner, starting)
             if controller.head:
                 actions = self._law.on_columns([*x.T, *actions.T], _one_if_alike(steps[0])).T
             sound = not controller.head or abs(actions.sum()) < np.inf
@@ -106,8 +106,9 @@ class Predictor:
         controller, task, stages = self.controller, self.controller.task, self.controller.stages
         applied = np.full((len(memory), task.control_dim), np.nan) if applied is None else applied
         context = stages["before"](steps[0], memory, observations, applied[:, : controller.applied_size])
-        outputs, inner = self.policy(controller.context.part(context, "inputs"), steps[1], inner, starting)
         estimate, aim = controller.context.part(context, "estimate"), memory[:, :0]
+        inputs = controller.context.part(context, "inputs") if controller.head else estimate
+        outputs, inner = self.policy(inputs, steps[1], inner, starting)
         if controller.offset_free:
             aim = stages["aiming"](steps[0], estimate, outputs)
             outputs = self.policy(controller.aim.part(aim, "inputs"), steps[1], inner, starting)[0]
@@ -142,7 +143,7 @@ class Predictor:
 
     def _features(self, x: np.ndarray) -> np.ndarray:
         controller, (low, high) = self.controller, self._interior
-        features = controller.problem.geometry.features(x) if controller.head else x
+        features = controller.problem.geometry.features(x)
         if controller.trained and ((features < low) | (features > high)).any():
             self._note_the_range(x)
             return np.asarray(controller.trained.clipped(features))

@@ -104,7 +104,7 @@ class Initialisation:
             windows=self._engine.name == "compiled" and settings.suit_the_search(problem),
             convex=convex,
             endless=problem.is_endless,
-            many_states=problem.state_dim >= CURRICULUM.fewest_states and problem.several_starts,
+            many_states=ilqr.suits_the_curriculum(problem),
             saturates=bool(problem.exogenous.any() and np.isfinite(problem.model.bounds).any()),
             unconstrained_lq=convex and constant_noise and bool(np.isinf(problem.model.bounds).all()),
         )

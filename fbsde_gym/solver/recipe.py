@@ -196,6 +196,8 @@ class Recipe:
 
     # The diagnosis warns beyond these
     diagnosis_episodes: int = 192
+    diagnosis_steps: int = 500  # an endless episode that is longer is cut off…
+    left_out: float = 0.007  # …where this share of the weight is left
     value_episodes: tuple[int, int] = (256, 8192)  # where only the environment can give the value…
     value_covariances: int = 300_000  # …as many as have this many entries in their filters
     still_gaining: float = 0.01  # in the last stage

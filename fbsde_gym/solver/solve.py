@@ -18,7 +18,7 @@ from fbsde_gym.planning.plans import Plan, Planner
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver import deployment
 from fbsde_gym.solver.descent import Candidate
-from fbsde_gym.solver.diagnosis import Evidence, diagnosis_seeds
+from fbsde_gym.solver.diagnosis import Evidence, diagnosed, diagnosis_seeds
 from fbsde_gym.solver.diagnosis.replanning import saving_by_replanning, saving_by_unused_plans
 from fbsde_gym.solver.engines import OpenEngine, fidelity
 from fbsde_gym.solver.engines.compiled.model import trace_model
@@ -276,11 +276,11 @@ def _prepare_for_the_plant(run: Run) -> None:
 
 def _measure_in_the_environment(run: Run) -> None:
     """The value of a policy that no engine has run behind its estimator."""
-    task = run.task.rebuilt(cutoff=None) if run.task.is_endless else run.task
+    task = diagnosed(run.task)
     fewest, most = RECIPE.value_episodes
     count = int(np.clip(RECIPE.value_covariances / task.augmented.state_dim**2, fewest, most))
     seeds = diagnosis_seeds(task, count, draw=2, room=5)
-    J = run_episodes(run.state.predictor(task), task, seeds).costs
+    J = run_episodes(run.state.predictor(run.task), task, seeds).costs
     run.state.value, run.evidence.mean_cost = run.settings.criterion(Totals(J, 0 * J, 0 * J))[0], J.mean()
 
 

@@ -1,8 +1,9 @@
 """All that training has achieved. It is whole at every moment, so it can be saved and resumed."""
 
 import math
+import operator
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from fbsde_gym.control.controller import Controller
 from fbsde_gym.control.kalman import WANDER
@@ -55,9 +56,18 @@ class TrainState:
     target_scales: TargetScales | None = None
 
     def controller(self, task: Problem) -> Controller:
-        shape, task = self.policy.architecture, with_angles(task, self.angles)
-        counts_cost = shape.inputs > task.fully_observed.geometry.size
-        return Controller(task, self.head, counts_cost, shape.recurrent, self.wander, self.trained, self.target_scales)
+        """The last one again, if nothing has changed. A large filter takes seconds to trace and compile."""
+        last, law = vars(self).get("_last"), (self.head, self.wander, self.trained, self.target_scales)
+        if last and task in (last[0], last[2].task) and all(map(operator.is_, law, last[1])):
+            return last[2]
+        shape, turning = self.policy.architecture, with_angles(task, self.angles)
+        counts_cost = shape.inputs > turning.fully_observed.geometry.size
+        controller = Controller(turning, self.head, counts_cost, shape.recurrent, *law[1:])
+        vars(self)["_last"] = task, law, controller
+        return controller
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_last": None}
 
     def predictor(self, task: Problem, watches: bool = False) -> Predictor:
         return Predictor(self.controller(task), NetworkPolicy(self.policy), watches)

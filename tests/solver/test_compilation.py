@@ -54,9 +54,7 @@ def compiles(tmp_path, monkeypatch):
     def run(problem):
         sources = []
         monkeypatch.setattr(cache, "_loaded", {})
-        monkeypatch.setattr(
-            cache, "compile_for", lambda machine, source: sources.append(source) or compile_for(machine, source)
-        )
+        monkeypatch.setattr(cache, "compile_for", lambda *given: sources.append(given[1]) or compile_for(*given))
         assert_engines_agree(*random_case(problem, hidden=(2,)))
         return any("backward" in source for source in sources)
 

@@ -90,14 +90,17 @@ def plan_on_finer_steps(
     )
 
 
-def following(plan: Feedback, problem: Problem) -> Predictor:
-    """The plan's law behind the problem's estimator. It counts its own steps, as there may be no clock."""
+def following(plan: Feedback, problem: Problem, like: Controller | None = None) -> Predictor:
+    """The plan's law behind the problem's estimator. It counts its own steps, as there may be no clock.
+
+    With the trained range of the controller that it is `like`, the two share their compiled filter.
+    """
 
     def act(x: np.ndarray, _: np.ndarray, state: Any, __: np.ndarray) -> tuple[np.ndarray, Any]:
         step = state[0] if state else 0
         return plan.control(problem, x, step), (step + 1,)
 
-    return Predictor(Controller(problem), act)
+    return Predictor(Controller(problem, trained=like.trained if like else None), act)
 
 
 def unstable_steps(problem: Problem) -> str:

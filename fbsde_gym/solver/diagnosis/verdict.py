@@ -93,6 +93,15 @@ class Diagnosis:
     __repr__ = __str__
 
 
+def diagnosed(problem: Problem) -> Problem:
+    """The user's own cut-off may be too early to show the value, and the usual one needlessly late."""
+    if not problem.discount:
+        return problem
+    usual = problem.rebuilt(cutoff=None)
+    steps = max(RECIPE.diagnosis_steps, math.ceil(-math.log(RECIPE.left_out) / (problem.discount * problem.dt)))
+    return usual.rebuilt(cutoff=steps * problem.dt) if steps < usual.steps else usual
+
+
 def diagnosis_seeds(problem: Problem, most: int = 0, draw: int = 0, room: int = 1) -> list[int]:
     affordable = room * (_MOST_NUMBERS // (problem.steps * problem.state_dim))
     return episode_seeds(draw, SELECTION_STREAM, min(most or RECIPE.diagnosis_episodes, max(32, affordable)))
@@ -115,11 +124,9 @@ def diagnose(
     timer: Timer | None = None,
 ) -> Diagnosis:
     """Runs the policy, zero control and the plan side by side in the environment."""
-    problem, plan, offset = agent.controller.task, state.plan, state.progress.cost_offset
-    if problem.is_endless:  # the user's own cut-off may be too early to show the value
-        problem = problem.rebuilt(cutoff=None)
+    problem, plan, offset = diagnosed(agent.controller.task), state.plan, state.progress.cost_offset
     seeds, names = diagnosis_seeds(problem), ["policy", "zero control", *["plan"] * (plan is not None)]
-    count, follower = len(seeds), plan and following(plan, problem)
+    count, follower = len(seeds), plan and following(plan, problem, agent.controller)
 
     def side_by_side(observations: np.ndarray, state: Any, **_: Any) -> tuple[np.ndarray, Any]:
         (memory, belief), actions = state or (None, None), np.zeros((len(observations), problem.control_dim))

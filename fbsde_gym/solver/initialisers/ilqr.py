@@ -13,10 +13,15 @@ from fbsde_gym.solver import scales
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters
 from fbsde_gym.solver.objectives import cost_size
-from fbsde_gym.solver.recipe import RECIPE
+from fbsde_gym.solver.recipe import CURRICULUM, RECIPE
 from fbsde_gym.solver.sampling import Paths, Sampler, roll_out
 
 _NUDGE = 1e-4  # of each state's range, for finite differences
+
+
+def suits_the_curriculum(problem: Problem) -> bool:
+    """It starts from the plain LQR law."""
+    return problem.is_endless and problem.several_starts and problem.state_dim >= CURRICULUM.fewest_states
 
 
 def ilqr(problem: Problem, engine: Engine, rng: np.random.Generator, *, planner: Planner | None = None) -> list[Policy]:
@@ -29,7 +34,7 @@ def ilqr(problem: Problem, engine: Engine, rng: np.random.Generator, *, planner:
         return [_ready_to_train(engine, law, sampler.draw(128), rng) for law in laws]
 
     policies = policies_of(best_plan(planner, theta))
-    if RECIPE.inflations and not (planner.is_convex or theta):
+    if RECIPE.inflations and not (planner.is_convex or theta or suits_the_curriculum(problem)):
         seed = int(rng.integers(2**32))
 
         def costs_of(policy: Policy) -> np.ndarray:

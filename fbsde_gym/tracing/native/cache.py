@@ -85,7 +85,7 @@ def compiled(names: list[str], write: Callable[..., str | None], *arguments: Any
             target = llvm.Target.from_triple(llvm.get_process_triple())
             machine = target.create_target_machine(*processor(), opt=2, jit=True)
             if (code := _read(key)) is None:
-                code = compile_for(machine, write(module := ir.Module(), *arguments) or str(module))
+                code = compile_for(machine, write(module := ir.Module(), *arguments) or str(module), names == ["scan"])
                 with suppress(OSError, InputError):
                     write_atomically(cache_folder() / f"{key}.kernel", _checksum(key, code) + code)
             engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
@@ -107,12 +107,14 @@ def _checksum(key: str, code: bytes) -> bytes:
     return hashlib.sha256(key.encode() + code).digest()
 
 
-def compile_for(machine: Any, source: str) -> bytes:
-    if len(source) > _SLOW_TO_COMPILE:
+def compile_for(machine: Any, source: str, straight: bool = False) -> bytes:
+    if is_long := len(source) > _SLOW_TO_COMPILE:
         notify("compiling kernels for this model (once; from a few seconds to a minute)")
     module = llvm.parse_assembly(source)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
+    if straight and is_long:  # the tracer has done what the passes would, and they take as long as all the rest
+        return bytes(machine.emit_object(module))
     options = llvm.create_pipeline_tuning_options(speed_level=1)
     # The code is already vectors in register-sized blocks. Unrolling it further only spills them.
     options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
