@@ -10,7 +10,7 @@ from hypothesis import settings
 
 from fbsde_gym import FBSDEAgent
 from fbsde_gym.cli import main
-from fbsde_gym.solver.recipe import RECIPE, SEARCH
+from fbsde_gym.solver.recipe import POLICY_ITERATION, RECIPE, SEARCH
 
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -26,11 +26,13 @@ def _own_kernel_cache(tmp_path_factory):
 def _brief_second_search(monkeypatch):
     """Its own tests set the length that they need."""
     monkeypatch.setitem(vars(SEARCH), "iterations", 100)
+    monkeypatch.setitem(vars(POLICY_ITERATION), "iterations", 60)
 
 
 @pytest.fixture
 def whole_search(monkeypatch, _brief_second_search):
-    monkeypatch.setitem(vars(SEARCH), "iterations", type(SEARCH).iterations)
+    for recipe in (SEARCH, POLICY_ITERATION):
+        monkeypatch.setitem(vars(recipe), "iterations", type(recipe).iterations)
 
 
 @pytest.fixture

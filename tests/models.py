@@ -246,3 +246,17 @@ def heater(**changes):
         "state_names": ["block", "probe"],
     }
     return Problem.discrete(**task | changes)
+
+
+def walker(**changes):
+    """It pays for time and effort until it leaves the interval from −1 to 1."""
+    arguments = {"f": 0, "G": 1, "Sigma": 0.5, "q": 1, "R": 1, "x0": [0], "horizon": 2, "dt": 0.1}
+    return Problem(**arguments | {"terminate": lambda x: abs(x[..., 0]) - 1, "integrator": "euler"} | changes)
+
+
+class Constant:
+    def __init__(self, action):
+        self.action = action
+
+    def predict(self, observations, state=None, **_):
+        return np.full((*np.shape(observations)[:-1], 1), self.action), None

@@ -49,10 +49,13 @@ FEATURES = {
     "disturbances": {"disturbances": 0.5},
     "rate_limit": {"du_max": 0.15, "du_weight": 0.3, "u0": 0.1},
     "quaternions": {"quaternions": [2], "x0": [3, 0, 0.6, 0, 0.8, 0]},
+    "terminate": {"terminate": lambda x: namespace(x).sin(70 * (x[..., 0] - 3)) - 0.9},
+    "choices": {"choices": [-0.35, 0.1, 0.5]},
     "lstm": {"network": "lstm"},
     "cvar": {"cvar": 0.2},
 }
 REFUSED = [("endless", "cvar"), ("bounds", "saturation"), ("saturation", "general")]
+REFUSED += [("rate_limit", "choices"), ("choices", "lstm")]
 PAIRS = [pair for pair in combinations(FEATURES, 2) if pair not in REFUSED]
 EPISODES = 6
 
@@ -113,7 +116,7 @@ def covering_array():
 
 
 def in_the_single_environment(agent, seed):
-    """The states of the augmented problem, the readings and the costs of one episode."""
+    """The states of the augmented problem, the readings and the costs of one episode, padded as `evaluate` does."""
     env, state, over, costs = SDEEnv(agent.problem), None, False, []
     observations = [env.reset(seed=seed)[0]]
     while not over:
@@ -122,7 +125,8 @@ def in_the_single_environment(agent, seed):
         over, observations, costs = any(flags), [*observations, observation], [*costs, -reward]
     path = env.trajectory()
     states = np.hstack([path.states, np.tile(path.scaled_constants, (len(path.states), 1)), path.signals])
-    return states, np.array(observations, float)[:, : agent.problem.observed_dim], np.array(costs)
+    readings, missing = np.array(observations, float)[:, : agent.problem.observed_dim], agent.problem.steps - len(costs)
+    return *(np.pad(each, [(0, missing), (0, 0)], "edge") for each in (states, readings)), np.pad(costs, (0, missing))
 
 
 def engines_inputs(loop, task, seeds, states, readings, costs):
@@ -144,7 +148,7 @@ def assert_one_path(features, folder):
     agent = agent_with(features)
     task, policy = agent.problem, agent._state.policy
     batch = evaluate(agent, task, EPISODES)
-    assert batch.controls.std(axis=0).max() > 0.01
+    assert batch.controls.std(axis=0 if task.choices is None else None).max() > 0.01
 
     episodes = [in_the_single_environment(agent, seed) for seed in batch.seeds]
     states, readings, costs = map(np.array, zip(*episodes, strict=True))
@@ -155,18 +159,22 @@ def assert_one_path(features, folder):
     loop = replace(informed, through=agent._state.controller(task))
     starts, noise = engines_inputs(loop, task, batch.seeds, states, readings, costs)
     shape, reached = policy.architecture, slice(task.delay, task.delay + loop.problem.steps + 1)
+    alive = (np.arange(task.steps + 1) <= batch.lengths[:, None])[:, reached]
+    acted = batch.lengths > task.delay  # an engine begins after the delay
+    assert batch.ended[acted].any() == ("terminate" in features)
     for engine in (CompiledEngine(loop, shape, 1), TorchEngine(loop, shape, dtype=torch.float64)):
         totals = engine.forward(policy, starts, noise, RolloutParameters(terminal_weight=1 - task.is_endless))
         path = loop.rows(engine.paths()[0], "x")[..., : task.layout.size]
-        np.testing.assert_allclose(path.swapaxes(0, 1), states[:, reached], atol=2e-4)
-        np.testing.assert_allclose(totals.J, (costs * task.weights)[:, : reached.stop - 1].sum(axis=1), rtol=2e-4)
+        np.testing.assert_allclose(path.swapaxes(0, 1)[alive], states[:, reached][alive], atol=2e-4)
+        paid = (costs * task.weights)[:, : reached.stop - 1].sum(axis=1)
+        np.testing.assert_allclose(totals.J[acted], paid[acted], rtol=2e-4)
         if task.is_endless:
             share = (1 - task.step_discount) * (batch.violations[:, :-1] * task.weights)[
                 :, task.delay : reached.stop - 1
             ]
-            np.testing.assert_allclose(totals.peak, share.sum(axis=1), atol=1e-5)
+            np.testing.assert_allclose(totals.peak[acted], share[acted].sum(axis=1), atol=1e-5)
         else:
-            np.testing.assert_array_equal(totals.peak > 0, batch.violations[:, task.delay :].any(axis=1))
+            np.testing.assert_array_equal(totals.peak[acted] > 0, batch.violations[acted, task.delay :].any(axis=1))
 
     files = {"pilot.onnx": (agent.export_onnx, InONNX)} | ({"pilot.c": (agent.export_c, Compiled)} if COMPILER else {})
     for name, (write, read) in files.items():

@@ -50,6 +50,7 @@ class ControllerAgent:
 
         Returns:
             The action (m,) or actions (batch, m) in float32, and the state to pass back, or None without a memory.
+            Under `choices`, an action is the index of one: a whole number, or (batch,) of them.
 
         Raises:
             ValueError: if the observation has another shape, if an entry is missing that no estimator can stand in for,

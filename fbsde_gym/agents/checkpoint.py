@@ -40,7 +40,7 @@ class _Header(Record):
     seed: int
     value: float | None
     history: list[tuple[float, NonNegativeInt, float]]
-    head: Literal["z", "gradient", "control"]
+    head: Literal["z", "gradient", "control", "choice", "switch"]
     stride: PositiveInt
     plan_cost: float | None
     progress: Progress
@@ -91,7 +91,9 @@ def restore(contents: Contents) -> Saved:
     require(not angles or set(angles) <= set(undeclared_angles(task)), "its task is not periodic in its angles")
     problem = with_angles(task, angles).fully_observed
     has_law = problem.is_affine and (header.head == "gradient" or not problem.model.gamma.obstacle)
-    require(header.head == "control" or has_law, f"its head, {header.head}, does not suit its task")
+    suits = header.head == "choice" if problem.choices is not None else header.head in ("control", "switch")
+    suits |= has_law and problem.choices is None and header.head in ("z", "gradient")
+    require(suits, f"its head, {header.head}, does not suit its task")
     by_step = settings.network == "fc" and not problem.is_endless
     require(header.stride <= (problem.steps if by_step else 1), "its stride does not suit its network")
     _check_progress(header.progress, problem)

@@ -14,7 +14,7 @@ from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.evaluation.episodes import run_feedback
 from fbsde_gym.hints import Numbers
 from fbsde_gym.planning.grid import OFF_THE_GRID, Grid, obstacle, solve
-from fbsde_gym.planning.plans import Planner
+from fbsde_gym.planning.plans import Planner, random_waves
 from fbsde_gym.problems.functions import as_batch
 
 _POINTS = {1: 801, 2: 121}
@@ -27,7 +27,8 @@ class DPAgent(FeedbackAgent):
     Args:
         env: the task: an ID, an environment, a `Problem`, a TOML file or "file.py:name".
         points: grid points along each state. By default 121, or 801 for a single state.
-        bounds: [low, high] for each state, shape (n, 2). By default twice the range that iLQR's episodes visit, and
+        bounds: [low, high] for each state, shape (n, 2). By default twice the range that iLQR's episodes visit, or
+            under `terminate` or `choices` those of random controls, and
             wider if the grid's own episodes leave that.
 
     Raises:
@@ -59,8 +60,14 @@ class DPAgent(FeedbackAgent):
             This agent.
         """
         problem, began = self.problem, time.perf_counter()
-        law = partial(Planner(problem.fully_observed, seed=0).plan().control, problem)
-        first = run_feedback(law, problem, max(512, _EPISODE_STEPS // problem.steps))
+        count = max(512, _EPISODE_STEPS // problem.steps)
+        if problem.choices is None and problem.terminate is None:
+            first = run_feedback(partial(Planner(problem.fully_observed, 0).plan().control, problem), problem, count)
+        else:  # no plan shows where the optimal paths go
+            waves = problem.idle_control + 2 * problem.control_size * random_waves(
+                problem, np.random.default_rng(0), count
+            )
+            first = run_feedback(lambda x, step: waves[:, step], problem, count)
         self._grid, attempts = solve(problem, self.points, first, self.bounds)
         self.bounds, check = self._grid.bounds, attempts[-1]
         steps = len(attempts) * len(self._grid.states) * problem.steps

@@ -9,6 +9,7 @@ from fbsde_gym.agents.base import FeedbackAgent
 from fbsde_gym.checks import InputError, as_count, as_seed, warn
 from fbsde_gym.envs.sources import Task
 from fbsde_gym.evaluation.curves import CurvePoint
+from fbsde_gym.planning.limits import obstacle_to_a_plan
 from fbsde_gym.planning.plans import Plan, Planner
 
 
@@ -25,7 +26,7 @@ class ILQRAgent(FeedbackAgent):
         guesses: how many of them compete at a time. By default 8.
 
     Raises:
-        ValueError: if an argument is out of range. The message names it.
+        ValueError: if an argument is out of range, or the problem has `choices`, or no horizon and no discount.
     """
 
     def __init__(self, env: Task, *, seed: int = 0, guesses: int = 8) -> None:
@@ -34,6 +35,8 @@ class ILQRAgent(FeedbackAgent):
         self._forget()
 
     def _forget(self) -> None:
+        if reason := obstacle_to_a_plan(self.problem):
+            raise InputError(reason)
         self.nominal_cost = float("nan")  # J of the trajectory, without noise
         self._plan: Plan | None = None
 

@@ -29,9 +29,12 @@ def obstacle(problem: Problem) -> str:
     """Why this agent does not apply, or an empty string."""
     if problem.needs_estimator:
         return "A fit needs whole states, so this agent takes no observe, sensor_noise, delay, vary or disturbances."
-    if problem.parameters or problem.is_incremental or problem.quaternions:
-        fix = "Fit your own logs with Problem.from_data."
-        return f"This agent explores by itself, and takes no parameters, du_max, du_weight or quaternions. {fix}"
+    switches = problem.terminate is not None or problem.choices is not None
+    if problem.parameters or problem.is_incremental or problem.quaternions or switches:
+        return (
+            "This agent explores by itself, and takes no parameters, du_max, du_weight, quaternions, terminate or "
+            "choices. Fit your own logs with Problem.from_data."
+        )
     return ""
 
 

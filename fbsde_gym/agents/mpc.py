@@ -9,6 +9,7 @@ from fbsde_gym.agents.base import ModelBasedAgent
 from fbsde_gym.checks import InputError, as_count, as_seed, warn
 from fbsde_gym.envs.sources import Task
 from fbsde_gym.evaluation.curves import CurvePoint
+from fbsde_gym.planning.limits import obstacle_to_a_plan
 from fbsde_gym.planning.plans import Planner
 from fbsde_gym.planning.receding import Memory, Replanner
 from fbsde_gym.problems import horizon
@@ -31,7 +32,7 @@ class MPCAgent(ModelBasedAgent):
             takes to reach its goal, and then the feedback there to settle.
 
     Raises:
-        ValueError: if an argument is out of range. The message names it.
+        ValueError: if an argument is out of range, or the problem has `choices`, or no horizon and no discount.
     """
 
     def __init__(
@@ -44,6 +45,8 @@ class MPCAgent(ModelBasedAgent):
         self._forget()
 
     def _forget(self) -> None:
+        if reason := obstacle_to_a_plan(self.problem):
+            raise InputError(reason)
         if self.lookahead is not None and not self.problem.is_endless:
             raise InputError("lookahead is for horizon=math.inf. Under a finite one, MPC plans to the end.")
         if self.lookahead is not None:

@@ -7,6 +7,8 @@ from fbsde_gym.checks import check_keywords
 from fbsde_gym.files import data_path, read_toml
 from fbsde_gym.problems.problem import Problem
 
+_USUAL_GAMMA = 0.99  # SB3's own, where the problem has no discount
+
 
 def read_recipe(name: str, problem: Problem, overrides: dict[str, Any], also: Sequence[str] = ()) -> dict[str, Any]:
     """The `[default]` table, then the tables of the problem's system if it has any, then `overrides`.
@@ -23,5 +25,6 @@ def read_recipe(name: str, problem: Problem, overrides: dict[str, Any], also: Se
     rig = tables.get(f"{system}_rig", {}) if problem.needs_estimator else {}
     recipe = dict(tables["default"] | tables.get(system, {}) | limited | rig)
     if problem.is_endless and "gamma" in recipe:
-        recipe |= tables["endless"] | tables.get(f"{system}_endless", {}) | {"gamma": problem.step_discount}
+        recipe |= tables["endless"] | tables.get(f"{system}_endless", {})
+        recipe["gamma"] = problem.step_discount if problem.is_discounted else _USUAL_GAMMA
     return recipe | overrides

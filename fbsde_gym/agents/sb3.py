@@ -16,7 +16,7 @@ from fbsde_gym.agents import storage
 from fbsde_gym.agents.recipes import read_recipe
 from fbsde_gym.agents.sb3_aids import Aids
 from fbsde_gym.agents.sb3_env import ScaledVecEnv, make_sb3_env
-from fbsde_gym.checks import FrozenError, as_count, as_number, as_seed, check_choice, plain
+from fbsde_gym.checks import FrozenError, InputError, as_count, as_number, as_seed, check_choice, plain
 from fbsde_gym.control import memory
 from fbsde_gym.envs.registration import ALL_TASKS
 from fbsde_gym.envs.sources import Task, open_source, problem_of
@@ -64,6 +64,8 @@ class SB3Agent:
         check_choice("algorithm", algorithm, _ALGORITHMS)
         source, self.algorithm, self.seed = open_source(env), algorithm, as_seed(seed)
         self._problem = source if isinstance(source, Problem) else problem_of(source)
+        if algorithm == "sac" and self.problem.choices is not None:
+            raise InputError('SAC moves a continuous action by its gradient, so it takes no choices. Use "ppo".')
         self._task = self.problem if source is self.problem or not changing_layers(source) else source
         self.recipe = read_recipe(algorithm, self.problem, plain(recipe))
         self.history: list[CurvePoint] = []
@@ -72,7 +74,7 @@ class SB3Agent:
         del options["total_steps"]
         self._shares = {ramp: as_number(key, options.pop(key), "non-negative") for ramp, key in _RAMPS.items()}
         aids = {name: options.pop(name) for name in _AIDS}
-        if self._task is self.problem and self.problem.is_endless:
+        if self._task is self.problem and self.problem.is_discounted:
             # Longer episodes would spend nearly all of their steps at the goal.
             steps = min(self.problem.steps, max(_SHORTEST_EPISODE, round(self.problem.time_ahead / self.problem.dt)))
             source = self.problem.replace(cutoff=steps * self.problem.dt)
@@ -154,8 +156,8 @@ class SB3Agent:
             (past,) = memory.recalled((past,), state, memory.beginning(first, state, episode_start, subject))
         rows = rows.astype(np.result_type(np.asarray(observation), np.float32))
         actions, _ = self.model.predict(self.env.normalize_obs(inner.features(past, rows)), deterministic=deterministic)
-        controls = (inner.offset + actions * inner.size).astype(np.float32)
-        kept = (inner.stack.after(past, rows, actions),) if inner.stack.width else None
+        controls = (inner.offset + actions * inner.size).astype(np.float32) if self.problem.choices is None else actions
+        kept = (inner.stack.after(past, rows, inner.scaled(actions)),) if inner.stack.width else None
         if self.problem.is_endless:
             self._watch.note(state, episode_start, kept)
         return controls[0] if single else controls, kept

@@ -96,7 +96,8 @@ def _early_cost(problem: Problem, unit: float) -> float:
     offset, size = Aids().action_map(problem)
     env.reset(seed=0)
     actions = rng.normal(size=(min(_TRIAL_STEPS, problem.steps - 1), _TRIAL_EPISODES, problem.control_dim))
-    return float(np.median(np.abs(sum(env.step(offset + unit * size * action)[1] for action in actions))))
+    rewards = (env.step(problem.action_for(offset + unit * size * action))[1] for action in actions)
+    return float(np.median(np.abs(sum(rewards))))
 
 
 def _bearable_unit(problem: Problem) -> float:

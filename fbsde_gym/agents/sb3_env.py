@@ -41,7 +41,8 @@ class ScaledVecEnv(VecEnv):
         self.stack = Stack(self.problem, aids.stack)
         extra = np.append(extra, np.full(self.stack.width, np.inf, np.float32))
         self._past = self.stack.blank(env.num_envs)
-        super().__init__(env.num_envs, Box(np.append(space.low, -extra), np.append(space.high, extra)), Box(*box))
+        actions = Box(*box) if self.problem.choices is None else env.single_action_space
+        super().__init__(env.num_envs, Box(np.append(space.low, -extra), np.append(space.high, extra)), actions)
         self.metadata = self.metadata | {"render_fps": env.metadata["render_fps"]}
         self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, dtype=int)
         self._seeds, self._began = list(episode_seeds(seed, TRAINING_STREAM, self.num_envs)), time.time()
@@ -71,15 +72,23 @@ class ScaledVecEnv(VecEnv):
         features = self.aids.features(self.problem, observations)
         return np.hstack([features, self.stack.features(past, observations)]) if self.stack.width else features
 
+    def scaled(self, actions: np.ndarray) -> np.ndarray:
+        """The controls (count, m) of the learner's actions, in units of `size`."""
+        table = self.problem.choices
+        return (
+            actions.reshape(len(actions), -1) if table is None else (table[actions.ravel()] - self.offset) / self.size
+        )
+
     def step_async(self, actions: np.ndarray) -> None:
-        actions = np.reshape(actions, (self.num_envs, -1))
+        given, actions = np.ravel(actions), self.scaled(np.reshape(actions, (self.num_envs, -1)))
         self._controls = self.offset + actions * self.size
+        self._actions = self._controls if self.problem.choices is None else given
         if self.stack.width:
             self._past = self.stack.after(self._past, self._latest, actions)
 
     def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
         problem, aids = self.problem, self.aids if self.training else Aids()
-        observations, rewards, terminated, truncated, info = self.env.step(self._controls)
+        observations, rewards, terminated, truncated, info = self.env.step(self._actions)
         self._returns += rewards
         self._lengths += 1
         self._steps += self.num_envs * self.training
@@ -108,7 +117,7 @@ class ScaledVecEnv(VecEnv):
         if lost.any():  # the discounted return if this reward and this state lasted, so that giving up never pays
             left, discounts = problem.steps - self._lengths[lost], self._gamma ** np.arange(problem.steps)
             lasting = np.cumsum(discounts)[left]
-            if problem.is_endless:  # a learner without a discount of its own still needs a finite figure
+            if problem.is_discounted:  # a learner without a discount of its own still needs a finite figure
                 lasting = 1 / (1 - (self._gamma if self._gamma < 1 else problem.step_discount))
             terminal = aids.softened(-terminal_weight * problem.g(x[lost]))
             rewards[lost] = rewards[lost] * lasting + terminal * discounts[left]

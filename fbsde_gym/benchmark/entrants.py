@@ -12,6 +12,7 @@ from fbsde_gym.agents.recipes import read_recipe
 from fbsde_gym.benchmark import identity
 from fbsde_gym.checks import MAX_BATCH, InputError, check_choice
 from fbsde_gym.planning.grid import obstacle
+from fbsde_gym.planning.limits import obstacle_to_a_plan
 from fbsde_gym.problems.problem import Problem
 
 Train = Callable[[Problem, int], Agent]
@@ -49,6 +50,9 @@ def built_in(name: str, problem: Problem, quick: bool, fbsde_settings: dict[str,
     if name == "zero":
         return Entrant(lambda problem, seed: ZeroAgent(problem), code=("agents/base.py",))
     if (name == "dp" and obstacle(problem)) or (name == "fbsde-learnt" and learnt.obstacle(problem)):
+        return None
+    unplannable = name in ("ilqr", "mpc", "fbsde-lstm") and obstacle_to_a_plan(problem)
+    if unplannable or (name == "sac" and problem.choices is not None):
         return None
     (family, _, variant), episodes = name.partition("-"), MAX_BATCH
     settings: dict[str, Any] = {}

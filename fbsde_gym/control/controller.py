@@ -17,7 +17,7 @@ from fbsde_gym.control.estimator import Estimator
 from fbsde_gym.control.kalman import WANDER
 from fbsde_gym.control.offset_free import OffsetFree, TargetScales
 from fbsde_gym.control.trained_range import TrainedRange
-from fbsde_gym.problems import observation
+from fbsde_gym.problems import choices, observation
 from fbsde_gym.problems.limits import FAR
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.steps.delay import shifted
@@ -58,10 +58,10 @@ class Controller:
         self.remembers = self.recurrent or self.memory.size > 0
         self.inputs = Layout(x=problem.geometry.size) + spent
         self.outputs = heads.layout(problem, self.head) if self.head else Layout(direct=m)
-        self.applied_size = m * ("sent" in kept)
+        self.applied_size = task.action_dim * ("sent" in kept)
         self.context = self.memory + Layout(estimate=problem.state_dim, usable=(), outside=(), inputs=self.inputs.size)
         self.aim = self.offset_free.aim + Layout(inputs=self.inputs.size) if self.offset_free else Layout()
-        self.result = Layout(u=m, memory=self.memory.size, status=())
+        self.result = Layout(u=task.action_dim, memory=self.memory.size, status=())
 
     def __reduce__(self) -> tuple[Any, ...]:
         policy = self.head, self.counts_cost, self.recurrent, self.wander, self.trained, self.target_scales
@@ -91,7 +91,7 @@ class Controller:
 
     def action(self, context: Parts, u: Array) -> Array:
         """From the fully observed problem's control, which may be a move, to the task's."""
-        if not self.task.is_incremental:
+        if not self.task.is_incremental or self.task.choices is not None:
             return u
         return self.task.clip_control(self._last(context) + self.problem.clip_control(u))
 
@@ -151,7 +151,7 @@ class Controller:
         u = choose(sound[..., None], u, constant(self.problem.idle_control, u))
         memory = self.memory.join(self.record(parts, self.problem.clip_control(u), t), like=u)
         status = choose(sound, parts["outside"] * float(OUTSIDE), float(IDLE))
-        return self.result.join({"u": self.action(parts, u), "memory": memory, "status": status})
+        return self.result.join({"u": self.task.action_for(self.action(parts, u)), "memory": memory, "status": status})
 
     def excess(self, estimate: Array) -> Array:
         """Of each feature. Above 1 it is outside the trained range."""
@@ -178,6 +178,7 @@ class Controller:
         """At the start of an episode, the plant has been getting `applied` all along."""
         if "sent" not in memory:
             return memory
+        applied = applied if self.task.choices is None else choices.control_at(self.task.choices, applied)
         xp, sent, change = namespace(applied), memory["sent"], applied - constant(self.task.idle_control, applied)
         amended = choose((applied * applied < _ABSURD)[..., None, :], change[..., None, :], sent)
         if self.task.delay > 1:

@@ -16,7 +16,9 @@ from fbsde_gym.control.kalman import PERSISTENT
 from fbsde_gym.control.memory import StateWatch, beginning, recalled
 from fbsde_gym.control.networks import Memory, Network, Policy
 from fbsde_gym.control.trained_range import outside_the_range
+from fbsde_gym.problems.choices import as_indices
 from fbsde_gym.problems.observation import read_one, read_rows, readings
+from fbsde_gym.problems.problem import Problem
 from fbsde_gym.tracing.arrays import Array, at_times, is_tensor, namespace
 from fbsde_gym.tracing.straightline import StraightLine
 
@@ -46,6 +48,7 @@ class Predictor:
         self.controller, self.policy, self.watches, self._watch = controller, policy, watches, StateWatch()
         task, trained = controller.task, controller.trained
         self._is_plain = not (controller.memory.size or task.parameters or controller.offset_free)
+        self._is_plain &= task.choices is None
         self._interior = trained.interior if trained else ([], [])
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -63,7 +66,7 @@ class Predictor:
             return action, None
         controller, task = self.controller, self.controller.task
         observations, single = read_rows(task, observation, controller.estimator is not None)
-        applied = None if applied is None else _as_applied(applied, len(observations), task.control_dim)
+        applied = None if applied is None else _as_applied(task, applied, len(observations))
         step, policy_step, first = controller.timing(observations)
         steps, sound = np.array([step, policy_step], dtype=int), False
         inner, memory, starting = self.recall(state, first, episode_start)
@@ -77,7 +80,8 @@ class Predictor:
             actions, kept = self.step(observations, steps, inner, memory, starting, applied)
         if task.is_endless:
             self._watch.note(state, episode_start, kept)
-        return (actions[0] if single else actions).astype(np.float32, order="C"), kept or None
+        actions = actions.astype(np.float32, order="C") if task.choices is None else actions[:, 0].astype(np.int64)
+        return actions[0] if single else actions, kept or None
 
     def recall(self, state: Any, first: np.ndarray, episode_start: Any = None) -> tuple[Any, np.ndarray, np.ndarray]:
         """The policy's part of the state, the controller's memory, and the rows that start an episode."""
@@ -104,7 +108,7 @@ class Predictor:
     ) -> Any:
         """The controls, and the next state. The rows of `steps` are the task's and the policy's."""
         controller, task, stages = self.controller, self.controller.task, self.controller.stages
-        applied = np.full((len(memory), task.control_dim), np.nan) if applied is None else applied
+        applied = np.full((len(memory), task.action_dim), np.nan) if applied is None else applied
         context = stages["before"](steps[0], memory, observations, applied[:, : controller.applied_size])
         estimate, aim = controller.context.part(context, "estimate"), memory[:, :0]
         inputs = controller.context.part(context, "inputs") if controller.head else estimate
@@ -166,8 +170,10 @@ class Predictor:
         return StraightLine(controller.law, [task.state_dim, controller.outputs.size], task.times, pure=trusted)
 
 
-def _as_applied(given: Any, count: int, m: int) -> np.ndarray:
-    applied = as_floats("applied", with_nan_for_missing(given), finite=None)
+def _as_applied(task: Problem, given: Any, count: int) -> np.ndarray:
+    applied, m = as_floats("applied", with_nan_for_missing(given), finite=None), task.action_dim
+    if task.choices is not None:
+        as_indices(task.choices, known := applied[~np.isnan(applied)], known.shape, "applied")
     if applied.shape not in ((m,), (count, m)) and not (m == 1 and applied.shape in ((), (count,))):
         raise InputError(f"applied must have the action's shape, ({m},) or ({count}, {m}), not {applied.shape}.")
     return np.broadcast_to(applied.reshape(-1, m), (count, m))

@@ -5,10 +5,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Discrete
 
 from fbsde_gym.checks import InputError, as_floats, check_choice
-from fbsde_gym.problems import observation
+from fbsde_gym.problems import observation, termination
 from fbsde_gym.problems.outlining import has_a_long_step
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.steps.layout import Layout
@@ -66,9 +66,10 @@ def disturbance_values(problem: Problem, scaled: np.ndarray) -> np.ndarray:
     return np.asarray(scaled @ np.diag(problem.disturbances)[problem.disturbances > 0])
 
 
-def spaces(problem: Problem) -> tuple[Box, Box]:
+def spaces(problem: Problem) -> tuple[Box, Any]:
     """The observation space and the action space."""
-    return Box(*observation.bounds(problem)), Box(*problem.action_box.astype(np.float32))
+    actions = Box(*problem.action_box.astype(np.float32)) if problem.choices is None else Discrete(len(problem.choices))
+    return Box(*observation.bounds(problem)), actions
 
 
 def stepper(problem: Problem, with_done: bool) -> tuple[StraightLine, Layout]:
@@ -124,9 +125,16 @@ def as_states(problem: Problem, value: Any, *shapes: tuple[int, ...]) -> np.ndar
     return states
 
 
+def check_starts(problem: Problem, s: np.ndarray) -> None:
+    """The plant's states (count, size) that a user has chosen."""
+    whole = problem.plant.full_state(problem.plant.state.split(s))
+    termination.check_starts(problem.augmented.terminate, whole, "This state")
+
+
 def info_keys(problem: Problem) -> list[str]:
     """Every `info` has all of these flags, from the reset on."""
     optional = {"is_success": problem.success, "violated": problem.constraint, "jumped": problem.jumps}
+    optional["exited"] = problem.terminate
     return ["diverged", *(key for key, feature in optional.items() if feature is not None)]
 
 
@@ -134,16 +142,17 @@ def finish(problem: Problem, s: np.ndarray, steps_taken: np.ndarray) -> tuple[np
     """For the plant's final states (count, size): those within the limit, the cost still due, and the end's flags."""
     plant, success = problem.plant, problem.augmented.success
     with np.errstate(all="ignore"):
-        flags = {"diverged": plant.done(parts := plant.state.split(s))}
+        flags = {"diverged": plant.diverged(parts := plant.state.split(s))}
+        flags |= {} if problem.terminate is None else {"exited": plant.exited(parts)}
         cost, parts = plant.final(parts, steps_taken), plant.bounded(parts)
     if success is not None:
         flags["is_success"] = success(plant.full_state(parts)).astype(bool) & ~flags["diverged"]
     return plant.state.join(parts), cost, flags
 
 
-def end_flags(problem: Problem, over: Any, diverged: Any) -> tuple[Any, Any]:
-    """`terminated` and `truncated`. Only divergence terminates an infinite horizon."""
-    terminated = diverged if problem.is_endless else over
+def end_flags(problem: Problem, over: Any, done: Any) -> tuple[Any, Any]:
+    """`terminated` and `truncated`. Only an exit or divergence terminates an infinite horizon."""
+    terminated = done if problem.is_endless else over
     return terminated, over ^ terminated
 
 

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from fbsde_gym.checks import FrozenError
 from fbsde_gym.envs import episode
 from fbsde_gym.envs.sources import as_problem
@@ -61,7 +63,7 @@ class HoldsProblem:
         """Wrappers and agents have read the spaces, and the episode's noise is already drawn."""
 
         def frame(p: Problem) -> tuple[Any, ...]:
-            box = p.control_dim, p.control_bounds.tolist(), p.state_limit.tolist()
+            box = p.control_dim, p.control_bounds.tolist(), p.state_limit.tolist(), np.asarray(p.choices).shape
             rig = (
                 p.observed_dim,
                 p.has_sensors,

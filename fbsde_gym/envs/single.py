@@ -12,7 +12,7 @@ from fbsde_gym.envs import episode
 from fbsde_gym.envs.settings import HoldsProblem
 from fbsde_gym.envs.sources import Task, as_problem
 from fbsde_gym.hints import Numbers
-from fbsde_gym.problems import hidden, observation
+from fbsde_gym.problems import choices, hidden, observation
 from fbsde_gym.problems.options import Change
 
 
@@ -22,10 +22,10 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
     | | |
     |---|---|
     | observation | float32 `[x, parameters, t/T]`, or the sensors' readings in place of x; `state` is x in float64 |
-    | action | u in physical units, clipped to the problem's limits and charged as applied, after any delay |
+    | action | u in physical units, clipped to the problem's limits and charged as applied; or the index of a choice |
     | reward | −∫c dt over the step, and on the last step also −g(x[N]); the return is −J |
-    | end | `terminated` at the horizon, or on leaving `state_limit` |
-    | info | `diverged`, and where the problem has them `is_success`, `violated` and `jumped` |
+    | end | `terminated` at the horizon, on the problem's `terminate`, or on leaving `state_limit` |
+    | info | `diverged`, and where the problem has them `is_success`, `violated`, `jumped` and `exited` |
 
     Under sensors, a delay or hidden constants, `info["state"]` is the true state. Under an infinite horizon the
     observation has no clock, rewards are not discounted, and an episode is `truncated` at the problem's `cutoff`.
@@ -35,8 +35,8 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         render_mode: "rgb_array" or "human". By default nothing is drawn.
         **changes: `noise_scale`, which multiplies Σ; the arguments `horizon`, `dt`, `integrator`, `substeps`, `u_max`,
             `start_spread`, `jumps`, `constraint`, `observe`, `sensor_noise`, `delay`, `vary`, `discount`, `cutoff`,
-            `angles`, `quaternions`, `parameters`, `disturbances`, `u0`, `du_max` and `du_weight` of `Problem`; and
-            a built-in system's constants, in SI units.
+            `angles`, `quaternions`, `parameters`, `disturbances`, `u0`, `du_max`, `du_weight`, `terminate` and
+            `choices` of `Problem`; and a built-in system's constants, in SI units.
 
     Raises:
         ValueError: if an argument is out of range. The message names it.
@@ -154,7 +154,7 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
             The observation and the info.
 
         Raises:
-            ValueError: if the state has another shape, or lies beyond `state_limit`.
+            ValueError: if the state has another shape, lies beyond `state_limit`, or has already ended.
         """
         check_keywords(options := options or {}, episode.RESET_OPTIONS, "reset option")
         chosen = episode.as_states(self.problem, options["state"]) if "state" in options else None
@@ -163,6 +163,7 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         start = episode.with_signals(self._problem, start, options) if options else start
         if chosen is not None:
             start[self._x] = chosen
+            episode.check_starts(self._problem, start[None])
         self._previous = self._record if self._controls else self._previous
         self._states, self._controls = [start.tolist()], []
         self._noise, self._jumped, self._running = noise.tolist(), episode.jumped(self._problem, noise).tolist(), True
@@ -172,7 +173,7 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         """Hold a control for one time step.
 
         Args:
-            action: shape (m,), in the model's units.
+            action: shape (m,), in the model's units. Under `choices`, the index of one.
 
         Returns:
             The observation, the reward, `terminated`, `truncated` and the info.
@@ -186,13 +187,13 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
             raise ResetNeeded("The episode has ended. Call reset() before the next step().")
         problem, k, (state, running, control, done) = self._problem, len(self._controls), self._places
         results = self._stepper.on_floats([*self._states[-1], *self._applied(action), *self._noise[k]], k)
-        s, (cost,), (diverged,) = results[state], results[running], results[done]
+        s, (cost,), (stops,) = results[state], results[running], results[done]
         ending, terminated, truncated = {"jumped": True} if self._jumped[k] else {}, False, False
-        if diverged or k + 1 == problem.steps:
+        if stops or k + 1 == problem.steps:
             final, cost_due, flags = episode.finish(problem, np.array([s]), np.array([k + 1]))
             s, cost, self._running = final[0].tolist(), cost + cost_due.item(), False
             ending |= {name: flag.item() for name, flag in flags.items()}
-            terminated, truncated = episode.end_flags(problem, True, ending["diverged"])
+            terminated, truncated = episode.end_flags(problem, True, bool(stops))
         self._states.append(s)
         self._controls.append(results[control])
         return self._observe(), -cost, terminated, truncated, self._info() | ending
@@ -237,7 +238,10 @@ class SDEEnv(HoldsProblem, gym.Env[np.ndarray, np.ndarray]):
         self._states[-1] = episode.with_signals(self._problem, np.array(self._states[-1]), options).tolist()
 
     def _applied(self, action: Any) -> list[float]:
-        m = self._problem.control_dim
+        m, table = self._problem.control_dim, self._problem.choices
+        if table is not None:
+            is_index = isinstance(action, int | np.integer) and 0 <= action < len(table)
+            return table[int(action if is_index else choices.as_indices(table, action, ()))].tolist()
         well_formed = type(action) is np.ndarray and action.dtype.kind == "f" and action.shape == (m,)
         u = action.tolist() if well_formed else None
         return as_vector("action", action, m).tolist() if u is None or not math.isfinite(sum(u)) else u

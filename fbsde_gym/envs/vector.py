@@ -14,7 +14,7 @@ from fbsde_gym.envs import episode
 from fbsde_gym.envs.settings import HoldsProblem
 from fbsde_gym.envs.sources import Task, as_problem
 from fbsde_gym.hints import Numbers
-from fbsde_gym.problems import hidden, observation
+from fbsde_gym.problems import choices, hidden, observation
 from fbsde_gym.problems.options import Change
 from fbsde_gym.steps.layout import Layout
 
@@ -192,7 +192,10 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             raise InputError(f"reset_mask must be {self.num_envs} booleans, all True at the first reset.")
         shape = self._true_states.shape
         starts = episode.as_states(self.problem, options["state"], shape) if "state" in options else None
-        episode.with_signals(self._problem, self._s, options)  # to refuse them before anything changes
+        trial = episode.with_signals(self._problem, self._s, options)  # to refuse them before anything changes
+        if starts is not None and not self._problem.is_augmented:
+            trial[:, self._plant.state["x"]] = starts
+            episode.check_starts(self._problem, trial[mask])
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
             seed = range(int(seed), int(seed) + self.num_envs)
@@ -210,7 +213,7 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         """Hold each copy's control for one time step.
 
         Args:
-            actions: shape (num_envs, m), in the model's units.
+            actions: shape (num_envs, m), in the model's units. Under `choices`, indices of shape (num_envs,).
 
         Returns:
             The observations, the rewards, `terminated`, `truncated` and the info, each with a row for each copy.
@@ -223,18 +226,18 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         if not self._started or (self._mode is AutoresetMode.DISABLED and restarting.any()):
             raise ResetNeeded("An episode has ended or has not begun. Call reset() before step().")
         p, (cost, jumped) = self._problem, self._advance(self._applied(actions))
-        diverged = self._plant.done(self._plant.state.split(self._s))
+        done = self._plant.done(self._plant.state.split(self._s))
         flags = {"jumped": jumped & ~restarting} if p.jumps else {}
         if restarting.any():
             self._restart(restarting)
-            diverged[restarting], cost[restarting] = False, 0.0
-        if (ended := diverged | (self._k == p.steps)).any():
+            done[restarting], cost[restarting] = False, 0.0
+        if (ended := done | (self._k == p.steps)).any():
             self._s[ended], cost_due, ending = episode.finish(p, self._s[ended], self._k[ended])
             cost[ended] += cost_due
             for name, flag in ending.items():
                 flags[name] = np.zeros_like(ended)
                 flags[name][ended] = flag
-        ended, cut_short = episode.end_flags(p, ended, diverged)
+        ended, cut_short = episode.end_flags(p, ended, done)
         if self.max_episode_steps:
             cut_short |= self._k >= self.max_episode_steps
         over = self._ended = ended | cut_short
@@ -292,6 +295,8 @@ class SDEVectorEnv(HoldsProblem, VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         return info
 
     def _applied(self, actions: Any) -> np.ndarray:
+        if (table := self._problem.choices) is not None:
+            actions = table[choices.as_indices(table, actions, (self.num_envs,))]
         u, shape = as_floats("action", actions), (self.num_envs, self.problem.control_dim)
         if u.shape != shape and not (shape[1] == 1 and u.shape == shape[:1]):
             raise InputError(f"action must have shape {shape}, but has shape {u.shape}.")

@@ -27,6 +27,7 @@ class Single:
 
     def step(self, actions: Any) -> Step:
         action = actions[0] if np.ndim(actions) > len(self.env.action_space.shape or ()) else actions
+        action = np.ravel(action)[0] if isinstance(self.env.action_space, gym.spaces.Discrete) else action
         observation, reward, terminated, truncated, info = self.env.step(action)
         flags = reward, terminated or truncated, info.get("is_success", False)
         return self._as_batch(observation), *(np.reshape(flag, 1) for flag in flags)  # type: ignore[return-value]

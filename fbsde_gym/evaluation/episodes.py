@@ -91,7 +91,9 @@ def run_episodes(agent: Agent, problem: Problem, seeds: list[int], starts: np.nd
         jumped[:, k] = running & info.get("jumped", False)
         successes |= running & info.get("is_success", False)
         lengths += running
-        running &= ~ended
+        if not (running := running & ~ended).any() and k + 1 < problem.steps:
+            states[:, k + 2 :], paid = states[:, k + 1, None], []
+            break
     outcomes = successes if problem.success else None
     remainders = np.where(running, horizon.remainders(problem.step_discount, np.array(paid)), 0.0) if paid else None
     return Evaluation(problem, costs, states, controls, outcomes, seeds, jumped, lengths, scaled, remainders, signals)
@@ -129,7 +131,8 @@ def run_feedback(
     """Episodes of `law(x, step)`, on noise that `evaluate` never uses."""
 
     def predict(observations: np.ndarray, state: int | None, **_: Any) -> tuple[np.ndarray, int]:
-        return law(observation.readings(problem, observations).astype(float), state or 0), (state or 0) + 1
+        u = law(observation.readings(problem, observations).astype(float), state or 0)
+        return problem.action_for(u), (state or 0) + 1
 
     return run_episodes(SimpleNamespace(predict=predict), problem, episode_seeds(seed, SELECTION_STREAM, episodes))
 
@@ -173,7 +176,9 @@ def _discounted(problem: Problem, costs: np.ndarray, path: Trajectory) -> tuple[
     """An episode's cost, and what its end leaves out. A wrapper's step may be several of the problem's."""
     factor = problem.step_discount ** (len(path.controls) / len(costs) or 1)
     cost, rest = float(costs @ horizon.weights(factor, len(costs))), horizon.remainders(factor, costs[:, None]).item()
-    return cost, 0.0 if (np.abs(path.states[-1]) >= problem.state_limit).any() else rest
+    whole = np.hstack([path.states[-1], path.scaled_constants, path.signals[-1]])
+    exited = problem.terminate is not None and problem.augmented.terminate(whole) >= 0
+    return cost, 0.0 if exited or (np.abs(path.states[-1]) >= problem.state_limit).any() else rest
 
 
 def _blank_records(problem: Problem, count: int) -> tuple[np.ndarray, ...]:
@@ -216,6 +221,8 @@ def _check_fit(agent: Any, env: Any, problem: Problem) -> None:
                 warn(f"The agent is for other sensors: reading {other[0]} differs. Give both tasks one observe.")
         if trained_on.parameter_dim == problem.parameter_dim and [*trained_on.parameters] != [*problem.parameters]:
             warn(f"The agent takes the parameters {[*trained_on.parameters]}, and is given {[*problem.parameters]}.")
+        if not np.array_equal(trained_on.choices, problem.choices):  # type: ignore[arg-type]
+            raise InputError("The agent and the task differ in their choices, so an action would mean another control.")
         if trained_on.delay != problem.delay and trained_on.needs_estimator:
             warn(
                 f"The agent's estimator takes its actions to arrive {trained_on.delay} steps late, and in this task "

@@ -33,10 +33,12 @@ def _mark_violations(axes: Any, results: Iterable[Evaluation], index: int) -> No
             axes.plot(steps * result.problem.dt, broken, "x", color="crimson", ms=4, label="constraint broken")
 
 
-def _table(result: Evaluation, kind: str) -> np.ndarray:
-    if kind != "parameters":
-        return np.asarray(getattr(result, kind))
-    return np.asarray(result.problem.parameter_box.layout.join(result.parameters))
+def _column(result: Evaluation, kind: str, index: int) -> np.ndarray:
+    """(episodes, steps), up to the last exit. It is NaN after an episode's own."""
+    box = result.problem.parameter_box
+    values = (box.layout.join(result.parameters) if kind == "parameters" else getattr(result, kind))[:, :, index]
+    counts = result.last_steps + (kind != "controls")
+    return np.where(np.arange(values.shape[1]) < counts[:, None], values, np.nan)[:, : counts.max()]
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
@@ -55,7 +57,7 @@ def plot_trajectories(
 ) -> Figure:
     """States and controls against time: the mean, and the band that holds 95% of episodes.
 
-    At most 12 states, 4 controls and 4 parameters are drawn.
+    At most 12 states, 4 controls and 4 parameters are drawn. An episode counts until `terminate` ends it.
 
     Args:
         results: one evaluation, or several of the same system by name.
@@ -78,27 +80,30 @@ def plot_trajectories(
     columns = min(len(panels), 3 if len(panels) <= 9 else 4)
     rows = -(-len(panels) // columns)
     figure = Figure(figsize=(12, 0.9 + (2.9 if rows < 3 else 2.1) * rows), layout="constrained")
+    last_time = max(result.last_steps.max() * result.problem.dt for result in results.values())
     for number, (kind, index, name) in enumerate(panels, start=1):
         axes = figure.add_subplot(rows, columns, number, xlabel="time (s)", ylabel=plain(name))
         axes.grid(alpha=0.25)
         for order, (label, result) in enumerate(results.items()):
-            values, color = _table(result, kind)[:, :, index], (colors or {}).get(label, f"C{order}")
+            values, color = _column(result, kind, index), (colors or {}).get(label, f"C{order}")
             times = np.arange(values.shape[1]) * result.problem.dt
-            axes.fill_between(times, *np.quantile(values, [0.025, 0.975], axis=0), color=color, alpha=0.18, lw=0)
-            axes.plot(times, values.mean(axis=0), color=color, label=plain(label), **stacked(order, len(results)))
+            band = (np.nanquantile if result.ended.any() else np.quantile)(values, [0.025, 0.975], axis=0)
+            axes.fill_between(times, *band, color=color, alpha=0.18, lw=0)
+            axes.plot(times, np.nanmean(values, axis=0), c=color, label=plain(label), **stacked(order, len(results)))
         if kind == "states" and problem.target is not None and "target" not in problem.parameters:
             axes.axhline(problem.target[index], color="0.3", ls="--", lw=1, label="target")
 
         if kind == "controls":
             sides = {side for result in results.values() for side in result.problem.model.bounds[:, index]}
             if limits := [side for side in sides if np.isfinite(side)]:
-                axes.hlines(limits, 0, problem.duration, "0.3", ":", label="limit")
+                axes.hlines(limits, 0, last_time, "0.3", ":", label="limit")
         elif kind == "states" and problem.constraint is not None:
             _mark_violations(axes, results.values(), index)
     legend = {name: line for axes in figure.axes for line, name in zip(*axes.get_legend_handles_labels(), strict=True)}
     figure.legend(legend.values(), legend, loc="outside lower center", ncols=min(len(legend), 6), frameon=False)
     episodes = len(next(iter(results.values())).costs)
-    figure.suptitle(f"{plain(title or problem.name)}: mean and 95% band of {episodes:,} episodes")
+    until = ", each until it ends" * (problem.terminate is not None)
+    figure.suptitle(f"{plain(title or problem.name)}: mean and 95% band of {episodes:,} episodes{until}")
     if path is not None:
         save_figure(figure, path)
     return figure

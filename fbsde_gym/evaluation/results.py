@@ -107,6 +107,32 @@ class Evaluation:
         return float((np.abs(self.states[:, -1]) >= self.problem.state_limit).any(axis=1).mean())
 
     @cached_property
+    def ended(self) -> np.ndarray:
+        """(episodes,): flags of those that the problem's `terminate` ended."""
+        if self.problem.terminate is None:
+            return np.zeros(len(self.costs), dtype=bool)
+        last = np.full(len(self.costs), -1) if self.lengths is None else self.lengths
+        with np.errstate(all="ignore"):
+            exited = self.problem.augmented.terminate(self.augmented_states[np.arange(len(last)), last]) >= 0
+        return np.asarray(exited & (np.abs(self.states[:, -1]) < self.problem.state_limit).all(axis=1))
+
+    @property
+    def last_steps(self) -> np.ndarray:
+        """(episodes,): the step of each exit, or else N. A diverged episode pays for the whole time."""
+        steps = self.controls.shape[1]
+        return np.where(self.ended, steps if self.lengths is None else self.lengths, steps)
+
+    @property
+    def ended_share(self) -> float:
+        """Of the episodes, which the problem's `terminate` ended."""
+        return float(self.ended.mean())
+
+    @property
+    def mean_length(self) -> float:
+        """In steps."""
+        return float(self.problem.steps if self.lengths is None else self.lengths.mean())
+
+    @cached_property
     def violations(self) -> np.ndarray:
         """(episodes, N + 1): where the problem's `constraint` is broken."""
         problem, steps = self.problem, np.arange(self.states.shape[1])
@@ -122,13 +148,13 @@ class Evaluation:
     @property
     def violation_shares(self) -> np.ndarray:
         """(episodes,): what each adds to `violation_rate`."""
-        if not self.problem.is_endless:
+        if not self.problem.is_discounted:
             return np.asarray(1.0 * self.violations.any(axis=1))
         return np.asarray(np.average(self.violations[:, :-1], axis=1, weights=self.problem.weights))
 
     @property
     def violation_rate(self) -> float:
-        """The share of episodes that break the constraint. Under an infinite horizon, the discounted share of steps."""
+        """The share of episodes that break the constraint. Under a discount, the discounted share of steps."""
         return float(self.violation_shares.mean())
 
     def entropic_risk(self, theta: float) -> float:
@@ -150,10 +176,12 @@ class Evaluation:
         interval = f" ± {figure(width, self.mean_cost)} (95%)" * (len(self.costs) > 1)
         parts = [f"cost {figure(self.mean_cost)}{interval} over {len(self.costs):,} episodes"]
         parts += [f"{self.success_rate:.1%} successes"] * (self.successes is not None)
-        of = " of steps" * self.problem.is_endless
+        if self.problem.terminate is not None:
+            parts += [f"{self.ended_share:.1%} ended", f"mean length {self.mean_length:.1f} steps"]
+        of = " of steps" * self.problem.is_discounted
         parts += [f"{self.violation_rate:.2%}{of} broke the constraint"] * (self.problem.constraint is not None)
         parts += [f"{round(self.divergence_rate * len(self.costs)):,} diverged"] * (self.divergence_rate > 0)
-        if self.problem.is_endless:
+        if self.problem.is_discounted:
             rest = f"about {self.left_out:.2g}".replace("about inf", "an infinite cost, as it outgrows the discount")
             return f"discounted {', '.join(parts)}; the cut-off leaves out {rest}"
         return ", ".join(parts)

@@ -13,7 +13,6 @@ from fbsde_gym.envs.drawing.frame import draw_frame
 from fbsde_gym.envs.drawing.window import Window
 from fbsde_gym.evaluation.episodes import Evaluation
 from fbsde_gym.files import PathLike, check_writable, replacing
-from fbsde_gym.problems.problem import Problem
 
 _PAUSE = 1.0  # seconds on the last frame
 _MOST_FRAMES = 500
@@ -28,17 +27,24 @@ def check_video_path(path: PathLike) -> None:
     check_writable(path)
 
 
-def _pace(problem: Problem, fps: int) -> tuple[int, float]:
+def _length(results: Mapping[str, Evaluation]) -> int:
+    """The steps until the first episode of each result is over."""
+    return max(int(result.last_steps[0]) for result in results.values())
+
+
+def _pace(results: Mapping[str, Evaluation], fps: int) -> tuple[int, float]:
     """The steps in a frame, and the seconds that a step is shown for."""
-    seconds = problem.dt if _SHORTEST <= problem.duration <= _LONGEST else _FITTED / problem.steps
-    return max(math.ceil(1 / (fps * seconds) - 0.01), -(-problem.steps // _MOST_FRAMES)), seconds
+    dt, steps = next(iter(results.values())).problem.dt, _length(results)
+    seconds = dt if _SHORTEST <= round(steps * dt, 9) <= _LONGEST else _FITTED / steps
+    return max(math.ceil(1 / (fps * seconds) - 0.01), -(-steps // _MOST_FRAMES)), seconds
 
 
-def _shown_steps(problem: Problem, stride: int) -> list[int]:
-    return [*range(0, problem.steps, stride), problem.steps]
+def _shown_steps(results: Mapping[str, Evaluation], stride: int) -> list[int]:
+    return [*range(0, _length(results), stride), _length(results)]
 
 
 def _frame(title: str, result: Evaluation, k: int) -> np.ndarray:
+    k = min(k, int(result.last_steps[0]))
     jumped = None if result.jumped is None else result.jumped[0, :k]
     signals = None if result.signals is None else result.signals[0, : k + 1]
     return draw_frame(result.problem, result.states[0, : k + 1], result.controls[0, :k], jumped, title, signals)
@@ -46,8 +52,8 @@ def _frame(title: str, result: Evaluation, k: int) -> np.ndarray:
 
 def _frames(results: Mapping[str, Evaluation], stride: int, columns: int) -> Iterator[np.ndarray]:
     """The first episode of each result, side by side."""
-    problem, columns = next(iter(results.values())).problem, min(columns, len(results))
-    for k in _shown_steps(problem, stride):
+    columns = min(columns, len(results))
+    for k in _shown_steps(results, stride):
         panels = [_frame(title, result, k) for title, result in results.items()]
         panels += [np.full_like(panels[0], panels[0][0, 0])] * (-len(panels) % columns)
         yield np.vstack([np.hstack(panels[first : first + columns]) for first in range(0, len(panels), columns)])
@@ -58,13 +64,12 @@ def write_video(
 ) -> None:
     """Animate each result under its key as the title: in real time, unless that is over a minute or a mere blink."""
     check_video_path(path)
-    problem = next(iter(results.values())).problem
-    stride, seconds = _pace(problem, min(fps, 50))
+    stride, seconds = _pace(results, min(fps, 50))
     images = (Image.fromarray(frame) for frame in _frames(results, stride, columns))
     scaled = (image.resize((round(image.width * scale), round(image.height * scale))) for image in images)
     with replacing(path) as scratch:
         if scratch.suffix.lower() == ".gif":
-            _write_gif(scratch, scaled, seconds * np.array(_shown_steps(problem, stride)))
+            _write_gif(scratch, scaled, seconds * np.array(_shown_steps(results, stride)))
         else:
             _write_mp4(scratch, scaled, stride * seconds)
 
@@ -94,7 +99,7 @@ def _write_mp4(path: Path, images: Iterator[Image.Image], seconds: float) -> Non
 def play(title: str, result: Evaluation | Mapping[str, Evaluation]) -> None:
     """Show the first episode in a window, or those of several results side by side."""
     results = {title: result} if isinstance(result, Evaluation) else result
-    stride, seconds = _pace(next(iter(results.values())).problem, 50)
+    stride, seconds = _pace(results, 50)
     fps = 1 / (stride * seconds)
     window, frames = Window(title, fps), list(_frames(results, stride, 3))
     try:

@@ -28,6 +28,7 @@ _RARE = 1e-6  # more kicks in a step than have this chance are left out
 OFF_THE_GRID = 0.01  # the share of its own episodes, or of their cost, that may lie outside a grid
 _BORDER = 0.85  # of a control's range, across one cell. Less can be mere steep feedback.
 _CONVERGED, _EVALUATIONS = 1e-3, 20  # of policy iteration, and the sweeps that evaluate each policy
+_SWEEPS = 4  # of value iteration, for each improvement
 _HALF_RANGE = 1.1 * np.pi  # of an angle
 _ATTEMPTS = {1: 8, 2: 3}  # by the number of states
 
@@ -55,7 +56,8 @@ class Grid:
         axes = [np.linspace(low, high, points) for low, high in bounds]
         self.states = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, problem.state_dim)
         self._reach, u = reach, np.tile(problem.idle_control, (len(self.states), 1))
-        value, tables = (self._policy_iteration if problem.is_endless else self._backward_induction)(u)
+        endless = self._policy_iteration if problem.is_discounted else self._value_iteration
+        value, tables = (endless if problem.is_endless else self._backward_induction)(u)
         self.controls = [table.T.reshape(-1, *self.shape) for table in tables]
         self.start_value = self._spline(value)
         self._borders = [_BORDER * np.ptp(table.reshape(len(table), -1), axis=1)[:, None] for table in self.controls]
@@ -67,6 +69,18 @@ class Grid:
             value = self._improve(value, u, t)
             tables.append(u.astype(np.float32))
         return value, tables[::-1]
+
+    def _value_iteration(self, u: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Without a discount, up to the cut-off. The value keeps growing at a point that cannot reach the exit."""
+        value, starts = np.zeros(len(u)), self.problem.draw_starts(np.random.default_rng(0), 256)
+        for _ in range(ceil(self.problem.steps / _SWEEPS)):
+            before, value = self._spline(value)(starts), self._improve(value, u, 0.0)
+            for _ in range(_SWEEPS - 1):
+                value = self._cost_to_go(value, u, 0.0)(u)
+            now = self._spline(value)(starts)
+            if 0 < np.abs(now - before).max() < _CONVERGED / _SWEEPS * np.abs(now).max():
+                break
+        return value, [u.astype(np.float32)]
 
     def _policy_iteration(self, u: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """It ends when MacQueen's bounds on the value are close, and shifts the value by the median of their terms."""
@@ -85,6 +99,10 @@ class Grid:
     def _improve(self, next_value: np.ndarray, u: np.ndarray, t: float) -> np.ndarray:
         """Set `u` to the best controls, and give their value."""
         cost_of = self._cost_to_go(next_value, u, t)
+        if (table := self.problem.choices) is not None:
+            costs = np.nan_to_num([cost_of(np.tile(choice, (len(u), 1))) for choice in table], nan=np.inf)
+            u[:] = table[costs.argmin(axis=0)]
+            return np.asarray(costs.min(axis=0))
         for _ in range(1 if self.problem.control_dim == 1 else 3):
             for j, (low, high) in enumerate(self._reach.T):
                 value = _minimise_column(cost_of, u, j, low, high, self.problem.idle_control[j], self._sections)
@@ -99,7 +117,7 @@ class Grid:
         weights = (1 - np.abs(where - first - offsets)).prod(axis=1)[:, None]
         nearest = np.take_along_axis(corners, weights.argmax(axis=0)[None], axis=0)[0]
         border = (np.ptp(corners, axis=0) > self._borders[step]).any(axis=0)
-        return np.where(border, nearest, (weights * corners).sum(axis=0)).T
+        return np.where(border | (self.problem.choices is not None), nearest, (weights * corners).sum(axis=0)).T
 
     def share_outside(self, episodes: Evaluation) -> float:
         """Beyond the grid the value is held level, which makes even a rare fall look cheap. So costs count too."""
@@ -129,6 +147,8 @@ class Grid:
     def _cost_to_go(self, next_value: np.ndarray, typical: np.ndarray, t: float) -> Field:
         """The step's cost + E V[k+1] at each grid point, as a function of the controls there."""
         problem, x, following = self.problem, self.states, self._spline(next_value)
+        if problem.terminate is not None:
+            following = partial(_or_the_exit, problem, following)
         if problem.jumps:
             following = self._spline(_average(following, x, self._kicks()))
         # In one Euler step, f, G, Σ and q do not change with the control.
@@ -137,7 +157,7 @@ class Grid:
         Sigma, other = (problem.model.diffusion(x, u, t) for u in (typical, typical + problem.control_size / 7))
         fixed = np.array_equal(Sigma, other, equal_nan=True) and not problem.transforms
         noise = _effects_of_noise(problem, x, typical, t) if fixed else None
-        if same_noise := noise is not None and Sigma.ndim == 2:  # it is then averaged once, not for every control
+        if same_noise := noise is not None and Sigma.ndim == 2 and problem.terminate is None:  # averaged just once
             root = noise.root if noise.root.ndim == 2 else np.nanmedian(noise.root, axis=0)
             following = self._spline(_average(following, x, _gaussian(root)))
 
@@ -164,6 +184,11 @@ class _Noise(NamedTuple):
     shift: Any  # of the next state's mean
     extra_cost: Any
     root: np.ndarray  # (n, channels) or (points, n, channels): the next state varies as root · ε
+
+
+def _or_the_exit(problem: Problem, value: Field, x: np.ndarray) -> np.ndarray:
+    """g is paid with the step that exits, so it is not discounted once more."""
+    return np.where(problem.terminate(x) >= 0, problem.g(x) / problem.step_discount, value(x))
 
 
 def _effects_of_noise(problem: Problem, x: np.ndarray, u: np.ndarray, t: float) -> _Noise:
@@ -235,7 +260,7 @@ def solve(
         seen.append(own := run_feedback(grid.control, problem, len(first.costs)))
         outside = grid.share_outside(own) if bounds is None else 0
         pinned = (np.abs(own.controls - reach[:, None, None]) < 0.005 * np.ptp(reach, axis=0)).any(axis=2).mean(axis=1)
-        if max(outside, (pinned * (reach != problem.control_bounds)).max()) < OFF_THE_GRID:
+        if max(outside, (pinned * (reach != problem.control_bounds)).max() * (problem.choices is None)) < OFF_THE_GRID:
             break
     return grid, seen[1:]
 

@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from fbsde_gym.checks import InputError
 from fbsde_gym.planning import lagrangian
 from fbsde_gym.planning.ilqr import Trajectories, always, damping_matrices, improve, newton_gains, rescored, simulate
+from fbsde_gym.planning.limits import obstacle_to_a_plan, of_the_exit
 from fbsde_gym.planning.model import STEP_SIZES, CompiledModel, Model, open_model
 from fbsde_gym.planning.riccati import Quadratic, approximate, has_a_minimum, stationary, sweep
 from fbsde_gym.problems import constraints
@@ -69,6 +71,9 @@ class Planner:
         tolerance: float = 1e-6,
         going_on: Callable[[], bool] = always,
     ) -> None:
+        if reason := obstacle_to_a_plan(problem):
+            raise InputError(reason)
+        self._task, problem = problem, problem.without_exit
         self.problem, self._budget = problem, (iterations, tolerance, announcing("planning", going_on))
         self.constraint_scales = self.first_weights = np.ones(0)
         with np.errstate(all="ignore"), one_blas_thread():
@@ -141,8 +146,8 @@ class Planner:
         if not np.isfinite(self.found.cost[0]):
             fix = "Try a smaller dt, or wider control limits."
             return [f"iLQR found no trajectory that stays within state_limit. {fix}"]
-        if self.problem.constraint is None:
-            return []
+        if (exits := of_the_exit(self._task, best.x[0])) or self.problem.constraint is None:
+            return exits
         if lagrangian.violations(self.model, best, scales) > 0:
             worst = lagrangian.values_of(self.model, best)[0].max(axis=1)
             return [

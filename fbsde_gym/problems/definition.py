@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fbsde_gym.checks import InputError, as_floats, as_vector, with_users_line
-from fbsde_gym.problems import angles, hidden, horizon, quaternions, sensors
+from fbsde_gym.problems import angles, choices, hidden, horizon, quaternions, sensors
 from fbsde_gym.problems.disturbances import as_disturbances, check_detectable
 from fbsde_gym.problems.dynamics import Affine, Discrete, General, probe_waves
 from fbsde_gym.problems.functions import ModelFunction
@@ -15,6 +15,7 @@ from fbsde_gym.problems.geometry import Geometry
 from fbsde_gym.problems.limits import as_first_control, as_rate_limit, as_state_limit
 from fbsde_gym.problems.parameters import ParameterBox
 from fbsde_gym.problems.signatures import takes_control, takes_time
+from fbsde_gym.problems.termination import as_exit
 from fbsde_gym.problems.transforms import as_transforms
 from fbsde_gym.steps.integrators import Integrator
 from fbsde_gym.steps.jumps import as_jumps
@@ -30,9 +31,10 @@ class Definition:
 
     def __init__(self, given: dict[str, Any]) -> None:
         self.name = given["name"]
-        timing = horizon.as_timing(*(given[key] for key in ("horizon", "dt", "discount", "cutoff")))
+        timing = horizon.as_timing(given)
         self.horizon, self.dt, self.discount, self.steps = timing
         self.is_endless, self.step_discount = self.horizon == math.inf, math.exp(-self.discount * self.dt)
+        self.is_discounted = self.discount > 0
         self.duration = self.steps * self.dt if self.is_endless else self.horizon  # of an episode
         self.cutoff = self.duration if self.is_endless else None
         self.times = np.arange(self.steps) * self.dt  # the one time of each step, wherever it is used
@@ -63,8 +65,7 @@ class Definition:
         kind = Affine if self.is_affine else Discrete if "step" in given else General
         self.model: Any = kind(given, probes, self.probe_times)
         m, self.noise_dim, self.u_max = self.model.control_dim, self.model.noise_dim, self.model.u_max
-        self.u0 = as_first_control(given["u0"], self.model.bounds)
-        self.model.idle = self.model.idle if self.u0 is None else self.u0
+        self._set_controls(given)
         self.control_dim, self.idle_control = m, self.model.idle
         self.du_max, self.du_weight = as_rate_limit(given["du_max"], given["du_weight"], m)
         self.is_incremental = bool(np.isfinite(self.du_max).any() or self.du_weight.any())
@@ -72,21 +73,23 @@ class Definition:
         self.g = ModelFunction("g", given["g"], (), probes, timed=False)
         success = given["success"]
         self.success = None if success is None else ModelFunction("success", success, (), probes, timed=False)
+        self.terminate = as_exit(given["terminate"], probes)
         self._set_constraint(given["constraint"])
         self._set_sensors(given)
 
-        self.u_bounds = None if given["u_bounds"] is None else self.model.bounds
+        self.u_bounds = None if given["u_bounds"] is None and self.choices is None else self.model.bounds
         scale = given["u_scale"]
         self.given_scale = None if scale is None else as_vector("u_scale", scale, m, "positive", repeat=True)
         self.has_hidden_box = self.is_affine and scale is not None and np.isinf(self.model.bounds).all()
         self.state_names = as_labels("state_names", given["state_names"], "x", n)
         self.control_names = as_labels("control_names", given["control_names"], "u", m)
-        optional = self.constraint, self.success, self.observe
+        optional = self.constraint, self.success, self.observe, self.terminate
         self.functions = [*self.model.functions, self.g, *(each for each in optional if each is not None)]
         self._set_geometry(given["angles"])
         self.transforms = as_transforms(given["transforms"], self.x0, self.idle_control)
-        if self.is_endless:
+        if self.is_endless and self.terminate is None:
             horizon.check_no_terminal_cost(self.g)
+        if self.is_endless:
             horizon.check_time_invariance(self.functions, self._some_times)
         check_detectable(self)
         for value in (*vars(self).values(), *vars(self.model).values()):
@@ -94,6 +97,16 @@ class Definition:
         copies = {key: np.array(a) for key, a in arguments.items() if isinstance(a, np.ndarray)}
         self.arguments: dict[str, Any] = arguments | copies | {"vary": self.vary or None}
         self.arguments["parameters"] = self.parameters or None
+
+    def _set_controls(self, given: dict[str, Any]) -> None:
+        """Under `choices`, the bounds are the smallest box that holds them."""
+        model, self.choices = self.model, choices.as_choices(given)
+        if self.choices is not None:
+            model.bounds = choices.within_bounds(self.choices, model)
+            model.idle = choices.idle_choice(self.choices, given["u0"])
+        self.u0 = as_first_control(given["u0"], model.bounds)
+        model.idle = model.idle if self.u0 is None else self.u0
+        self.action_dim = model.control_dim if self.choices is None else 1
 
     def _set_further_states(self, given: dict[str, Any]) -> None:
         """`layout` is that of the augmented problem's state, and `half_widths` say how each further block is drawn.

@@ -38,6 +38,12 @@ def fingerprint(problem: Definition, augmented: Definition, bounds: np.ndarray) 
         numbers["integrator"] = [problem.scheme.evaluations, problem.substeps]
     if problem.is_endless:
         numbers["discount"] = problem.discount
+    if problem.terminate is not None and augmented.terminate is not None:
+        numbers["terminate"] = np.append(problem.terminate(x), augmented.terminate(augmented.probe_states[1:3]))
+    if problem.is_endless and not problem.is_discounted:  # then training covers whole episodes
+        numbers["cutoff"] = problem.cutoff
+    if problem.choices is not None:
+        numbers["choices"] = problem.choices
     if problem.angles:
         numbers["angles"] = problem.angles
     if problem.u_bounds is not None:

@@ -16,7 +16,8 @@ from fbsde_gym.tracing.arrays import Array, namespace
 
 Ranges = dict[str, tuple[float, float]]
 MOST_CONSTANTS = 32
-_FUNCTIONS = ("f", "G", "Sigma", "q", "drift", "step", "diffusion", "cost", "g", "constraint", "success", "observe")
+_FUNCTIONS: tuple[str, ...] = ("f", "G", "Sigma", "q", "drift", "step", "diffusion", "cost", "g")
+_FUNCTIONS += ("terminate", "constraint", "success", "observe")
 
 
 def as_ranges(given: Any) -> Ranges:

@@ -1,6 +1,7 @@
 """The length of an episode, and the discount of an infinite horizon.
 
 The cost of an infinite horizon is Σₖ γᵏ (the cost of step k), with γ = exp(−discount · dt). Episodes are cut off.
+Where they end by themselves, the discount may be 0.
 """
 
 import math
@@ -16,6 +17,7 @@ _CUT_OFF = 7.0  # times 1 / discount. The time after it has under a thousandth o
 _SOLVED = 3.0  # likewise, for plans and training paths, where the cut-off is more than…
 _CHEAP_STEPS = 300  # …this many steps away
 _FEWEST_STEPS, _MOST_SOLVED_STEPS = 24, 1000
+_UNDISCOUNTED_STEPS = 1e3  # before the cut-off, as in many of Gymnasium's tasks
 _TAIL = 0.25  # the last share of the steps, whose mean cost stands for all later time
 
 
@@ -26,8 +28,10 @@ class Timing(NamedTuple):
     steps: int
 
 
-def as_timing(horizon: Any, dt: Any, discount: Any, cutoff: Any) -> Timing:
-    dt = as_number("dt", dt, "positive")
+def as_timing(given: dict[str, Any]) -> Timing:
+    """From a problem's arguments."""
+    horizon, discount, cutoff = (given.get(key) for key in ("horizon", "discount", "cutoff"))
+    dt, terminates = as_number("dt", given.get("dt"), "positive"), given.get("terminate") is not None
     if not np.array_equal(as_floats("horizon", horizon, finite=False).ravel(), [math.inf]):
         if cutoff is not None or (discount is not None and as_number("discount", discount)):
             raise InputError(
@@ -36,13 +40,14 @@ def as_timing(horizon: Any, dt: Any, discount: Any, cutoff: Any) -> Timing:
             )
         horizon = as_number("horizon", horizon, "positive")
         return Timing(horizon, dt, 0.0, _count_steps("horizon", horizon, dt))
-    if discount is None or not as_number("discount", discount) > 0:
+    if terminates and (discount is None or not as_number("discount", discount, "non-negative")):
+        discount, usual = 0.0, _UNDISCOUNTED_STEPS
+    elif discount is None or not as_number("discount", discount) > 0:
         raise InputError(
             f"An infinite horizon needs a discount above 0, or its cost has no limit, but discount is {discount}. It "
-            "is a rate for each unit of time, so discount=0.25 looks about 4 seconds ahead."
+            "is a rate for each unit of time, so discount=0.25 looks about 4 seconds ahead. Or end it with terminate."
         )
-    discount = as_number("discount", discount)
-    if (usual := _CUT_OFF / (discount * dt)) > MAX_STEPS:
+    elif (usual := _CUT_OFF / ((discount := as_number("discount", discount)) * dt)) > MAX_STEPS:
         raise InputError(
             f"Under discount={discount:g} an episode needs {usual:,.0f} steps of {dt:g} s, over the limit of "
             f"{MAX_STEPS:,}. Raise discount to {1.001 * _CUT_OFF / (MAX_STEPS * dt):.4g} or more, or raise dt."
@@ -81,7 +86,7 @@ def solved_steps(discount: float, dt: float) -> int:
 def tail(step_discount: float, steps: int) -> tuple[int, float]:
     """The first step of those that stand for all later time, and the share by which that raises their weights."""
     count = math.ceil(_TAIL * steps)
-    return steps - count, step_discount**count / (1 - step_discount**count)
+    return steps - count, step_discount**count / (1 - step_discount**count) if step_discount < 1 else 0.0
 
 
 def weights(step_discount: float, steps: int, with_tail: bool = False) -> np.ndarray:
@@ -106,7 +111,7 @@ def remainders(step_discount: float, costs: np.ndarray) -> np.ndarray:
 
 def check_no_terminal_cost(g: ModelFunction) -> None:
     if g.constant is None or g.constant.any():
-        raise InputError("An infinite horizon has no end, and so no terminal cost g. Leave g out, or pass g=0.")
+        raise InputError("An infinite horizon has no end, and so no terminal cost g. Leave g out, or add terminate.")
 
 
 def check_time_invariance(functions: Iterable[ModelFunction], times: Iterable[float]) -> None:

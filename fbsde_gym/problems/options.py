@@ -19,11 +19,13 @@ Change: TypeAlias = Setting | Function | Jumps | Bounds | Sequence[str | Transfo
 class Options(TypedDict, total=False):
     discount: float | None
     cutoff: float | None
+    terminate: Function | None
     angles: Sequence[int] | None
     quaternions: Sequence[int] | None
     integrator: Rule | None
     substeps: int
     u_bounds: Bounds | None
+    choices: Numbers | None
     u_scale: Numbers | None
     u0: Numbers | None
     du_max: Numbers | None

@@ -1,7 +1,7 @@
 """A stochastic optimal control problem.
 
 dx = b(x,u,t) dt + Σ(x,u,t) dw + jumps        J = ∫ c(x, u, t) dt + g(x[N])
-Under an infinite horizon, J = ∫ exp(−discount · t) c(x, u) dt.
+Under an infinite horizon, J = ∫ exp(−discount · t) c(x, u) dt. With `terminate`, J ends at the exit, with g.
 The paper's class has b = f(x,t) + G(x,t) u and c = q(x,t) + ℓ(u).
 x: (..., n)    u: (..., m)    dw and z: (..., v)    t: seconds
 """
@@ -16,9 +16,10 @@ from typing import TYPE_CHECKING, Any, Never, Unpack
 import cloudpickle
 import numpy as np
 
-from fbsde_gym.checks import FrozenError, InputError, check_keywords
+from fbsde_gym.checks import FrozenError, InputError, as_floats, check_keywords
 from fbsde_gym.hints import Function, Numbers, Term
-from fbsde_gym.problems import derived, stacks
+from fbsde_gym.problems import derived, stacks, termination
+from fbsde_gym.problems.choices import index_of, least
 from fbsde_gym.problems.control_size import control_size, halving_a_violation, typical_control
 from fbsde_gym.problems.definition import Definition, as_labels, read_only
 from fbsde_gym.problems.fingerprint import fingerprint
@@ -36,7 +37,7 @@ from fbsde_gym.steps.jumps import Jumps
 from fbsde_gym.steps.layout import Layout
 from fbsde_gym.steps.limits import clipped
 from fbsde_gym.steps.step import RunningCost, Step, Transform
-from fbsde_gym.tracing.arrays import Array, matvec, namespace, spread
+from fbsde_gym.tracing.arrays import Array, constant, matvec, namespace, spread
 
 _AFFINE_ONLY = ("f", "G", "Sigma", "q", "R", "u_max")
 _SCHEME = ("integrator", "substeps")
@@ -57,20 +58,26 @@ class Problem:
         R: control weight: a number, a diagonal, or a positive definite (m, m) matrix.
         x0: the start state, shape (n,). States may be in any units.
 
-        horizon: the length of an episode in seconds, a multiple of `dt`. Or `math.inf`, with a `discount`.
+        horizon: the length of an episode in seconds, a multiple of `dt`. Or `math.inf`, with a `discount` or a
+            `terminate`.
         dt: the time step in seconds, for which each control is held.
-        discount: under an infinite horizon, the rate in 1/s at which later costs count for less. There is no default.
-        cutoff: under an infinite horizon, the seconds after which an episode is truncated. By default 7 / discount.
+        discount: under an infinite horizon, the rate in 1/s at which later costs count for less. There is no default,
+            but for 0 with a `terminate`.
+        cutoff: under an infinite horizon, the seconds after which an episode is truncated. By default 7 / discount,
+            or without one 1,000 steps.
+        terminate: `terminate(x)`, shape (...). An episode ends once this is ≥ 0 after a step, and g is paid there. By
+            default none.
         integrator: "rk4" or "euler", for the state and the running cost. By default it is Euler's, and `learn` warns if
             that is too coarse.
         substeps: the integrator's steps within each `dt`, from 1 to 64. By default 1.
 
         u_max: the paper's limit, one number or (m,). It changes the control cost to a saturating one. By default none.
         u_bounds: a hard box `(low, high)`, each a number, (m,) or None. The cost stays ½uᵀRu. By default none.
+        choices: the only controls, shape (k,) or (k, m). An action is then the index of one. By default none.
         u_scale: the size of a typical control, one number or (m,). Without limits, actions are then clipped to ±5
             u_scale. By default it is measured, and nothing is clipped.
         u0: the control before the first step, one number or (m,). It fills the delay, and is the idle control. By
-            default 0, or the bound that is nearest to 0.
+            default 0, or the bound or the choice that is nearest to 0.
         du_max: a hard limit on |u[k] − u[k−1]|, one number or (m,). By default none.
         du_weight: each step also costs Σ du_weight · (u[k] − u[k−1])², for one number or (m,). By default 0.
 
@@ -132,6 +139,7 @@ class Problem:
     substeps: int
     state_dim: int
     control_dim: int
+    action_dim: int
     noise_dim: int
     increment_dim: int
     observed_dim: int
@@ -144,6 +152,7 @@ class Problem:
     duration: float
     cutoff: float | None
     is_endless: bool
+    is_discounted: bool
     is_affine: bool
     is_discrete: bool
     is_augmented: bool
@@ -172,6 +181,7 @@ class Problem:
     u_max: np.ndarray | None
     u_bounds: np.ndarray | None
     u0: np.ndarray | None
+    choices: np.ndarray | None
     target: np.ndarray | None
     probe_times: list[float]
     state_names: tuple[str, ...]
@@ -191,6 +201,7 @@ class Problem:
     Sigma: ModelFunction
     q: ModelFunction
     g: ModelFunction
+    terminate: Any
     success: Any
     observe: Any
     constraint: Any
@@ -214,11 +225,13 @@ class Problem:
         dt: float,
         discount: float | None = None,
         cutoff: float | None = None,
+        terminate: Function | None = None,
         integrator: Rule | None = None,
         substeps: int = 1,
         # The control
         u_max: Numbers | None = None,
         u_bounds: Bounds | None = None,
+        choices: Numbers | None = None,
         u_scale: Numbers | None = None,
         u0: Numbers | None = None,
         du_max: Numbers | None = None,
@@ -251,6 +264,7 @@ class Problem:
         check_keywords(unknown, given)
         self._set_up(given)
         check_rate(self.discount, self.dt, discrete=False)
+        self._check_the_starts()
 
     @classmethod
     def general(
@@ -341,7 +355,15 @@ class Problem:
         check_keywords(options, [*_OPTIONS, *given])
         problem = _build(given | options)
         check_rate(problem.discount, problem.dt, problem.is_discrete)
+        problem._check_the_starts()
         return problem
+
+    def _check_the_starts(self) -> None:
+        """A user's own. The nominal start of a derived problem, or of one with a goal that varies, may have ended."""
+        if self.terminate is not None and not self.is_augmented:
+            termination.check_starts(self.terminate, self.x0[None], "The start x0")
+        if self.terminate is not None:
+            termination.check_drawn_starts(self.augmented)
 
     def _set_up(self, given: dict[str, Any]) -> None:
         self.definition = Definition(given)
@@ -495,7 +517,7 @@ class Problem:
         return self.control_for_price(matvec(self.model.gamma(x, t).mT, z))
 
     def control_for_price(self, p: Numbers) -> Array:
-        """The u that minimises ℓ(u) + pᵀu, within any `u_bounds`.
+        """The u that minimises ℓ(u) + pᵀu, within any `u_bounds` or among any `choices`.
 
         Args:
             p: shape (..., m). The optimal control has p = Γᵀz = Gᵀ∇V.
@@ -508,6 +530,9 @@ class Problem:
         """
         p = as_batch("p", p, len(self.R))
         cost = self.model.control_cost
+        if self.choices is not None:
+            table = constant(self.choices, p)
+            return least(cost(table) + p @ table.mT, table)
         return cost.minimiser(p) if self.u_bounds is None else cost.minimiser_within(p, *self.u_bounds)
 
     def step(
@@ -529,6 +554,10 @@ class Problem:
         Raises:
             ValueError: if dw has another shape.
         """
+        x, u = (
+            as_floats(name, each) if isinstance(each, list | tuple) else each
+            for name, each in zip("xu", (x, u), strict=True)
+        )
         return (self.dynamics.with_model(cost) if cost else self.dynamics)(x, u, t, dw=dw, kicks=None)
 
     def step_cost(self, x: Numbers, u: Numbers, t: float) -> Array:
@@ -682,12 +711,17 @@ class Problem:
         `du_weight`, its last states are the last control, and its control is the move from that.
         """
         changes: dict[str, Any] = {"observe": None, "sensor_noise": 0.0} if self.needs_filter else {}
-        if self.is_endless and self.undelayed.steps != (steps := solved_steps(self.discount, self.dt)):
+        if self.is_discounted and self.undelayed.steps != (steps := solved_steps(self.discount, self.dt)):
             changes["cutoff"] = steps * self.dt
         told = self.undelayed.rebuilt(**changes) if changes else self.undelayed
         return (
             _build(in_moves(told.definition, self.control_bounds, told.control_size)) if self.is_incremental else told
         )
+
+    @cached_property
+    def without_exit(self) -> Problem:
+        """The same task with no `terminate`, which is what a plan is for."""
+        return self if self.terminate is None else self.rebuilt(terminate=None, **{"g": 0} if self.is_endless else {})
 
     @cached_property
     def policy_layout(self) -> Layout:
@@ -707,7 +741,7 @@ class Problem:
     @property
     def time_ahead(self) -> float:
         """The seconds that count in J."""
-        return 1 / self.discount if self.is_endless else self.horizon
+        return 1 / self.discount if self.is_discounted else self.duration
 
     def clip_control(self, u: Numbers) -> Array:
         """The control as the environment applies it.
@@ -719,6 +753,18 @@ class Problem:
             The controls within their limits, shape (..., m).
         """
         return clipped(u, self.control_bounds)
+
+    def action_for(self, u: Numbers) -> Array:
+        """The action that gives a control: itself, or under `choices` the index of the nearest one.
+
+        Args:
+            u: controls, shape (..., m), in the model's units.
+
+        Returns:
+            Shape (..., m), or (..., 1) for an index.
+        """
+        u = as_batch("u", u, self.control_dim)
+        return u if self.choices is None else index_of(self.choices, u)
 
     @cached_property
     def u_scale(self) -> np.ndarray:
@@ -775,7 +821,9 @@ class Problem:
             ValueError: if a function fails, gives the wrong shape or is not finite at x0, or if arguments do not
                 combine.
         """
-        return self.origin.replace(self, changes) if self.origin else self.rebuilt(**changes)
+        problem = self.origin.replace(self, changes) if self.origin else self.rebuilt(**changes)
+        problem._check_the_starts()
+        return problem
 
     def rebuilt(self, **changes: Change) -> Problem:
         """As `replace`, for the constructor's arguments alone, and with no tie to a built-in system.
@@ -814,7 +862,7 @@ class Problem:
 
     def __repr__(self) -> str:
         sizes = f"n={self.state_dim}, m={self.control_dim}, v={self.noise_dim}"
-        discount = f", discount={self.discount:g}" * self.is_endless
+        discount = f", discount={self.discount:g}" * self.is_discounted
         return f"Problem({self.name!r}, {sizes}, horizon={self.horizon:g}{discount}, dt={self.dt:g})"
 
 

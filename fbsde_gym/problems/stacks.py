@@ -15,6 +15,7 @@ from fbsde_gym.steps.quaternions import Normalised
 from fbsde_gym.steps.rate_limit import RateLimited
 from fbsde_gym.steps.sensors import Drawn, Sensed
 from fbsde_gym.steps.step import Step
+from fbsde_gym.steps.termination import Terminating
 
 
 def dynamics(own: Definition, augmented: Definition | None = None) -> Step:
@@ -29,13 +30,18 @@ def dynamics(own: Definition, augmented: Definition | None = None) -> Step:
     if own.constraint is not None:
         step = Constrained(step, whole.constraint, whole.mixed_entries, own.idle_control)
     if own.is_endless:
-        return InfiniteHorizon(step, whole.model, own.dt, own.step_discount)
+        return InfiniteHorizon(step, whole.model, own.dt, own.step_discount, own.steps)
     return FiniteHorizon(step, whole.model, whole.g, own.dt, own.steps)
+
+
+def with_exit(step: Step, whole: Definition) -> Step:
+    """The `dynamics` know no `terminate`, so that a plan or a filter may pass through the border."""
+    return step if whole.terminate is None else Terminating(step, whole.terminate, whole.g)
 
 
 def plant(own: Definition, augmented: Definition, bounds: np.ndarray) -> Step:
     """From the controller's action to its next readings."""
-    step = dynamics(own, augmented)
+    step = with_exit(dynamics(own, augmented), augmented)
     step = Drawn(step, own.half_widths) if own.is_augmented else step
     step = Sensed(step, augmented.readings, own.sensor_noise) if own.has_sensors else step
     step = RateLimited(step, own.du_max, own.du_weight, own.idle_control) if own.is_incremental else step

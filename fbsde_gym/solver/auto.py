@@ -28,6 +28,7 @@ class Facts(NamedTuple):
     unconstrained_lq: bool = False  # and constant noise and no limits too
     endless: bool = False
     many_states: bool = False  # too many for a critic to be precise
+    blind: bool = False  # whether policy iteration is to follow, as a gradient misses something
     saturates: bool = False  # whether changes of a set-point or a disturbance meet limits on the control
 
 
@@ -66,6 +67,10 @@ def choose_route(facts: Facts, scores: Scores) -> Route:
     if facts.init not in ("auto", "ilqr"):
         reason = f"Trained from the initialiser that you chose, {facts.init}. No other was tried."
         return Route(facts.init, _CHOSEN_SCHEDULES.get(facts.init, "full"), reason)
+    if facts.blind:
+        if scores.plan is None or scores.plan.merit >= scores.zero_control.merit:
+            return Route("random", "cold", "", second_search=facts.windows)
+        return Route("ilqr", "fine_tuning", "Fine-tuned the iLQR plan.", second_search=facts.windows)
     plan, searching = scores.plan, facts.may_search and facts.init == "auto"
     nonlinear = facts.saturates or not facts.convex
     if facts.endless and searching and facts.windows and facts.guesses is None and nonlinear:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fbsde_gym.control.controller import Controller
+from fbsde_gym.control.heads import SCORING
 from fbsde_gym.control.networks import Policy
 from fbsde_gym.control.offset_free import TargetScales
 from fbsde_gym.control.predictor import NetworkPolicy, Predictor
@@ -105,6 +106,8 @@ def obstacle_to_a_target(controller: Controller, policy: Policy, size: float) ->
     """Why that offset-free controller is not to be used, or an empty string. `size` is that of the cost."""
     if controller.recurrent:
         return "an LSTM has no steady state of its own"
+    if controller.head in SCORING:
+        return "a control that switches has no steady value"
     try:
         _ = controller.stages["aiming"].program
     except UntraceableError as reason:

@@ -75,7 +75,7 @@ class Descent:
         self._parameters = parameters._replace(cost_size=size, adjoint_scale=spread / size / stage.adjoint_clip)
 
         multiplier = candidate.multiplier or RECIPE.first_multiplier
-        kind = ShareOfSteps if problem.is_endless else Chance
+        kind = ShareOfSteps if problem.is_discounted else Chance
         self._chance = None if problem.constraint is None else kind(settings.violation_rate, multiplier)
         self._objective, self._divergence = _objective(engine, settings, stage, size, offset, self._chance), None
         # A tail's estimate is too noisy for a trend, a multiplier raises the loss on purpose, and cloning is stable.

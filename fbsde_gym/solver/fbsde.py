@@ -21,7 +21,7 @@ import numpy as np
 
 from fbsde_gym.control import heads
 from fbsde_gym.control.controller import Controller
-from fbsde_gym.problems import horizon, observation
+from fbsde_gym.problems import horizon, observation, stacks
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver import changes
 from fbsde_gym.solver.recipe import SEARCH
@@ -30,10 +30,11 @@ from fbsde_gym.steps.horizon import Counted
 from fbsde_gym.steps.layout import Layout, Parts
 from fbsde_gym.steps.limits import Absorbing
 from fbsde_gym.steps.step import Step
+from fbsde_gym.steps.termination import Stopped
 from fbsde_gym.tracing.arrays import Array, choose, constant, detached, namespace
 from fbsde_gym.tracing.timeline import steps_later
 
-_TALLIES = "J", "M", "peak", "ended", "elapsed"  # these only add up, and move nothing
+_TALLIES = "J", "M", "peak", "ended", "since_exit", "elapsed"  # these only add up, and move nothing
 NO_PEAK = -1e30
 
 
@@ -82,7 +83,8 @@ class FBSDE:
     def plant(self) -> Step:
         problem = self.problem
         idling = None if problem.scheme.is_one_euler_step else lambda *at: problem.model.cost(*at) * problem.dt
-        step = Absorbing(problem.dynamics, problem.idle_control, idling)
+        step: Step = Absorbing(stacks.with_exit(problem.dynamics, problem.definition), problem.idle_control, idling)
+        step = step if problem.terminate is None else Stopped(step)
         return Counted(step) if problem.is_endless else step
 
     @cached_property
@@ -109,7 +111,7 @@ class FBSDE:
     @cached_property
     def blank(self) -> np.ndarray:
         """The first carry of a controller that is told the state, but for that state."""
-        peak = 0.0 if self.problem.is_endless else NO_PEAK
+        peak = 0.0 if self.problem.is_discounted else NO_PEAK
         return self.carry.join(dict.fromkeys(self.carry.shapes, 0.0) | {"peak": peak}, like=np.zeros(1))
 
     def packed(self, parameters: RolloutParameters) -> np.ndarray:
@@ -162,7 +164,7 @@ class FBSDE:
         c = self.carry.split(carry)
         weight = parameters.terminal_weight + 0 * c["ended"]  # 0 before the horizon, where g need not be finite
         J = c["J"] + choose(weight > 0, weight * self.plant.final(c), 0.0)
-        peak = c["peak"] if self.problem.is_endless else self._peak(c, None, parameters, self.problem.duration)
+        peak = c["peak"] if self.problem.is_discounted else self._peak(c, None, parameters, self.problem.duration)
         return namespace(carry).stack([J, c["M"], peak], axis=-1)
 
     def clipped_adjoint(self, d_carry: Array, parameters: RolloutParameters) -> Array:
@@ -216,7 +218,7 @@ class FBSDE:
 
     def _weight(self, c: Parts, parameters: RolloutParameters) -> Array:
         """What this step's cost counts for: the problem's `weights_with_tail`, after the steps of any delay."""
-        if not (problem := self.problem).is_endless:
+        if not (problem := self.problem).is_discounted:
             return 1.0
         elapsed, (first, share) = detached(c["elapsed"]), horizon.tail(problem.step_discount, problem.steps)
         weight = namespace(elapsed).exp(-problem.discount * problem.dt * elapsed)
@@ -229,11 +231,11 @@ class FBSDE:
         return namespace(values).max(values, axis=-1)
 
     def _peak(self, c: Parts, u: Array, parameters: RolloutParameters, t: Any) -> Array:
-        """Under an infinite horizon, the discounted share of steps that break the constraint, with a hinge's slope."""
+        """Under a discount, the discounted share of steps that break the constraint, with a hinge's slope."""
         if self.problem.constraint is None:
             return c["peak"]
         xp, excess = namespace(c["peak"]), self._excess(c, u, parameters, t)
-        if not self.problem.is_endless:
+        if not self.problem.is_discounted:
             return xp.maximum(c["peak"], excess)
         hinge, share = xp.maximum(excess + SEARCH.constraint_margin, 0.0), 1 - self.problem.step_discount
         return c["peak"] + share * self._weight(c, parameters) * (

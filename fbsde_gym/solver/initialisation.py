@@ -9,9 +9,11 @@ import numpy as np
 
 from fbsde_gym.checks import InputError
 from fbsde_gym.control.networks import Policy
+from fbsde_gym.planning.limits import obstacle_to_a_plan
 from fbsde_gym.planning.plans import Plan, Planner
 from fbsde_gym.solver import cloning, scales
 from fbsde_gym.solver.auto import Facts, Route, Scores, choose_route
+from fbsde_gym.solver.blind_spots import blind_spot
 from fbsde_gym.solver.descent import Candidate
 from fbsde_gym.solver.diagnosis.finer_steps import unstable_steps
 from fbsde_gym.solver.engines import OpenEngine
@@ -29,6 +31,15 @@ _TRIAL_SHARE = 0.3  # of the time that is left
 _LONG = ("actor_critic", "curriculum")  # these initialisers are most of training
 
 
+def blind_spot_of(trainer: Trainer, policy: Policy) -> str:
+    """Why policy iteration should have a turn, or an empty string."""
+    if trainer.settings.obstacle_to_policy_iteration:
+        return ""
+    best, idle = trainer.best, trainer.state.progress.zero_control_cost or 0.0
+    idles = not best.cost < idle - RECIPE.dearer_than_baseline * best.size - 3 * best.error
+    return blind_spot(trainer.engine, policy, trainer.sampler("blind spots"), best.size, idles)
+
+
 class Initialisation:
     """Until `run` ends, the state's phase stays as it was. So a run that is stopped here chooses again."""
 
@@ -38,6 +49,7 @@ class Initialisation:
         self._trainer, self._open_engine, self._planner = trainer, open_engine, planner
         self._engine, self._settings, self._problem = trainer.engine, trainer.settings, trainer.engine.fbsde.problem
         self._may_search = iterations is None
+        self.blind_spot = ""  # why policy iteration is to follow
         self._minima: list[float] = []  # of the multi-start
         self._grid_value = math.nan
         self._planned: Policy | None = None  # the best policy so far that rests on a plan
@@ -46,6 +58,9 @@ class Initialisation:
     def run(self) -> None:
         trainer, state, facts = self._trainer, self._trainer.state, self._facts()
         scores, taken, before = self._first_scores(), "", state.progress.iterations
+        if self._may_search or obstacle_to_a_plan(self._problem):
+            self.blind_spot = blind_spot_of(trainer, self._planned or state.policy)
+        facts = facts._replace(blind=bool(self.blind_spot))
         while True:
             if facts.grid and "dp_cloning" not in scores.trials and not self._may_clone:
                 facts = facts._replace(grid=False)
@@ -62,9 +77,11 @@ class Initialisation:
             scores = scores._replace(trials=trials, trial_stages=route.trial, grid_value=self._grid_value)
             scores = scores._replace(stranded=self._stranded(reached)) if taken == "curriculum" else scores
             self._planned = reached if taken == "ilqr" else self._planned
-        # The planner's minima say nothing where feedback has beaten them all by far.
-        if self._planner and not trainer.best.cost < facts.noise_free_cost - RECIPE.near * trainer.best.size:
-            self._minima = self._minima or self._planner.lone_best()
+        # The planner's minima say nothing where feedback beats them all by far, or noise costs far more than any.
+        if self._planner and (minima := self._planner.lone_best()):
+            room = RECIPE.near * max(trainer.best.size, abs(minima[-1]))
+            near = minima[0] - RECIPE.near * trainer.best.size <= trainer.best.cost < minima[-1] + room
+            self._minima = self._minima or minima * near
         in_full = self._may_clone and not trainer.timer.left_out
         state.progress = replace(
             state.progress,
@@ -87,6 +104,7 @@ class Initialisation:
     def _facts(self) -> Facts:
         problem, settings, planner = self._problem, self._settings, self._planner
         convex = planner is not None and planner.is_convex
+        unplannable = obstacle_to_a_plan(problem)
         constant_noise = problem.is_affine and problem.Sigma.constant is not None
         return Facts(
             paper_objective=settings.objective == "paper",
@@ -101,7 +119,7 @@ class Initialisation:
             planned=settings.warm_start,
             noise_free_cost=float(planner.found.cost[0]) if planner else math.nan,
             rival_gap=planner.rival_gap if planner else math.inf,
-            windows=self._engine.name == "compiled" and settings.suit_the_search(problem),
+            windows=self._engine.name == "compiled" and settings.suit_the_search(problem) and not unplannable,
             convex=convex,
             endless=problem.is_endless,
             many_states=ilqr.suits_the_curriculum(problem),

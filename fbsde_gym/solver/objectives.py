@@ -81,7 +81,7 @@ def is_broken(peak: np.ndarray) -> np.ndarray:
 
 def violation_shares(problem: Problem, peak: np.ndarray) -> np.ndarray:
     """What each path adds to the violation rate."""
-    return np.nan_to_num(peak, nan=1.0) if problem.is_endless else is_broken(peak)
+    return np.nan_to_num(peak, nan=1.0) if problem.is_discounted else is_broken(peak)
 
 
 def infeasibility(problem: Problem, peak: np.ndarray, weights: np.ndarray | None, rate: float) -> float:

@@ -216,6 +216,8 @@ class Recipe:
     quadrature: float = 0.3  # …or this, where the paths are the same and only the running cost's sum differs
     finer_plan: float = 0.05  # what a plan that is made on the finer steps saves there
     discontinuity: float = 0.02  # of a step's change or its cost. A smaller jump is left alone.
+    flat: float = 1e-3  # of what small controls cost: if they change the states' cost by less, it is flat
+    unended: float = 0.02  # of the episodes, where only an exit ends one
     negligible: float = 1e-6  # of what a typical control costs: no difference in cost below this matters
     estimate_matters: float = 0.03  # what a better estimate would save
     lost_track: float = 5.0  # the filter's rms error over an episode, in its own standard deviations
@@ -324,4 +326,59 @@ class CurriculumRecipe:
     multiplier_rate: float = 0.004
 
 
-RECIPE, SEARCH, CURRICULUM = Recipe(), SearchRecipe(), CurriculumRecipe()
+@dataclass(frozen=True)
+class PolicyIterationRecipe:
+    """Pairs hold a figure at the end of a round, and under full exploration."""
+
+    name: ClassVar[str] = "policy iteration"
+    iterations: int = 600  # in which the rounds' shares are counted
+    budget: float = 60.0  # for all rounds, in the units of `Recipe.budget`
+    rounds: tuple[Round, ...] = (
+        Round(0.4, 64, 1.0, 1.0, 0),
+        Round(0.8, 128, 0.6, 1.0, 0.3),
+        Round(1.5, 128, 0.3, 0.7, 0.3),
+        Round(2.5, 256, 0.2, 0.5, 30),
+        Round(2.5, 256, 0.1, 0.4, 30),
+        Round(2.5, 256, 0.1, 0.3, 0),
+    )
+    still_exploring: float = 0.25  # up to such a round, a policy near zero control has not settled
+    hopeless: float = 0.02  # this far behind a first policy that explains its paths, it must gain fast or end
+    no_check: float = 0.05  # a result that costs this much more than the first policy is no check on it
+    unsettled_share: float = 0.3  # of the last round's gain, at most, that another one is expected to give
+    window: int = 8  # steps
+    trace: float = 0.9  # the λ of its returns
+    actor_rate: float = 0.007
+    critic_rate: float = 0.007
+    target_rate: float = 0.2  # how far the target network moves at each iteration
+    warm_up: int = 40  # iterations in which the critic learns alone
+    refitting: int = 100  # steps in which the critic learns its own values in a new scale, before each round…
+    refitted_batches: int = 8  # …on this many batches
+    floor_quantile: float = 0.1  # of the costs to go
+    # A discount, over the length of an episode, keeps the value of a policy that never ends finite.
+    fading: float = 1.0  # times the square of exploration
+    least_fading: float = 0.03  # at all times, over the steps up to the cut-off
+    residual_weight: float = 0.3  # of the BSDE's residual, which trains z
+    clip: float = 30.0  # of a state's slopes, times their rms
+    multiplier_rate: float = 0.1  # of the constraint's penalty, at each refresh…
+    most_penalty: float = 100.0  # …up to this many times the cost
+
+    # The controls that are compared
+    widths: tuple[float, float] = (0.1, 0.3)  # of the central difference, in a control's size
+    last_width: float = 0.4  # at least, at the last step, in the control that moves the state as far as noise does
+    most_candidates: int = 8  # among choices
+    unused_share: float = 0.3  # the weight of a free value while the policy takes a level, so that it may win later
+
+    # Exploration
+    generations: tuple[int, int] = (4, 20)  # of random policies, and while none beats doing nothing…
+    guesses: int = 24  # …with this many in each
+    elite: tuple[int, int] = (6, 2)  # that mark out the region: by their cost, and by their cheapest step
+    off_trend: float = 0.3  # a state is measured from its trend in time, if that leaves less of its variance
+    wide_share: tuple[float, float] = (0.03, 0.5)  # of the windows, which begin anywhere in it
+    jitter: tuple[float, float] = (0.15, 0.6)  # at most, in units of its spread
+    refresh_every: int = 25  # iterations between whole episodes
+    episodes: int = 64
+    more_episodes: int = 8  # times as many, to measure a rate of violation or a quantile
+    kept_refreshes: int = 4  # whose states windows begin from
+
+
+RECIPE, SEARCH, CURRICULUM, POLICY_ITERATION = Recipe(), SearchRecipe(), CurriculumRecipe(), PolicyIterationRecipe()

@@ -17,6 +17,8 @@ from fbsde_gym.solver.fbsde import RolloutParameters
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.sampling import Paths
 
+_IDLE_LEAD = 0.05  # of its score, well beyond an untrained network's outputs
+
 
 class Sizes(NamedTuple):
     """What a policy's paths show of the problem's units."""
@@ -40,8 +42,9 @@ def output_scales(
 ) -> np.ndarray:
     """Under which an output of 1 means a control of about `control_size`, at those states."""
     if head != "z":
-        direct = control_size if head == "control" else control_size * np.diag(problem.R)
-        return np.append(np.full(problem.noise_dim, z_size), direct)
+        direct = control_size * np.diag(problem.R) if head == "gradient" else control_size
+        parts = {"z": z_size, "direct": 1.0 if head == "choice" else direct, "scores": 1.0}
+        return np.asarray(heads.layout(problem, head).join(parts, like=control_size))
     with np.errstate(all="ignore"):
         Gamma = np.concatenate([problem.Gamma(states, t) for t in problem.probe_times])
     gain = np.sqrt(np.nanmedian((Gamma @ np.linalg.inv(problem.R) / control_size) ** 2, axis=0).sum(axis=-1))
@@ -60,9 +63,11 @@ def initial_policy(problem: Problem, head: str, shape: Architecture, rng: np.ran
 
 def at_rest(problem: Problem, head: str, policy: Policy) -> Policy:
     """An untrained policy, made to give about `u0`."""
-    if problem.u0 is not None and head == "control":
-        direct = heads.layout(problem, head)["direct"]
-        policy.architecture.layers(policy.weights)[-1][:, -1, direct] += problem.u0 / policy.z_scale[direct]
+    at, biases = heads.layout(problem, head), policy.architecture.layers(policy.weights)[-1][:, -1]
+    if problem.u0 is not None and head in ("control", "switch"):
+        biases[:, at["direct"]] += problem.u0 / policy.z_scale[at["direct"]]
+    if head == "choice":
+        biases[:, at["scores"].start + int(problem.action_for(problem.idle_control).item())] -= _IDLE_LEAD
     return policy
 
 

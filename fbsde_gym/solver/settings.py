@@ -8,9 +8,10 @@ import numpy as np
 
 from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_flag, as_number, as_share, check_choice, check_memory
 from fbsde_gym.control.controller import Controller
-from fbsde_gym.control.heads import output_count
+from fbsde_gym.control.heads import SCORING, output_count
 from fbsde_gym.control.networks import NETWORKS, Architecture
 from fbsde_gym.planning.grid import obstacle
+from fbsde_gym.planning.limits import obstacle_to_a_plan
 from fbsde_gym.problems.constraints import AS_A_DIFFERENCE, DURING_THE_DELAY
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver.fbsde import FBSDE
@@ -121,6 +122,8 @@ class Settings:
             f'init="dp_cloning" does not apply. {obstacle(problem)}': init == "dp_cloning" and obstacle(problem),
             'init="actor_critic" trains an "fc" or "mlp" network, and takes no risk_aversion.': init == "actor_critic"
             and not self.suit_the_search(problem),
+            "Only policy iteration solves choices, or terminate with no horizon or discount. "
+            + self.obstacle_to_policy_iteration: (obstacle_to_a_plan(problem) and self.obstacle_to_policy_iteration),
             'The paper\'s objective has one y₀, so one start. With several use "robust".': paper
             and problem.several_starts,
             "The paper's objective needs the paper's control law. A general problem, or one with du_max or "
@@ -149,6 +152,19 @@ class Settings:
         return not (self.risk_aversion or self.network == "lstm")
 
     @property
+    def obstacle_to_policy_iteration(self) -> str:
+        """Why these settings rule it out, or an empty string."""
+        causes = {
+            "risk_aversion, which is no sum over steps. Use cvar": self.risk_aversion,
+            'an LSTM, whose memory is no part of the state. Use network="fc" or "mlp"': self.network == "lstm",
+            'the paper\'s objective. Use "robust"': self.objective == "paper",
+            'an initialiser of your choice. Use init="auto"': self.init != "auto",
+        }
+        return next(
+            (f"Policy iteration does not combine with {cause}." for cause, given in causes.items() if given), ""
+        )
+
+    @property
     def criterion(self) -> Criterion:
         return Criterion(self.risk_aversion, self.cvar)
 
@@ -158,9 +174,10 @@ class Settings:
 
     def architecture(self, problem: Problem, head: str = "z", for_search: bool = False) -> Architecture:
         # A layer narrower than the state cannot feed every component back.
-        kind = "mlp" if problem.is_endless and self.network == "fc" else self.network
+        timeless = head in SCORING and not any(function.uses_time for function in problem.model.functions)
+        kind = "mlp" if (problem.is_endless or timeless) and self.network == "fc" else self.network
         width = max(32 if kind == "mlp" else 16, 16 * -(-problem.state_dim * 5 // 64))
-        if for_search or name_of(self.init) == "actor_critic":
+        if for_search or head in SCORING or name_of(self.init) == "actor_critic":
             width = max(width, SEARCH.width)
         hidden, paper = (width, width) if self.hidden == "auto" else tuple(self.hidden), self.objective == "paper"
         sizes = problem.geometry.size + bool(self.cvar), output_count(problem, head), problem.steps

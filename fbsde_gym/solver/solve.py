@@ -11,22 +11,25 @@ from typing import NamedTuple
 import numpy as np
 
 from fbsde_gym.checks import InputError
-from fbsde_gym.control.heads import choose_head
+from fbsde_gym.control.heads import SCORING, choose_head
 from fbsde_gym.evaluation.episodes import run_episodes
 from fbsde_gym.planning.breakdown import check_risk_aversion
+from fbsde_gym.planning.limits import obstacle_to_a_plan
 from fbsde_gym.planning.plans import Plan, Planner
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver import deployment
+from fbsde_gym.solver.blind_spots import by_declaration
 from fbsde_gym.solver.descent import Candidate
 from fbsde_gym.solver.diagnosis import Evidence, diagnosed, diagnosis_seeds
 from fbsde_gym.solver.diagnosis.replanning import saving_by_replanning, saving_by_unused_plans
 from fbsde_gym.solver.engines import OpenEngine, fidelity
 from fbsde_gym.solver.engines.compiled.model import trace_model
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
-from fbsde_gym.solver.initialisation import Initialisation
+from fbsde_gym.solver.initialisation import Initialisation, blind_spot_of
 from fbsde_gym.solver.initialisers import ilqr
 from fbsde_gym.solver.objectives import violation_shares
-from fbsde_gym.solver.recipe import RECIPE, SEARCH
+from fbsde_gym.solver.policy_iteration.rounds import iterate_policies
+from fbsde_gym.solver.recipe import POLICY_ITERATION, RECIPE, SEARCH
 from fbsde_gym.solver.sampling import largest_batch, stream
 from fbsde_gym.solver.scales import initial_policy
 from fbsde_gym.solver.search import second_search
@@ -54,12 +57,18 @@ class Run:
     engines: ExitStack = field(default_factory=ExitStack)
     evidence: Evidence = field(default_factory=Evidence)
     planner: Planner | None = None
+    blind_spot: str = ""  # why policy iteration is due
     trainer: Trainer = field(init=False)
 
     @property
     def chooses(self) -> bool:
         phase = self.state.progress.phase
-        return phase == "unchosen" or (phase == "provisional" and self.iterations is None)
+        return phase == "unchosen" or (phase == "provisional" and self.iterations is None and not self.compares)
+
+    @property
+    def compares(self) -> bool:
+        """Whether only policy iteration can improve the policy."""
+        return self.state.head in SCORING or bool(obstacle_to_a_plan(self.task))
 
     @property
     def in_the_loop(self) -> bool:
@@ -97,8 +106,8 @@ def solve(run: Run) -> Evidence:
 def _plan(run: Run) -> None:
     """Set the state's plan where it is needed. Under risk aversion, the planner also tests for breakdown."""
     state, theta = run.state, run.settings.risk_aversion
-    warm = run.settings.warm_start and run.settings.objective == "robust"
-    if (warm and (run.chooses or state.plan is None)) or theta > 0:
+    warm = run.settings.warm_start and run.settings.objective == "robust" and not obstacle_to_a_plan(run.task)
+    if (warm and (run.chooses or (state.plan is None and not run.compares))) or theta > 0:
         run.planner = Planner(
             run.task.fully_observed, run.seed, going_on=lambda: run.timer.allows(0, "planning in full")
         )
@@ -131,7 +140,9 @@ def _open_the_engine(run: Run) -> None:
 
 def _initialise(run: Run) -> None:
     if run.chooses:
-        Initialisation(run.trainer, run.open_engine, run.planner if run.state.plan else None, run.iterations).run()
+        start = Initialisation(run.trainer, run.open_engine, run.planner if run.state.plan else None, run.iterations)
+        start.run()
+        run.blind_spot = start.blind_spot
     elif run.in_the_loop:  # the history and the value are those behind the estimator
         run.trainer.best = score(run.state.policy, run.trainer.paths)
     else:
@@ -141,6 +152,25 @@ def _initialise(run: Run) -> None:
 def _descend(run: Run) -> None:
     progress, iterations = run.state.progress, run.iterations
     run.trainer.train(remaining(progress.schedule, progress.stages_done, iterations), to_the_end=iterations is not None)
+
+
+def _iterate_policies(run: Run) -> None:
+    """A first policy that rests on a plan gets one stage before, or it would be no rival."""
+    progress, timer = run.state.progress, run.timer
+    if not (run.compares or timer.allows(RECIPE.search_seconds[0], POLICY_ITERATION.name)):
+        return
+    if progress.schedule == "fine_tuning" and not run.compares:
+        with timer.share(0.15):
+            run.trainer.train(RECIPE.schedules["fine_tuning"][progress.stages_done : 1])
+    cause = run.blind_spot or by_declaration(run.task) or "a gradient misses a part of the cost"
+    iterate_policies(run.trainer, run.open_engine, run.engines, cause, run.iterations)
+
+
+def _look_again(run: Run) -> None:
+    """The trained policy may reach a jump that the first one did not."""
+    if cause := blind_spot_of(run.trainer, run.state.policy):
+        run.blind_spot = cause
+        _iterate_policies(run)
 
 
 def _search_is_due(run: Run) -> bool:
@@ -198,6 +228,8 @@ def _close_the_loop(run: Run) -> None:
 def _why_not_in_the_loop(run: Run) -> str:
     if run.settings.objective == "paper":
         return "the paper's objective has none"
+    if run.compares or run.state.progress.compared:
+        return "a gradient misses a part of its cost"
     if run.iterations is not None and not run.in_the_loop:
         return "the number of iterations was set"
     if run.trainer.engine.name != "compiled":
@@ -209,7 +241,7 @@ def _check_the_strategy(run: Run) -> None:
     state, settings, trainer, evidence = run.state, run.settings, run.trainer, run.evidence
     problem, risky = run.task.fully_observed, settings.risk_aversion or settings.cvar
     evidence.may_be_local = state.progress.second_search != "done" and not state.progress.convex
-    if state.plan is None or state.progress.convex or risky or problem.constraint:
+    if state.plan is None or state.progress.compared or state.progress.convex or risky or problem.constraint:
         return
     if not run.timer.allows(RECIPE.search_seconds[0], "a comparison with other plans"):
         return
@@ -223,7 +255,7 @@ def _check_the_strategy(run: Run) -> None:
 def _final_totals(trainer: Trainer, open_engine: OpenEngine) -> tuple[Totals, np.ndarray | None]:
     """Under an infinite horizon, on longer paths than training's, so that less rests on the stand-in for their tail."""
     policy, fbsde, problem = trainer.state.policy, trainer.engine.fbsde, trainer.engine.fbsde.problem
-    steps = min(problem.rebuilt(cutoff=None).steps, RECIPE.value_steps) if problem.is_endless else 0
+    steps = min(problem.rebuilt(cutoff=None).steps, RECIPE.value_steps) if problem.is_discounted else 0
     if steps < RECIPE.longer_paths * problem.steps or trainer.paths.effort < 1:
         return fresh_totals(policy, trainer.best, trainer.paths)
     longer, policy = replace(fbsde, problem=problem.rebuilt(cutoff=steps * problem.dt)), policy.lasting(steps)
@@ -260,11 +292,13 @@ def _prepare_for_the_plant(run: Run) -> None:
     """The trained range, and the target of a loop that has a set-point or a disturbance."""
     task, state, trainer, progress = run.task, run.state, run.trainer, run.state.progress
     x = deployment.visited(trainer.engine, state.policy, trainer.sampler("range"))
-    if not (progress.convex and np.isinf(task.fully_observed.model.bounds).all()):  # or its linear law holds everywhere
+    if state.head in SCORING or not (
+        progress.convex and np.isinf(task.fully_observed.model.bounds).all()
+    ):  # or its linear law holds everywhere
         state.trained = deployment.trained_range(
             task, state.policy, x, state.policy.base is None and progress.second_search == "done"
         )
-    if not (task.is_endless and task.fully_observed.exogenous.any()):
+    if not (task.is_endless and task.terminate is None and task.fully_observed.exogenous.any()):
         return
     scales = run.evidence.target_scales = deployment.target_scales(task, x, trainer.paths.parameters.control_size)
     controller = replace(state.controller(task), target_scales=scales)
@@ -298,7 +332,9 @@ PHASES = (
     Phase(_plan, share=lambda run: 0.15),
     Phase(_open_the_engine),
     Phase(_initialise, share=_before_the_loop),
-    Phase(_descend_and_search, lambda run: not run.in_the_loop, _before_the_loop),
+    Phase(_iterate_policies, lambda run: run.blind_spot or run.compares),
+    Phase(_descend_and_search, lambda run: not (run.in_the_loop or run.compares), _before_the_loop),
+    Phase(_look_again, lambda run: not (run.in_the_loop or run.iterations or run.state.progress.compared)),
     Phase(_check_the_strategy, share=_before_the_loop),
     Phase(_close_the_loop, lambda run: run.task.needs_estimator),
     Phase(_conclude),

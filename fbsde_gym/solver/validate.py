@@ -54,7 +54,9 @@ class ValidationPaths:
             wanted += RECIPE.paths_for_starts
         if self.engine.fbsde.problem.constraint is not None:
             wanted += (
-                RECIPE.paths_for_violations / self.settings.violation_rate * (not self.engine.fbsde.problem.is_endless)
+                RECIPE.paths_for_violations
+                / self.settings.violation_rate
+                * (not self.engine.fbsde.problem.is_discounted)
             )
         count = RECIPE.fewest_paths * int(min(wanted, most := self.affordable(shape)) / RECIPE.fewest_paths)
         return replace(self, count=count) if count > 2 * self.count or (shape and self.count > most) else self
@@ -85,7 +87,7 @@ def score(policy: Policy, paths: ValidationPaths) -> Score:
 
 def _offset(policy: Policy, J: np.ndarray, paths: ValidationPaths) -> float:
     """Control can change no more than the cost above its floor, and about as much as it saves."""
-    if paths.zero_control is None or not np.isfinite(J).all():
+    if paths.zero_control is None or paths.engine.fbsde.problem.terminate is not None or not np.isfinite(J).all():
         return 0.0
     sample = Sampler(paths.engine.fbsde, stream(paths.seed, "floor")).draw(fidelity.PATHS)
     room = fidelity.above_the_floor_of(paths.engine, policy, sample.starts, sample.noise)[0]

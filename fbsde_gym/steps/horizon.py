@@ -30,9 +30,9 @@ class FiniteHorizon(Step):
 class InfiniteHorizon(Step):
     """Each step counts for `factor` times the one before. An episode that is only cut off owes nothing."""
 
-    def __init__(self, inner: Step, model: Any, dt: float, factor: float) -> None:
+    def __init__(self, inner: Step, model: Any, dt: float, factor: float, steps: int) -> None:
         super().__init__(inner)
-        self._model, self._left = model, dt * factor / (1 - factor)
+        self._model, self._left = model, dt * (factor / (1 - factor) if factor < 1 else steps)
 
     def final(self, s: Parts, taken: np.ndarray | None = None) -> Array:
         if taken is None:

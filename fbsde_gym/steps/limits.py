@@ -46,6 +46,8 @@ class Limited(Step):
     def done(self, s: Parts) -> Array:
         return ~is_inside(s["x"], self._limit)
 
+    diverged = done
+
     def bounded(self, s: Parts) -> Parts:
         return s | {"x": within(s["x"], self._limit)}
 

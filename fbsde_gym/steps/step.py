@@ -75,6 +75,14 @@ class Step:
         """Flags (...) of the states that end an episode."""
         return self.inner.done(s)
 
+    def diverged(self, s: Parts) -> Array:
+        """Of those, the ones beyond the state's limit."""
+        return self.inner.diverged(s)
+
+    def exited(self, s: Parts) -> Array:
+        """And the others, where the problem has a `terminate`."""
+        return self.inner.exited(s)
+
     def bounded(self, s: Parts) -> Parts:
         """The state at which an episode that is `done` stays."""
         return self.inner.bounded(s)

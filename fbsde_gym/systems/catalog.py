@@ -27,7 +27,7 @@ from fbsde_gym.tracing.arrays import Array, namespace
 SYSTEMS: dict[str, Any] = {"pendulum": Pendulum, "cartpole": CartPole, "quadcopter": Quadcopter}
 _TITLES = {"pendulum": "Pendulum", "cartpole": "CartPole", "quadcopter": "Quadcopter"}
 _OPTIONAL = {"constrained": False, "noise_scale": 1.0, "start_spread": 0.0, "substeps": 1}
-_OWN_CODE = "constraint", "start", "u_bounds", "state_limit", "angles", "quaternions"  # no settings hold these
+_OWN_CODE = "constraint", "terminate", "start", "u_bounds", "state_limit", "angles", "quaternions"  # in no settings
 # Settings hold these only where they are not at these values, as released settings have none of them.
 _UNSET: dict[str, Any] = {
     "observe": None,
@@ -37,7 +37,7 @@ _UNSET: dict[str, Any] = {
     "discount": None,
     "cutoff": None,
 }
-_UNSET |= dict.fromkeys(("parameters", "disturbances", "u0", "du_max", "du_weight"))
+_UNSET |= dict.fromkeys(("parameters", "disturbances", "u0", "du_max", "du_weight", "choices"))
 # Further variations with IDs of their own, and their files.
 _NAMED = {"FBSDECartPoleRig-v0": "cartpole_rig", "FBSDEPendulumEndless-v0": "pendulum_endless"}
 _BY_NAME = ("vary", "parameters")

@@ -250,3 +250,14 @@ def test_the_learner_reaches_the_optimum_on_its_budget_of_steps():
     agent = LearntAgent(TRUE, total_steps=5000).learn()
     assert agent.history[-1].simulated_steps == 5000
     assert evaluate(agent, TRUE, 2048).mean_cost < 1.02 * evaluate(FBSDEAgent(TRUE).learn(), TRUE, 2048).mean_cost
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_checkpoint_keeps_a_fitted_problems_exit_and_choices(brief_fit, tmp_path):
+    rng = np.random.default_rng(0)
+    x, u = rng.uniform(-2, 2, (2, 400, 1))
+    task = {"cost": 1, "x0": [0], "horizon": np.inf, "cutoff": 3, "dt": 0.1, "choices": [-1, 2]}
+    problem = Problem.from_data(x, u, x + 0.1 * u, terminate=lambda x: x[..., 0] - 0.9, **task)
+    FBSDEAgent(problem).learn(100).save(tmp_path / "fitted.safetensors")
+    loaded = FBSDEAgent.load(tmp_path / "fitted.safetensors")
+    assert evaluate(loaded, loaded.problem, 4).mean_length == 5

@@ -14,6 +14,8 @@ from fbsde_gym import DPAgent, FBSDEAgent, Problem, evaluate, namespace
 from fbsde_gym.control.heads import choose_head, output_count
 from fbsde_gym.control.networks import Architecture, Network, folded
 from fbsde_gym.envs.sources import as_problem
+from fbsde_gym.planning.plans import Planner
+from fbsde_gym.solver.diagnosis.replanning import saving_by_unused_plans
 from fbsde_gym.solver.engines import GROUP
 from fbsde_gym.solver.engines.compiled.engine import CompiledEngine
 from fbsde_gym.solver.engines.torch_engine import TorchEngine
@@ -252,3 +254,12 @@ def test_a_policy_that_takes_one_of_many_tied_plans_is_reported(monkeypatch, few
         agent = FBSDEAgent(three, init="ilqr", tolerance=0.1).learn()
     claimed = float(re.search(r"save about (\d+)%", str(agent.diagnosis))[1]) / 100
     assert claimed == pytest.approx(1 - 3 * DPAgent(one, points=201).learn().value / agent.value, abs=0.1)
+
+
+def test_more_tied_plans_than_a_sample_shows_are_not_taken_for_unused_ones():
+    """Each of twelve particles falls into either well by itself, so any policy takes all 4,096 plans."""
+    given = {"G": np.eye(12), "Sigma": np.eye(12), "q": 0, "R": 1, "x0": np.zeros(12), "horizon": 1, "dt": 0.02}
+    problem = Problem(f=lambda x, t: 8 * (x - x**3), g=lambda x: ((x**2 - 1) ** 2).sum(-1), **given)
+    policy = FBSDEAgent(problem)._state.policy
+    engine = CompiledEngine(FBSDE(problem, "z"), policy.architecture, 1)
+    assert saving_by_unused_plans(engine, policy, Planner(problem, 0), np.random.default_rng(0), 2.0) < 0.03

@@ -42,7 +42,7 @@ def _compiled(predictor: Predictor, source: str, prefix: str, folder: Path) -> E
     function.argtypes = [np.ctypeslib.ndpointer(np.float32, flags="C")] * 3
 
     def act(observations: np.ndarray, state: np.ndarray) -> Any:
-        actions = np.empty((len(state), predictor.controller.task.control_dim), np.float32)
+        actions = np.empty((len(state), predictor.controller.task.action_dim), np.float32)
         for row in zip(observations, actions, state := state.copy(), strict=True):
             function(*row)
         return actions, state
@@ -70,6 +70,7 @@ def _source(predictor: Predictor, prefix: str) -> str:
         tanh=(TANH_ABOVE, TANH_BELOW),
         helpers={name: text for name, text in c_syntax.HELPERS.items() if name in operations},
         tables=[c_syntax.table(f"{prefix}_{name}", values) for name, (values, _) in tables.items()],
+        choices=None if problem.choices is None else problem.choices.tolist(),
         rows={name: f"{prefix}_{name}" + {0: "", 1: "[k]"}.get(by, f"[k / {by}]") for name, (_, by) in tables.items()},
         functions={name: c_syntax.function(prefix, name, programs[name], sizes[name], problem.steps) for name in sizes},
     )

@@ -3,6 +3,7 @@
 Inputs: observation (batch, p + 1), or (batch, p) without a clock, and for an agent with memory state (batch, size),
 the parts of `predict`'s state side by side. Outputs: action (batch, m), and with memory next_state. All are float32.
 An extended model has one more input, applied (batch, m), and one more output, status (batch, 1).
+Under `choices`, action is the index of one, as int64 (batch,), and applied is float32 (batch, 1).
 """
 
 import warnings
@@ -33,7 +34,7 @@ def export_onnx(predictor: Predictor, path: PathLike, extended: bool = False) ->
         session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
 
         def act(observations: np.ndarray, state: np.ndarray) -> Any:
-            as_asked = np.full((len(state), predictor.controller.task.control_dim), np.nan, np.float32)
+            as_asked = np.full((len(state), predictor.controller.task.action_dim), np.nan, np.float32)
             given = {"observation": observations, "state": state, "applied": as_asked}
             actions, *rest = session.run(None, {each.name: given[each.name] for each in session.get_inputs()})
             return actions, rest[0] if state.size else state
@@ -50,7 +51,7 @@ def _model(controller: Controller, policy: Policy, extended: bool) -> Any:
     from fbsde_gym.agents.export.onnx_graph import Graph
 
     graph, task, layout = Graph(), controller.task, parts.state_layout(controller, policy)
-    widths = {"observation": observation.layout(task).size, "action": task.control_dim}
+    widths = {"observation": observation.layout(task).size, "action": task.action_dim}
     seen = graph.split("observation", [1] * widths["observation"])
     *steps, starting = graph.run(parts.program(controller, "timing", "ONNX"), seen, "", task.steps)
     step, policy_step = (graph.node("Cast", graph.joined([each], seen[0]), to=TensorProto.INT64) for each in steps)
@@ -59,9 +60,7 @@ def _model(controller: Controller, policy: Policy, extended: bool) -> Any:
         kept = graph.where(starting, graph.constant(0), "state")
         state = dict(zip(layout.shapes, graph.split(kept, [size for (size,) in layout.shapes.values()]), strict=True))
     memory = graph.split(state.pop("memory"), [1] * controller.memory.size) if "memory" in state else []
-    applied = (
-        graph.split("applied", [1] * task.control_dim) if extended else [graph.constant(np.nan)] * task.control_dim
-    )
+    applied = graph.split("applied", [1] * task.action_dim) if extended else [graph.constant(np.nan)] * task.action_dim
     columns = memory + seen + applied[: controller.applied_size]
     context, aim = graph.run(parts.program(controller, "before", "ONNX"), columns, step, task.steps), []
     inputs, (usable,) = graph.joined(context[controller.context["inputs"]], step), context[controller.context["usable"]]
@@ -75,20 +74,25 @@ def _model(controller: Controller, policy: Policy, extended: bool) -> Any:
         result = graph.run(controller.stages["after"].program, columns, step, task.steps)
     except UntraceableError:
         result = _through_torch(graph, controller, graph.joined(context, step), outputs, step)
-    graph.joined(result[controller.result["u"]], step, "action")
+    action = graph.joined(result[controller.result["u"]], step, "action" if task.choices is None else "index")
+    if task.choices is not None:
+        index = graph.node("Squeeze", action, graph.constant([1], np.int64))
+        graph.node("Cast", index, to=TensorProto.INT64, output="action")
     if layout.size:
         recalled = [graph.where(usable, new, old) for new, old in zip(recalled, state.values(), strict=True)]
         graph.joined(recalled + result[controller.result["memory"]], step, "next_state")
         widths |= {"state": layout.size, "next_state": layout.size}
     if extended:
         graph.joined(result[controller.result["status"]], step, "status")
-        widths |= {"applied": task.control_dim, "status": 1}
+        widths |= {"applied": task.action_dim, "status": 1}
     needed, nodes = {*widths}, []
     for node in reversed(graph.nodes):
         if needed & {*node.output}:
             nodes.append(node)
             needed |= {*node.input}
     ends = [helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", width]) for name, width in widths.items()]
+    if task.choices is not None:
+        ends[1] = helper.make_tensor_value_info("action", TensorProto.INT64, ["batch"])
     tensors = [tensor for tensor in graph.tensors if tensor.name in needed]
     whole = helper.make_graph(nodes[::-1], "controller", ends[::2], ends[1::2], tensors)
     return helper.make_model(whole, opset_imports=[helper.make_opsetid("", _OPSET)], ir_version=_IR_VERSION)

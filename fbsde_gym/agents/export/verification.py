@@ -1,6 +1,7 @@
 """Run an export beside `predict`, before it is handed over."""
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -11,8 +12,10 @@ import numpy as np
 
 from fbsde_gym.agents.export import parts
 from fbsde_gym.checks import warn
+from fbsde_gym.control.heads import SCORING
 from fbsde_gym.control.predictor import Predictor
 from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, run_episodes
+from fbsde_gym.problems.problem import Problem
 from fbsde_gym.progress import notify
 from fbsde_gym.tracing.native.batches import Batched
 from fbsde_gym.tracing.program import ON_NUMPY
@@ -21,6 +24,7 @@ Exported = Callable[[np.ndarray, np.ndarray], Any]  # from observations and stat
 _EPISODES, _MOST_STEPS = 4, 300
 _RUN = 16  # steps on the export's own state. Without its plant, a sound controller may amplify rounding without end.
 _TOLERANCE = 0.005  # of the controls that are used
+_TIES = 0.02  # the share of steps at which rounding may tip the balance between two scores
 
 
 def check(predictor: Predictor, exported: Exported) -> None:
@@ -35,7 +39,7 @@ def check(predictor: Predictor, exported: Exported) -> None:
         actions, state = predictor.predict(observations, state, episode_start)
         if len(gaps) < _MOST_STEPS:
             theirs, own = exported(observations, own)
-            gaps.append(np.abs(theirs - actions))
+            gaps.append(np.abs(_controls(controller.task, theirs) - _controls(controller.task, actions)))
             own = np.hstack(state, dtype=np.float32) if state and len(gaps) % _RUN == 0 else own
         return actions, state
 
@@ -44,9 +48,15 @@ def check(predictor: Predictor, exported: Exported) -> None:
         result: Any = run_episodes(SimpleNamespace(predict=predict), controller.task, seeds)
     running = np.arange(len(gaps))[:, None] < result.lengths
     size = np.maximum(np.abs(result.controls).max(axis=(0, 1)), 0.01 * controller.task.control_size)
-    if not (gap := float((np.array(gaps)[running] / size).max())) < _TOLERANCE:
+    shares = (np.array(gaps)[running] / size).max(axis=-1)
+    ties = math.ceil(_TIES * len(shares)) * (controller.head in SCORING)
+    if not (gap := float(np.sort(shares)[max(len(shares) - 1 - ties, 0)])) < _TOLERANCE:
         fix = "Make large states deviations from a reference, and keep the model's numbers between 1e-18 and 1e18."
         warn(f"In float32 the exported controller differs from predict by up to {gap:.1%} of its range. {fix}")
+
+
+def _controls(task: Problem, actions: np.ndarray) -> np.ndarray:
+    return actions if task.choices is None else np.asarray(task.choices[actions.ravel().astype(int)])
 
 
 def in_float32(predictor: Predictor, reason: str) -> Exported:

@@ -19,7 +19,7 @@ from fbsde_gym.untrusted import Record, require, require_array
 
 _NUMBERS = ("x0", "horizon", "dt", "u_bounds", "u_scale", "start_spread", "state_limit", "target")
 _OPTIONAL: tuple[str, ...] = ("sensor_noise", "delay", "discount", "cutoff", "angles")  # which format 2 does not hold
-_OPTIONAL += ("u0", "du_max", "du_weight", "disturbances", "quaternions")  # nor format 3
+_OPTIONAL += ("u0", "du_max", "du_weight", "disturbances", "quaternions", "choices")  # nor format 3
 _LABELS = ("name", "state_names", "control_names")
 _Matrix = list[list[float]]
 _Function = Formula | float | list[float] | _Matrix  # a formula or a constant
@@ -70,7 +70,8 @@ def _arrays(record: Record, shapes: dict[str, Any]) -> dict[str, Any]:
 
 class StoredFit(Record):
     model: _Numbers
-    functions: dict[Literal["cost", "g", "constraint", "success", "observe"], _Function] | None  # if all have formulas
+    # None, unless all have formulas
+    functions: dict[Literal["cost", "g", "constraint", "success", "observe", "terminate"], _Function] | None
     arguments: dict[str, Any]
     diffusion: _Function | None = None  # where it is no longer the model's own, as under noise_scale
     integrator: Literal["euler", "rk4"] = "euler"
@@ -80,7 +81,7 @@ class StoredFit(Record):
     def describe(problem: Problem) -> dict[str, Any]:
         (drift, diffusion, cost), model = problem.model.functions, problem.model.functions[0].source
         own = diffusion.source == model.diffusion if model.level else np.array_equal(diffusion.constant, model.root)
-        parts = [cost, problem.g, problem.constraint, problem.success, problem.observe]
+        parts = [cost, problem.g, problem.constraint, problem.success, problem.observe, problem.terminate]
         parts += [] if own is True else [diffusion]
         formulas = {function.name: _described(function, problem) for function in parts if function is not None}
         needs_code = problem.start or problem.vary or problem.parameters or problem.transforms
@@ -108,8 +109,10 @@ class StoredFit(Record):
             return stored
         require(stored.dt == self.arguments["dt"], "a formula is for another dt")
         n, m = len(self.model.root), self.model.model().control_dim
-        steps = as_timing(*(self.arguments.get(key) for key in ("horizon", "dt", "discount", "cutoff"))).steps
-        return stored.function(n + m * (name in ("cost", "diffusion")), steps, name not in ("g", "success"))
+        steps = as_timing(self.arguments | {"terminate": (self.functions or {}).get("terminate")}).steps
+        return stored.function(
+            n + m * (name in ("cost", "diffusion")), steps, name not in ("g", "success", "terminate")
+        )
 
 
 def _described(function: ModelFunction, problem: Problem) -> Any:

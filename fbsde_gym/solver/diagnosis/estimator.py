@@ -100,7 +100,7 @@ def _follow(agent: Predictor, task: Problem, seeds: list[int], starts: Any) -> _
     )
     (x, scaled), (mean, covariance) = np.hsplit(env.state, [kalman.n]), (np.tile(a, (count, 1)) for a in kalman.prior)
     given, unread = task.parameter_box.unscaled(scaled), np.full((count, task.observed_dim), np.nan)
-    as_asked = np.full((count, task.control_dim), np.nan)
+    as_asked = np.full((count, task.action_dim), np.nan)
     for k, weight in enumerate(plant.weights):
         u, state = agent.predict(np.insert(seen, [task.observed_dim] * task.parameter_dim, given, axis=1), state)
         seen, rewards, ended, _, _ = env.step(u)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from fbsde_gym.control import heads
@@ -61,12 +62,14 @@ def saving_by_unused_plans(
     temperature = 1 / np.linalg.norm(Gamma @ np.linalg.solve(problem.R, Gamma.T), 2) / size
     if temperature * math.log(RECIPE.tied_plan_guesses) < RECIPE.unused_plans:
         return 0.0
-    engine.forward(policy, *Sampler(engine.fbsde, rng).draw(RECIPE.fewest_paths)[:2], RolloutParameters())
-    ends = engine.fbsde.rows(engine.carry(problem.steps), "x")
+    engine.forward(policy, *Sampler(engine.fbsde, rng).draw(4 * RECIPE.fewest_paths)[:2], RolloutParameters())
+    ends, held_out = np.split(engine.fbsde.rows(engine.carry(problem.steps), "x"), [3 * RECIPE.fewest_paths])
     planned = planner.tied_ends(rng, RECIPE.tied_plan_guesses)
     unit = np.vstack([ends, planned]).std(axis=0) + 1e-300
     apart = cdist(planned / unit, planned / unit)
     if not (distinct := apart > 1).any():
         return 0.0
-    taken = cdist(planned / unit, ends / unit).min(axis=1) < apart[distinct].min() / 2
-    return float(-temperature * math.log(taken.mean())) if taken.any() else 0.0
+    # Among very many plans, a sample also misses some that the policy does take. Its own further paths show how many.
+    nearest = KDTree(ends / unit).query
+    taken, seen = (np.mean(nearest(each / unit)[0] < apart[distinct].min() / 2) for each in (planned, held_out))
+    return float(temperature * math.log(seen / taken)) if seen > taken > 0 else 0.0

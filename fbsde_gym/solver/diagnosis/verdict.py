@@ -15,11 +15,12 @@ from fbsde_gym.evaluation.results import figure
 from fbsde_gym.planning.plans import Feedback
 from fbsde_gym.problems.constraints import DURING_THE_DELAY, values_along
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.solver.diagnosis.discontinuities import check_continuity
+from fbsde_gym.solver.diagnosis.ends import check_for_idling, check_the_ends
 from fbsde_gym.solver.diagnosis.estimator import EstimatorCheck, check_estimator
 from fbsde_gym.solver.diagnosis.finer_steps import FinerSteps, compare_with_finer_steps, following, plan_on_finer_steps
 from fbsde_gym.solver.diagnosis.long_run import check_the_long_run
 from fbsde_gym.solver.diagnosis.step_responses import StepResponse, summary, try_steps
+from fbsde_gym.solver.discontinuities import find_jump
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.solver.state import TrainState
@@ -127,11 +128,12 @@ def diagnose(
     problem, plan, offset = diagnosed(agent.controller.task), state.plan, state.progress.cost_offset
     seeds, names = diagnosis_seeds(problem), ["policy", "zero control", *["plan"] * (plan is not None)]
     count, follower = len(seeds), plan and following(plan, problem, agent.controller)
+    zero = problem.action_for(np.zeros(problem.control_dim) if problem.u0 is None else problem.u0)
 
     def side_by_side(observations: np.ndarray, state: Any, **_: Any) -> tuple[np.ndarray, Any]:
-        (memory, belief), actions = state or (None, None), np.zeros((len(observations), problem.control_dim))
-        actions += 0 if problem.u0 is None else problem.u0
-        actions[:count], memory = agent.predict(observations[:count], memory)
+        (memory, belief), actions = state or (None, None), np.tile(zero, (len(observations), 1))
+        ours, memory = agent.predict(observations[:count], memory)
+        actions[:count] = ours.reshape(count, -1)
         if follower:
             actions[-count:], belief = follower.predict(observations[-count:], belief)
         return np.nan_to_num(actions), (memory, belief)
@@ -156,7 +158,7 @@ def diagnose(
         finer = compare_with_finer_steps(problem, agent, seeds, offset, ours)
     if fits(2, "a check of the estimator", problem.needs_filter):
         sensors = check_estimator(agent, problem, seeds, offset, result.augmented_states[:count, 0])
-    if fits(3, "a check of the long run", problem.is_endless):
+    if fits(3, "a check of the long run", problem.is_endless and problem.terminate is None):
         long_run = check_the_long_run(problem, agent.predict, abs(state.value - offset))
     accepted = problem.integrator_was_chosen and problem.integrator == "euler"
     all_paths = result.states.reshape(len(names), *paths[0].shape)
@@ -169,7 +171,8 @@ def diagnose(
         *long_run,
         *unsettled,
         *_of_the_paths(problem, *paths),
-        *check_continuity(problem.augmented, result.augmented_states[:count], paths[1], size, idles),
+        *check_the_ends(problem, result, count),
+        *_of_blind_spots(problem, settings, state, result.augmented_states[:count], paths[1], size, idles),
         *_of_the_costs(problem, settings, costs, state.value, size, evidence),
         *_of_the_run(evidence, state.progress.rival_minima, iterations, size, least, ours.mean()),
         *broken,
@@ -179,6 +182,19 @@ def diagnose(
     route, local = state.progress.route + evidence.untuned + evidence.uncorrected + turning, evidence.may_be_local
     others = finer.cost, sensors.informed_cost
     return Diagnosis(warnings, means, state.value, count, route, rate, local, *others, timer.left_out, responses)
+
+
+def _of_blind_spots(
+    problem: Problem, settings: Settings, state: TrainState, x: np.ndarray, u: np.ndarray, size: float, idles: bool
+) -> list[str]:
+    """What policy iteration has not had its turn at, or has not found."""
+    if (failed := state.progress.comparison_failed) or not state.progress.compared:
+        exits = problem.terminate is not None and (problem.augmented.terminate(x[:, -1]) >= 0).any()
+        if cause := "Episodes end on terminate" * bool(exits) or find_jump(problem.augmented, x, u, size, idles):
+            fix = settings.obstacle_to_policy_iteration or "Call learn() with no limit, which compares controls."
+            fix = "Policy iteration can, but it ended far above this cost. Try other seeds." if failed else fix
+            return [f"{cause}. A gradient cannot see a jump, so a better policy may exist. {fix}"]
+    return check_for_idling(problem) if idles and problem.terminate is None else []
 
 
 def _negligible_cost(problem: Problem) -> float:
@@ -199,7 +215,7 @@ def _of_the_constraint(
     if problem.constraint is None:
         return 0.0, []
     allowed, engines = settings.violation_rate, evidence.violation_rate
-    if problem.is_endless:  # each episode has many steps, so the diagnosis's own are enough
+    if problem.is_discounted:  # each episode has many steps, so the diagnosis's own are enough
         agree = abs(shares.mean() - engines) <= 3 * shares.std() / len(shares) ** 0.5 + allowed
         if (rate := engines if agree else float(shares.mean())) <= RECIPE.too_many_violations * allowed:
             return rate, []

@@ -20,12 +20,13 @@ class Pointwise(NamedTuple):
 
     shape: Architecture
     size: int
-    before: Callable[[Array], Array]  # the network's inputs
+    before: Callable[..., Array]  # the network's inputs, and after them any further results
     after: Callable[[Array, Array], tuple[Array, ...]]  # from its output: a loss's derivative in that, and any results
-    in_weights: bool  # whether to differentiate the sum of the losses in the weights, or else each in its point
+    in_weights: bool | None  # whether to differentiate the losses' sum in the weights, or each in its point, or None
+    times: np.ndarray | None = None  # of each step, if `before` also takes the time
 
 
-OnPoints = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+OnPoints = Callable[..., tuple[np.ndarray, np.ndarray]]
 Update = Callable[[np.ndarray, np.ndarray, np.ndarray, float, float], None]  # see `Engine.update`
 
 
@@ -79,7 +80,7 @@ class Engine(Protocol):
         """`update` for one shared network, in the bases that `bases` holds at each call: see `bases_of`."""
 
     def pointwise(self, task: Pointwise) -> OnPoints:
-        """From weights and points (size, batch) to the results (count, batch) and the derivative."""
+        """From weights, points (size, batch) and any steps to the results (count, batch) and the derivative."""
 
 
 OpenEngine = Callable[[FBSDE, Policy], AbstractContextManager[Engine]]

@@ -19,8 +19,9 @@ def above_the_floor_of(engine: Engine, policy: Policy, starts: np.ndarray, noise
     J = engine.forward(policy, starts, noise, RolloutParameters()).J
     problem = engine.fbsde.problem
     with np.errstate(all="ignore"):
-        running = np.diff(engine.fbsde.rows(engine.paths()[0], "J"), axis=0)
-        return above_the_floor(running, J, problem.weights_with_tail), float(np.median(np.abs(J)))
+        running, whole = np.diff(engine.fbsde.rows(engine.paths()[0], "J"), axis=0), float(np.median(np.abs(J)))
+        room = above_the_floor(running, J, problem.weights_with_tail)
+    return room if problem.terminate is None else max(room, whole), whole  # an exit saves even a constant cost
 
 
 def needs_float64(engine: Engine, policy: Policy, starts: np.ndarray, noise: np.ndarray) -> bool:

@@ -11,6 +11,7 @@ from fbsde_gym.solver import adam
 from fbsde_gym.solver.engines import OnPoints, Pointwise, Update, bases_of, check_windows
 from fbsde_gym.solver.engines.compiled.model import trace_model
 from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
+from fbsde_gym.tracing.arrays import at_times
 from fbsde_gym.tracing.graph import UntraceableError
 from fbsde_gym.tracing.tensors import guarded
 
@@ -109,14 +110,19 @@ class TorchEngine:
         return partial(self._on_points, task)
 
     def _on_points(self, task: Pointwise, *arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        weights, points = (self._like.new_tensor(each, requires_grad=True) for each in arrays)
-        signal, (*inner, last) = task.before(points.T), (layer[0] for layer in task.shape.layers(weights))
+        wanted = task.in_weights is not None
+        weights, points = (self._like.new_tensor(each, requires_grad=wanted) for each in arrays[:2])
+        timed = task.times is not None and partial(at_times, task.before, task.times[arrays[2].ravel()])
+        seen, width = (timed or task.before)(points.T), task.shape.input_sizes[0]
+        signal, (*inner, last) = seen[:, :width], (layer[0] for layer in task.shape.layers(weights))
         for layer in inner:
             signal = torch.tanh(signal @ layer[:-1] + layer[-1])
         output = signal @ last[:-1] + last[-1]
         d_output, *results = task.after(points.T, output)
-        (derivative,) = torch.autograd.grad(output[:, 0], weights if task.in_weights else points, d_output)
-        return _to_numpy(torch.stack(results)), _to_numpy(derivative)
+        derivative = weights if task.in_weights else points
+        if wanted:
+            (derivative,) = torch.autograd.grad(output, derivative, d_output.reshape(output.shape))
+        return _to_numpy(torch.stack([*results, *seen.T[width:]])), _to_numpy(derivative)
 
 
 def _to_numpy(tensor: torch.Tensor) -> np.ndarray:

@@ -20,7 +20,7 @@ from fbsde_gym.solver.recipe import RECIPE
 
 def grid_points(problem: Problem) -> int:
     """As many as are affordable along each state, or 0."""
-    if grid.obstacle(problem):
+    if grid.obstacle(problem) or problem.terminate is not None:
         return 0
     searches = 1 if problem.control_dim == 1 else 3 * problem.control_dim
     effort = problem.steps * searches * (1 if problem.is_affine else 4) * max(1, problem.scheme.evaluations / 4)

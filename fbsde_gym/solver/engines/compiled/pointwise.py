@@ -19,7 +19,8 @@ from fbsde_gym.tracing.native.cache import compiled
 from fbsde_gym.tracing.native.emit import INDEX, Emitter, Pointer, aligned
 from fbsde_gym.tracing.native.matrices import LANES, each_vector
 from fbsde_gym.tracing.native.programs import emit_program
-from fbsde_gym.tracing.program import Program, flatten
+from fbsde_gym.tracing.program import ON_NODES, Program, flatten
+from fbsde_gym.tracing.timeline import EveryStep
 from fbsde_gym.tracing.traced import flat, symbols
 
 _POINTERS = ["weights", "numbers", "points", "results", "slopes", "memory", "gradients"]
@@ -28,30 +29,36 @@ _CHUNKS = 4
 
 class PointwiseKernel:
     def __init__(self, task: Pointwise, pool: ThreadPool, dtype: Any) -> None:
-        shape, point = task.shape, symbols(1, task.size)
-        inputs, output, d_inputs = (
-            flat(task.before(point)),
-            symbols(1, shape.outputs),
-            flat(symbols(shape.input_sizes[0])),
-        )
+        shape, point, width = task.shape, symbols(1, task.size), task.shape.input_sizes[0]
+        output, d_inputs, rows = symbols(1, shape.outputs), flat(symbols(width)), flat(point)
+        inputs = flat(task.before(point) if task.times is None else task.before(point, EveryStep(task.times)))
+        if task.times is not None:  # the numbers that depend on the time become further rows of a point
+            timed = flatten(rows, inputs)
+            self._timetable, more = timed.timetable(len(task.times)).T, flat(symbols(len(timed.timed)))
+            inputs, rows = timed.run(rows, more, ON_NODES), rows + more
+        d_point = pull_back(inputs[:width], d_inputs, rows) if task.in_weights is False else []
         programs = (
-            flatten(flat(point), inputs),
-            flatten(flat(point, output), flat(*task.after(point, output))),
-            flatten(flat(point) + d_inputs, pull_back(inputs, d_inputs, flat(point))),
+            flatten(rows, inputs),
+            flatten(rows + flat(output), flat(*task.after(point, output))),
+            flatten(rows + d_inputs, d_point),
         )
+        task = task._replace(size=len(rows))
         identity = [each.formulas for each in programs], shape.layer_shapes, task.size, task.in_weights, dtype
         (self._kernel,) = compiled(["pointwise"], _write, task, programs, dtype, identity=identity)
         self._numbers = np.concatenate([np.zeros(0), *(each.numbers for each in programs), [0]]).astype(dtype)
-        self._task, self._pool, self._dtype, self._count = task, pool, dtype, len(programs[1].outputs) - shape.outputs
+        self._task, self._pool, self._dtype = task, pool, dtype
+        self._count = len(programs[1].outputs) - shape.outputs + len(inputs) - width
         self._workspace = cache(self._new_workspace)
 
-    def __call__(self, weights: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, weights: np.ndarray, points: np.ndarray, steps: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """The next call overwrites both."""
         batch, weights = points.shape[1], np.ascontiguousarray(weights, self._dtype)
         if batch % LANES:
             raise ValueError(f"{batch} points are not whole tiles of {LANES}.")
         arguments, (own_points, results, slopes, _, gradients) = self._workspace(batch)
-        own_points[:], arguments[0] = points, address(weights)
+        own_points[: len(points)], arguments[0] = points, address(weights)
+        if len(points) < len(own_points):
+            own_points[len(points) :] = self._timetable[:, steps.ravel()]
         self._pool.run(self._kernel, address(arguments), arguments[-1].item())
         return results, gradients.sum(axis=0)[: len(weights)] if self._task.in_weights else slopes
 
@@ -91,15 +98,19 @@ def _write(module: ir.Module, task: Pointwise, programs: tuple[Program, ...], dt
     each_lane = partial(code.loop, LANES // code.width)
     with code.loop(builder.sub(end, first)) as count:
         with each_lane() as lane:
-            store_rows(now("signal0").at(lane, code.width), run(0, lane))
+            found, width = run(0, lane), shape.input_sizes[0]
+            store_rows(now("signal0").at(lane, code.width), found[:width])
+            for row, result in enumerate(found[width:], start=len(programs[1].outputs) - shape.outputs):
+                row_of("results", lane, row).store(result)
         layers.emit_network(shape, at["weights"], now, now)
         with each_lane() as lane:
             found = run(1, lane, *loaders(now("output").at(lane, code.width), shape.outputs))
             store_rows(scratch(f"delta{len(shape.hidden)}").at(lane, code.width), found[: shape.outputs])
             for row, result in enumerate(found[shape.outputs :]):
                 row_of("results", lane, row).store(result)
-        layers.emit_network_adjoint(shape, at["weights"], gradient, now, now, scratch)
-        if gradient is None:
+        if task.in_weights is not None:
+            layers.emit_network_adjoint(shape, at["weights"], gradient, now, now, scratch)
+        if task.in_weights is False:
             with each_lane() as lane:
                 d_inputs = loaders(scratch("d_input").at(lane, code.width), shape.input_sizes[0])
                 for row, slope in enumerate(run(2, lane, *d_inputs)):

@@ -16,7 +16,7 @@ from fbsde_gym.solver.recipe import SEARCH
 from fbsde_gym.steps.layout import Layout
 from fbsde_gym.tracing.arrays import Array, choose, constant, namespace
 
-_FARTHEST = 30.0  # of an input, so that a path that has diverged stays finite in float32
+FARTHEST = 30.0  # of an input, so that a path that has diverged stays finite in float32
 
 
 class Critic:
@@ -65,23 +65,27 @@ class Critic:
     def _inputs(self, point: Array) -> Array:
         xp, region, parts = namespace(point), self._region, self._point.split(point)
         seen = self._fbsde.inputs(parts["carry"]) - constant(region.input_center, point)
-        scaled = xp.clip(seen * constant(1 / region.input_spread, point), -_FARTHEST, _FARTHEST)
+        scaled = xp.clip(seen * constant(1 / region.input_spread, point), -FARTHEST, FARTHEST)
         return xp.concatenate([scaled, parts["clock"]], axis=-1)
 
     def _error(self, point: Array, output: Array) -> tuple[Array, ...]:
-        """Dividing the error by the scale, where one might take the arcsinh of the target, leaves the mean unbiased."""
-        xp, (height, scale) = namespace(point), _sinh_and_cosh(output[..., 0])
-        error = (height - self._point.part(point, "target")) / scale
-        error = choose(xp.abs(error) < np.inf, error, -1e30)
-        return xp.clip(error, -SEARCH.huber, SEARCH.huber), error, scale
+        return error_of(output[..., 0], self._point.part(point, "target"))
+
+
+def error_of(output: Array, target: Array) -> tuple[Array, ...]:
+    """Dividing the error by the scale, where one might take the arcsinh of the target, leaves the mean unbiased."""
+    xp, (height, scale) = namespace(output), sinh_and_cosh(output)
+    error = (height - target) / scale
+    error = choose(xp.abs(error) < np.inf, error, -1e30)
+    return xp.clip(error, -SEARCH.huber, SEARCH.huber), error, scale
 
 
 def _height(point: Array, output: Array) -> tuple[Array, ...]:
     """It is cut off a little below the floor, where the actor would exploit errors."""
-    height, slope = _sinh_and_cosh(output[..., 0])
+    height, slope = sinh_and_cosh(output[..., 0])
     return choose(height > -1, slope, 0.0), namespace(point).maximum(height, -1.0)
 
 
-def _sinh_and_cosh(a: Array) -> tuple[Array, Array]:
+def sinh_and_cosh(a: Array) -> tuple[Array, Array]:
     half = namespace(a).exp(a) / 2
     return half - 0.25 / half, half + 0.25 / half

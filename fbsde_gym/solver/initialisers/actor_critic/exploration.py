@@ -92,6 +92,12 @@ def explore(
     # The idle paths and the plan help to set the scales, since the policy begins as one and may end as the other.
     others = [paths[:, :: 2 * tries], *([] if plan is None else [plan[:, None].repeat(starts // 4, axis=1)])]
     seen = np.vstack([states, *(each.reshape(-1, problem.state_dim) for each in others)])
+    differences = [np.nan_to_num(np.ptp(np.nanquantile(part, [0.25, 0.75]))) for part in (running.sum(0), terminal[-1])]
+    return region_of(problem, states, seen, float(differences[0] / (sum(differences) or 1.0)))
+
+
+def region_of(problem: Problem, states: np.ndarray, seen: np.ndarray, share: float = 1.0) -> Region:
+    """Of those states, on the scales of the ones that were `seen`."""
     seen, states = map(problem.geometry.aligned, (seen, states))
     if problem.angles:  # within a turn of their circular means
         around = np.arctan2(*(np.nanmean(each(states), axis=0) for each in (np.sin, np.cos))) * (problem.periods > 0)
@@ -103,8 +109,6 @@ def explore(
     spread = np.where(moving, spread, 1e-6 * np.where(center != 0, np.abs(center), 1.0))
     standard = (seen - center) / spread * (problem.periods == 0)
     correlation = 0.9 * standard.T @ standard / len(seen) + np.diag(np.where(problem.periods > 0, 1.0, 0.1))
-    differences = [np.nan_to_num(np.ptp(np.nanquantile(part, [0.25, 0.75]))) for part in (running.sum(0), terminal[-1])]
-    share = float(differences[0] / (sum(differences) or 1.0))
     root, input_center = np.linalg.cholesky(correlation), problem.geometry.features(seen).mean(axis=0)
     return Region(states, center, SEARCH.widening * spread, root, share, problem.geometry, input_center)
 

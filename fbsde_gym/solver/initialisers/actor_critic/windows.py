@@ -26,7 +26,7 @@ class Windowed(FBSDE):
         if self.problem.constraint:
             excess = self._excess(before, self.controller.law(before["x"], outputs, t), parameters, t)
             after["J"] = after["J"] + self._weight(before, parameters) * self._penalty(excess, parameters)
-        if np.isfinite(self.problem.model.bounds).any():
+        if np.isfinite(self.problem.model.bounds).any() and self.head not in heads.SCORING:
             after["J"] = after["J"] + self._pull(before["x"], outputs, parameters, t)
         return self.carry.join(after)
 
@@ -34,7 +34,7 @@ class Windowed(FBSDE):
         parts, (J, M, peak) = self.carry.split(carry), _columns(super().finish(carry, parameters))
         if self.tail:
             J = J + self._shortfall(parts, J - parts["J"], parameters)
-        if self.problem.constraint and not self.problem.is_endless:
+        if self.problem.constraint and not self.problem.is_discounted:
             last = self._excess(parts, None, parameters, self.problem.duration)
             J = J + parameters.terminal_weight * self._penalty(last, parameters)
         return namespace(carry).stack([J, M, peak], axis=-1)

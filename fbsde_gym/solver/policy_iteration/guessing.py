@@ -1,0 +1,110 @@
+"""Random weight guessing (Schmidhuber, Hochreiter and Bengio, 2001): a first actor, and the region to train on.
+
+Random feedback pumps energy into a plant where random actions cancel out.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from fbsde_gym.control import heads
+from fbsde_gym.control.networks import Policy
+from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver.engines import GROUP, Engine
+from fbsde_gym.solver.fbsde import RolloutParameters
+from fbsde_gym.solver.initialisers.actor_critic.exploration import Region, region_of
+from fbsde_gym.solver.policy_iteration.visits import Episodes
+from fbsde_gym.solver.recipe import POLICY_ITERATION, RECIPE
+from fbsde_gym.solver.sampling import Sampler
+
+_KEPT_STATES = 64  # of each path
+
+
+class MovingRegion(NamedTuple):
+    """A state that drifts further than its paths differ would leave their differences too fine for a network."""
+
+    about: Region  # of the states less the trend
+    trend: np.ndarray  # (n, N + 1)
+
+    def scaling(self, policy: Policy) -> Policy:
+        shift = np.pad(self.trend.T[:-1], [(0, 0), (0, policy.architecture.inputs - len(self.trend))])
+        spread = np.tile(self.about.input_spread * self.about.zoom, (len(shift), 1))
+        return replace(policy, center=self.about.input_center + shift, spread=spread)
+
+    def draw(self, rng: np.random.Generator, steps: np.ndarray) -> np.ndarray:
+        """(n, len(steps))"""
+        return np.asarray(
+            self.about.states[rng.integers(len(self.about.states), size=len(steps))].T + self.trend[:, steps]
+        )
+
+
+class _Guess(NamedTuple):
+    policy: Policy
+    cost: float
+    cheapest_step: float
+    samples: np.ndarray  # of `Episodes.sample`
+
+
+def guess_weights(
+    engine: Engine, blank: Policy, sampler: Sampler, parameters: RolloutParameters, rng: np.random.Generator
+) -> tuple[Policy, MovingRegion]:
+    """The first generation is open-loop. Each later one is scaled to the region that has been found."""
+    problem, draw, found = engine.fbsde.problem, sampler.draw(GROUP)[:2], list[_Guess]()
+    z, (fewest, most) = heads.layout(problem, engine.fbsde.head)["z"], POLICY_ITERATION.generations
+
+    def tried(policy: Policy) -> _Guess:
+        paths = Episodes.of(engine, policy, *draw, parameters)
+        cheapest = (paths.costs / np.append(problem.weights, 1)[:, None]).min(axis=0).mean()
+        return _Guess(policy, paths.costs.sum(axis=0).mean(), cheapest, paths.sample(rng, _KEPT_STATES))
+
+    idle = tried(blank).cost
+    for generation in range(most):
+        found += [tried(_random_policy(blank, z, generation > 0, rng)) for _ in range(POLICY_ITERATION.guesses)]
+        region = _region(problem, found)
+        blank, savings = region.scaling(blank), idle - np.array([guess.cost for guess in found])
+        if not generation:  # the scales of inputs that they do not read can change freely
+            found = [guess._replace(policy=region.scaling(guess.policy)) for guess in found]
+        if generation + 1 >= fewest and savings.max() > RECIPE.flat * np.abs(savings).mean():
+            break
+    return found[savings.argmax()].policy, region
+
+
+def _random_policy(blank: Policy, z: slice, feedback: bool, rng: np.random.Generator) -> Policy:
+    shape = blank.architecture
+    weights = shape.initial_weights(rng, bias_size=rng.uniform(0, 1) ** 2 if feedback else 1.0)
+    first, *_, last = (layer[0] for layer in shape.layers(weights))
+    first[: shape.inputs] *= rng.normal(0, 1.5, (shape.inputs, 1)) ** 2 * feedback
+    first[shape.inputs : -1] *= rng.uniform(0, 1) ** 4
+    last[:-1] = rng.normal(0, 10 ** rng.uniform(-1, 0.7) / len(last) ** 0.5, last[:-1].shape)
+    last[-1], last[:, z] = shape.layers(blank.weights)[-1][0, -1], 0
+    return replace(blank, weights=weights)
+
+
+def _region(problem: Problem, found: list[_Guess]) -> MovingRegion:
+    """Of the cheapest guesses, and of those with the cheapest step, as a clumsy way to a goal may not pay.
+
+    The cheapest that moves each state is among them, or the critic would never learn what moving it is worth.
+    """
+    n, (cheap, promising) = problem.state_dim, POLICY_ITERATION.elite
+    ranked = sorted(found, key=lambda guess: guess.cost)
+    elite = ranked[:cheap] + sorted(found, key=lambda guess: guess.cheapest_step)[:promising]
+    moves = np.array([np.ptp(guess.samples[:, 1 : 1 + n], axis=0) > 0 for guess in ranked])
+    elite += [ranked[place] for place in np.unique(moves.argmax(axis=0)) if place >= cheap]
+    trend = _trend(problem, np.vstack([guess.samples[:, : 1 + n] for guess in found]))
+    steps, x, paid = np.hsplit(np.vstack([guess.samples for guess in elite]), [1, 1 + n])
+    x = x - trend.T[steps.ravel().astype(int)]
+    about, reads_the_cost = region_of(problem, x, x), found[0].policy.architecture.inputs > problem.geometry.size
+    return MovingRegion(about.with_cost(float(np.abs(paid).max() or 1)) if reads_the_cost else about, trend)
+
+
+def _trend(problem: Problem, samples: np.ndarray) -> np.ndarray:
+    """(n, N + 1): a straight line for each state that follows one under any policy, or else 0."""
+    steps, x = samples[:, 0], samples[:, 1:]
+    if problem.is_endless or not np.ptp(steps):
+        return np.zeros((problem.state_dim, problem.steps + 1))
+    lines = polynomial.polyfit(steps, x, 1)
+    unexplained = (x - polynomial.polyval(steps, lines).T).var(axis=0)
+    follows = (unexplained < POLICY_ITERATION.off_trend * x.var(axis=0)) & (np.bincount(problem.geometry.owners) == 1)
+    return np.asarray(polynomial.polyval(np.arange(problem.steps + 1), lines * follows))
