@@ -15,6 +15,7 @@ from fbsde_gym.steps.layout import Layout
 from fbsde_gym.tracing.graph import UntraceableError
 from fbsde_gym.tracing.timeline import EveryStep
 
+UNVISITED = "drops by a jump, at states that the policy does not visit"
 _SWITCHES = {"less", "less_equal", "equal", "floor", "floor_divide"}
 _TIMES, _SEGMENTS, _PIECES, _ROUNDS = 8, 128, 8, 7
 _FARTHEST = 20  # times the reach. Where the cost is flat, the size of a typical control is a mere guess.
@@ -52,7 +53,7 @@ def find_jump(problem: Problem, x: np.ndarray, u: np.ndarray, size: float, idles
         if (found := (np.abs(along) > RECIPE.discontinuity).any(axis=0)).any():
             return f"{labels[found.argmax()]} jumps along the policy's paths"
         if (outwards[:, 0] < -RECIPE.discontinuity).any():
-            return f"{labels[0]} drops by a jump, at states that the policy does not visit"
+            return f"{labels[0]} {UNVISITED}"
     return ""
 
 

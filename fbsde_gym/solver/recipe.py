@@ -216,6 +216,7 @@ class Recipe:
     quadrature: float = 0.3  # …or this, where the paths are the same and only the running cost's sum differs
     finer_plan: float = 0.05  # what a plan that is made on the finer steps saves there
     discontinuity: float = 0.02  # of a step's change or its cost. A smaller jump is left alone.
+    large_drop: float = 25.0  # times that, for a drop that policy iteration has not reached
     flat: float = 1e-3  # of what small controls cost: if they change the states' cost by less, it is flat
     unended: float = 0.02  # of the episodes, where only an exit ends one
     negligible: float = 1e-6  # of what a typical control costs: no difference in cost below this matters
@@ -372,6 +373,7 @@ class PolicyIterationRecipe:
     generations: tuple[int, int] = (4, 20)  # of random policies, and while none beats doing nothing…
     guesses: int = 24  # …with this many in each
     elite: tuple[int, int] = (6, 2)  # that mark out the region: by their cost, and by their cheapest step
+    best_exits: float = 0.05  # the share of random exits, by their g, to which half of its states lead
     off_trend: float = 0.3  # a state is measured from its trend in time, if that leaves less of its variance
     wide_share: tuple[float, float] = (0.03, 0.5)  # of the windows, which begin anywhere in it
     jitter: tuple[float, float] = (0.15, 0.6)  # at most, in units of its spread

@@ -103,6 +103,26 @@ def test_the_double_integrators_least_time_is_dps(whole_search):
     assert agent.diagnosis.ok
 
 
+@pytest.mark.slow
+def test_a_soft_landing_that_only_a_fine_enforces_is_found(whole_search):
+    """Without noise it falls to 244 ft and then brakes in full, for 93 ft/s of fuel. A crash costs over 400."""
+    problem = Problem.general(
+        drift=lambda x, u, t: namespace(x).stack([x[..., 1], u[..., 0] - 5.3], axis=-1),
+        diffusion=[[0], [0.5]],
+        cost=lambda x, u, t: u[..., 0],
+        g=lambda x: 400 * ((x[..., 0] > 0) | (x[..., 1] < -8)) + 0.02 * namespace(x).minimum(x[..., 1], 0.0) ** 2,
+        control_dim=1,
+        u_bounds=(0, 14),
+        terminate=lambda x: -x[..., 0],
+        x0=[500, -40],
+        start_spread=(50, 5),
+        horizon=25,
+        dt=0.25,
+        integrator="euler",
+    )
+    assert 93 < FBSDEAgent(problem, seed=1).learn().value < 104
+
+
 def paying_for_fuel():
     given = {"control_dim": 1, "u_bounds": (-1, 1), "x0": [0], "start_spread": 3, "horizon": 1, "dt": 0.1}
     return Problem.general(
@@ -160,6 +180,34 @@ def test_to_survive_for_ever_is_no_fault():
     agent = FBSDEAgent(falling).learn()
     assert evaluate(agent, falling, 256).ended_share == 0
     assert agent.diagnosis.ok
+
+
+def test_a_relay_follows_a_set_point_under_a_load(rounds_of):
+    rounds_of(150)
+    problem = Problem.general(
+        drift=lambda x, u, t: u - x,
+        diffusion=0.02,
+        cost=lambda x, u, t, wanted: (x[..., 0] - wanted) ** 2,
+        parameters={"wanted": (0.2, 0.8)},
+        disturbances=[0.1],
+        sensor_noise=0.005,
+        control_dim=1,
+        choices=[0, 1],
+        x0=[0.5],
+        start_spread=0.4,
+        horizon=math.inf,
+        discount=1,
+        dt=0.05,
+    )
+    agent = FBSDEAgent(problem).learn()
+    result = evaluate(agent, problem, 64)
+    assert np.abs((result.states[..., 0] - result.parameters["wanted"])[:, -40:].mean(axis=1)).max() < 0.03
+    assert agent.diagnosis.ok
+
+
+def test_a_large_drop_in_the_cost_that_it_never_reaches_is_named():
+    problem = slider(goal=0, g=lambda x: 9.0 * (x[..., 0] < 0.8), R=60, u_bounds=(-1, 1))
+    assert "exploring found no way there" in str(FBSDEAgent(problem.replace(integrator="euler")).learn().diagnosis)
 
 
 def prize_at(place):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fbsde_gym.control.heads import SCORING
 from fbsde_gym.control.offset_free import TargetScales
 from fbsde_gym.control.predictor import Predictor
 from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, run_episodes
@@ -20,7 +21,7 @@ from fbsde_gym.solver.diagnosis.estimator import EstimatorCheck, check_estimator
 from fbsde_gym.solver.diagnosis.finer_steps import FinerSteps, compare_with_finer_steps, following, plan_on_finer_steps
 from fbsde_gym.solver.diagnosis.long_run import check_the_long_run
 from fbsde_gym.solver.diagnosis.step_responses import StepResponse, summary, try_steps
-from fbsde_gym.solver.discontinuities import find_jump
+from fbsde_gym.solver.discontinuities import UNVISITED, find_jump
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.solver.state import TrainState
@@ -152,7 +153,7 @@ def diagnose(
     rate, broken = _of_the_constraint(problem, settings, agent, evidence, plan, result.violation_shares[:count])
     finer, sensors, long_run = FinerSteps(), EstimatorCheck(), []
     responses, unsettled = list[StepResponse](), list[str]()
-    if evidence.target_scales and fits(1, "the step responses"):
+    if evidence.target_scales and state.head not in SCORING and fits(1, "the step responses"):
         responses, unsettled = try_steps(agent, problem, evidence.target_scales.unknowns)
     if fits(1, "a check on finer steps", not problem.is_discrete):
         finer = compare_with_finer_steps(problem, agent, seeds, offset, ours)
@@ -194,6 +195,9 @@ def _of_blind_spots(
             fix = settings.obstacle_to_policy_iteration or "Call learn() with no limit, which compares controls."
             fix = "Policy iteration can, but it ended far above this cost. Try other seeds." if failed else fix
             return [f"{cause}. A gradient cannot see a jump, so a better policy may exist. {fix}"]
+    elif UNVISITED in (drop := find_jump(problem.augmented, x, u, RECIPE.large_drop * size, idles)):
+        fix = "If they can be reached, add a cost that leads there, start some episodes near them, or try other seeds."
+        return [f"{drop}. That would save over half of the cost, but exploring found no way there that pays. {fix}"]
     return check_for_idling(problem) if idles and problem.terminate is None else []
 
 
