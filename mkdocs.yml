@@ -43,6 +43,7 @@ nav:
       - warnings.md
       - endless.md
       - set-points.md
+      - ends.md
       - jumps.md
       - risk.md
       - constraints.md

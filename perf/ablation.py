@@ -12,9 +12,10 @@ from functools import cache
 import suite
 from timing import print_header, print_row
 
-from fbsde_gym.solver.recipe import RECIPE, SEARCH, Stage
+from fbsde_gym.solver.recipe import POLICY_ITERATION, RECIPE, SEARCH, Stage
 
-SLOW = ["double_well", "merton", *(name for name, build in suite.GALLERY.items() if build.__module__ == "strategies")]
+SLOW = ["double_well", "merton"]
+SLOW += [name for name, build in suite.GALLERY.items() if build.__module__ in ("strategies", "ends")]
 QUICK = [name for name in (*suite.TASKS, *suite.GALLERY) if name not in SLOW]
 MATTERS = 0.003  # of the cost: about the spread between seeds
 
@@ -63,12 +64,18 @@ SWITCHES = {  # the changes to the recipe, and the slow problems that it bears o
     "search.zoom": ({"zoom": (1.0, 1.0)}, ["four_gates"]),
     "search.scale_range": ({"scale_range": 1.0}, ["pendulum-v1"]),
     "search.agreement": ({"agreement": 0.0}, ["endless-lq-vary"]),
+    "policy.last_width": ({"last_width": 0.0}, ["quota"]),
+    "policy.off_trend": ({"off_trend": 0.0}, ["quota"]),
+    "policy.fading": ({"fading": 0.0}, ["least_time", "goddard"]),
+    "policy.unused_share": ({"unused_share": 0.0}, ["reordering", "coasting"]),
+    "policy.wide_share": ({"wide_share": (0.0, 0.0)}, ["least_time", "american_put"]),
+    "policy.trace": ({"trace": 0.0}, ["least_time", "goddard"]),
 }
 
 
 @contextmanager
 def switched_off(switch):
-    recipe = vars(SEARCH if switch.startswith("search.") else RECIPE)
+    recipe = vars({"search": SEARCH, "policy": POLICY_ITERATION}.get(switch.partition(".")[0], RECIPE))
     before = dict(recipe)
     recipe.update(SWITCHES[switch][0])
     try:

@@ -4,6 +4,7 @@ import re
 import runpy
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from models import BEST_KNOWN
@@ -11,13 +12,13 @@ from PIL import Image
 from scipy import stats
 
 from fbsde_gym import DPAgent, FBSDEAgent, ILQRAgent, evaluate
-from fbsde_gym.solver.recipe import SEARCH
+from fbsde_gym.solver.recipe import POLICY_ITERATION, SEARCH
 
 ROOT = Path(__file__).parent.parent
 PAGES = [
     path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in path.read_text("utf-8")
 ]
-SLOW_PAGES = "risk.md", "constraints.md", "learnt-dynamics.md", "tutorial.md", "own-problem.md", "plant.md"
+SLOW_PAGES = "risk.md", "constraints.md", "learnt-dynamics.md", "tutorial.md", "own-problem.md", "plant.md", "ends.md"
 
 
 @pytest.fixture
@@ -112,6 +113,58 @@ def test_the_search_finds_the_strategies_that_a_plan_misses(gallery, monkeypatch
     assert agent.value == pytest.approx(best, rel=0.05)
     if name == "five_wells":
         assert abs(runpy.run_path(str(ROOT / "examples/gallery/wells_plot.py"))["main"](agent)).max() < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "best"),
+    # The rocket's is in continuous time (Dolan, Moré and Munson, COPS 3.0). The shop's is the newsvendor's formula.
+    [
+        ("goddard", -6371 * 0.01283),
+        ("lost_sales", 2 * (25 + 26 * 20 * 4.45 * stats.norm.pdf(stats.norm.ppf(3.95 / 4.45)) + 0.05 * 26 * 58)),
+    ],
+)
+def test_the_gallerys_free_final_time_and_its_needless_warning(gallery, whole_search, name, best):
+    problem, reference = gallery["GALLERY"][name]()
+    agent = FBSDEAgent(problem, seed=7).learn()
+    assert agent.value == pytest.approx(reference(), rel=0.01)
+    assert agent.value == pytest.approx(best, rel=0.02)
+    assert agent.diagnosis.ok
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [2, 4])
+def test_a_small_goal_that_random_policies_miss_is_reached(gallery, monkeypatch, seed):
+    monkeypatch.setitem(vars(POLICY_ITERATION), "iterations", 250)
+    assert FBSDEAgent(gallery["GALLERY"]["least_time"]()[0], seed=seed).learn().value < 1.02 * 2.675  # by grid DP
+
+
+@pytest.mark.slow
+def test_the_gallerys_exercise_boundary_and_order_levels(gallery, whole_search):
+    boundaries, levels = runpy.run_path(str(ROOT / "examples/gallery/borders_plot.py"))["main"]()
+    assert np.abs(np.subtract(*boundaries)).mean() < 0.4
+    assert levels[0] == pytest.approx(levels[1], abs=8)
+    assert -gallery["GALLERY"]["american_put"]()[1]() == pytest.approx(4.478, abs=0.015)  # Longstaff and Schwartz's
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "episodes", "least"),
+    [("CartPole-v1", 10, 500), ("MountainCar-v0", 200, -99), ("MountainCarContinuous-v0", 20, 98)],
+)
+def test_gymnasium_classics(example, whole_search, name, episodes, least):
+    assert example("gymnasium_classics")["main"](name, episodes=episodes) >= least
+
+
+def test_the_classic_models_take_gymnasiums_steps(example):
+    script = example("gymnasium_classics")
+    for name, build in script["MODELS"].items():
+        env, problem = gym.make(name), build()
+        env.action_space.seed(0)
+        x = script["state_of"](env.reset(seed=0)[0]).astype(float)
+        for action in (env.action_space.sample() for _ in range(8)):
+            x = problem.step(x, action if problem.choices is None else problem.choices[action], None, 0.0)[0]
+            np.testing.assert_allclose(x, script["state_of"](env.step(action)[0]), atol=1e-5)
 
 
 def test_the_grid_on_a_circle_agrees_with_ilqr_near_the_top(gallery):
@@ -281,7 +334,13 @@ def check_the_reactor(page, printed):
     assert page["agent"].diagnosis.ok
 
 
+def check_the_tug(page, printed):
+    assert cost(page["agent"], page["tug"]) < 1.01 * cost(DPAgent(page["tug"]).learn(), page["tug"])
+    assert "100.0% ended" in printed
+
+
 CHECKS = {
+    "ends.md": check_the_tug,
     "plant.md": check_the_plant,
     "tutorial.md": check_the_tutorial,
     "environments.md": check_the_environments,
@@ -310,7 +369,7 @@ def test_the_manuals_code_fits_its_pages():
 )
 def test_the_manuals_code_gives_what_it_says(page, monkeypatch, tmp_path, capsys, request):
     monkeypatch.chdir(tmp_path)
-    if page.name == "plant.md":
+    if page.name in ("plant.md", "ends.md"):
         request.getfixturevalue("whole_search")
     variables = {"__name__": "page"}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), variables)

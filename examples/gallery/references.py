@@ -1,7 +1,8 @@
 """Optimal costs found without training, for the same Euler–Maruyama steps."""
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+from scipy.ndimage import gaussian_filter1d
+from scipy.optimize import minimize, minimize_scalar
 from scipy.sparse import csr_array
 
 from fbsde_gym import DPAgent, ILQRAgent, evaluate
@@ -62,3 +63,45 @@ def grid_on_a_circle(problem, fastest, points=(720, 481)):
     for _ in range(problem.steps):
         value = np.min([cost + move @ value for cost, move in moves], axis=0)
     return (interpolation(problem.draw_starts(np.random.default_rng(0), 10**6)) @ value).mean()
+
+
+def on_a_line(problem, states, controls):
+    """The cost and each step's controls, by DP over one state with constant noise. On a fine grid the cost may jump."""
+    x, tables = states[:, None], []
+    spread = np.linalg.norm(problem.diffusion(problem.x0, controls[:1])) * problem.dt**0.5 / (states[1] - states[0])
+    moves = [problem.step(x, u, None, 0.0) for u in controls[:, None]]
+    value, over = problem.g(x), problem.terminate is not None and problem.terminate(x) >= 0
+    for _ in range(problem.steps):
+        expected = gaussian_filter1d(np.where(over, problem.g(x), value), spread, mode="nearest", truncate=6)
+        costs = np.array([cost + np.interp(following[:, 0], states, expected) for following, cost in moves])
+        value, tables = costs.min(axis=0), [controls[costs.argmin(axis=0)], *tables]
+    return np.interp(problem.x0[0], states, value), np.array(tables)
+
+
+def optimal_stopping(payoff, logs, trend, spread, dates):
+    """The values (dates + 1, points) of stopping a random walk on `logs`, and where it is best to stop at each date."""
+    values = [payoff(logs, dates)]
+    for date in reversed(range(dates)):
+        expected = gaussian_filter1d(values[0], spread / (logs[1] - logs[0]), mode="nearest", truncate=6)
+        values.insert(0, np.maximum(payoff(logs, date), np.interp(logs + trend, logs, expected)))
+    return np.array(values), np.array([(values[k] == payoff(logs, k)) & (values[k] > 0) for k in range(dates)])
+
+
+def highest_flight(problem, burning, impulse):
+    """By direct optimisation of the thrusts of the first steps, whose sum is at most `impulse`. There is no noise."""
+
+    def heights(thrusts):
+        x, best = np.tile(problem.x0, (len(thrusts), 1)), 0.0
+        for u in np.pad(thrusts, [(0, 0), (0, 2 * burning)]).T:
+            x = problem.step(x, u[:, None], None, 0.0)[0]
+            best = np.minimum(best, problem.g(x))
+        return best
+
+    def cost_and_gradient(thrusts):
+        costs = heights(thrusts - 1e-6 * np.eye(burning + 1, burning))
+        return costs[-1], (costs[-1] - costs[:-1]) / 1e-6
+
+    fuel = {"type": "ineq", "fun": lambda thrusts: impulse - thrusts.sum()}
+    first, bounds = np.full(burning, impulse / burning), [problem.u_bounds[:, 0]] * burning
+    options = {"maxiter": 300, "ftol": 1e-7}
+    return minimize(cost_and_gradient, first, jac=True, bounds=bounds, constraints=fuel, options=options).fun

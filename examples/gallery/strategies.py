@@ -147,3 +147,24 @@ def procurement():
         return problem.x0 @ P @ problem.x0 + constant
 
     return problem, riccati, 5000 * (9000 + 0.01 * 5000 * 13 / 24)
+
+
+def tied_wells():
+    """Ten particles start on their barriers, so 1,024 plans tie (Domingo-Enrich et al., arXiv 2312.02027)."""
+
+    def wells(depth, weight):
+        return Problem(
+            f=lambda x, t: 4 * depth * (x - x**3),
+            G=np.eye(len(depth)),
+            Sigma=np.eye(len(depth)),
+            q=0,
+            g=lambda x: (x**2 - 1) ** 2 @ weight,
+            R=1,
+            x0=0 * depth,
+            horizon=1,
+            dt=0.01,
+            integrator="euler",
+        )
+
+    kinds, counts = np.array([[5.0, 1.0], [3.0, 1.0]]), [3, 7]
+    return wells(*kinds.repeat(counts, axis=1)), lambda: np.dot(counts, [grid(wells(*kinds[:, [i]])) for i in (0, 1)])

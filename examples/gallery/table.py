@@ -6,6 +6,7 @@ python examples/gallery/table.py [NAME ...] [--seeds 5]
 import argparse
 import time
 
+import ends
 import linear
 import nonlinear
 import numpy as np
@@ -19,7 +20,8 @@ GALLERY = {
     for module, names in {
         linear: "liquidation thermostat tracking balance heat",
         nonlinear: "van_der_pol double_well acrobot neural_drift merton weak_brake vectored_thrust",
-        strategies: "five_wells four_gates two_pendulums weak_motor two_batteries procurement",
+        strategies: "five_wells four_gates two_pendulums weak_motor two_batteries procurement tied_wells",
+        ends: "quota escape least_time goddard american_put reordering lost_sales coasting",
     }.items()
     for build in map(vars(module).get, names.split())
 }
