@@ -65,9 +65,8 @@ SWITCHES = {  # the changes to the recipe, and the slow problems that it bears o
     "search.scale_range": ({"scale_range": 1.0}, ["pendulum-v1"]),
     "search.agreement": ({"agreement": 0.0}, ["endless-lq-vary"]),
     "policy.last_width": ({"last_width": 0.0}, ["quota"]),
-    "policy.off_trend": ({"off_trend": 0.0}, ["quota"]),
-    "policy.fading": ({"fading": 0.0}, ["least_time", "goddard"]),
-    "policy.unused_share": ({"unused_share": 0.0}, ["reordering", "coasting"]),
+    "policy.off_trend": ({"off_trend": 0.0}, ["trending-fine"]),
+    "policy.fading": ({"fading": 0.0}, ["MountainCarContinuous-v0", "Acrobot-v1"]),
     "policy.wide_share": ({"wide_share": (0.0, 0.0)}, ["least_time", "american_put"]),
     "policy.trace": ({"trace": 0.0}, ["least_time", "goddard"]),
 }

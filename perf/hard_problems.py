@@ -139,7 +139,15 @@ HARD = {  # those that the speed is averaged over
     "noisy": partial(built_in, PENDULUM, noise_scale=4),
     "many-starts": partial(built_in, PENDULUM, start_spread=(np.pi / 2, 2)),
 }
+
+
+def trending_fine():
+    """The state moves 300 times as far by itself as by its noise."""
+    return Problem(f=300, G=1, Sigma=1, q=0, g=lambda x: 3 * (x[..., 0] < 300.5), R=1, x0=[0], horizon=1, dt=0.05)
+
+
 MORE = {
+    "trending-fine": trending_fine,
     "two-pendulums-v1": partial(gymnasiums_pendulums, 2),
     "third-state": partial(swinging, 1, np.eye(3), idle_states=1),
     "short-track": partial(built_in, "FBSDECartPole-v0", constraint=lambda x, t: abs(x[..., 0]) - 0.5),

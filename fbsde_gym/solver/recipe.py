@@ -367,7 +367,6 @@ class PolicyIterationRecipe:
     widths: tuple[float, float] = (0.1, 0.3)  # of the central difference, in a control's size
     last_width: float = 0.4  # at least, at the last step, in the control that moves the state as far as noise does
     most_candidates: int = 8  # among choices
-    unused_share: float = 0.3  # the weight of a free value while the policy takes a level, so that it may win later
 
     # Exploration
     generations: tuple[int, int] = (4, 20)  # of random policies, and while none beats doing nothing…

@@ -118,6 +118,5 @@ class ByCoordinate:
         slope = (Q[-2] - Q[-1]) * size / np.maximum(up - down, _INSIDE * size)
         # Beyond a bound, a value that is pushed further out is drawn back to it.
         beyond = (outputs[row, columns] - outputs[row, columns].clip(*self._bounds[:, j])) / size
-        slope = np.where(slope * beyond < 0, np.abs(slope) * np.tanh(beyond), slope)
-        slopes[row, columns] = slope * np.where(tried.own == 0, 1.0, POLICY_ITERATION.unused_share)
+        slopes[row, columns] = np.where(slope * beyond < 0, np.abs(slope) * np.tanh(beyond), slope)
         return slopes * len(self._size)
