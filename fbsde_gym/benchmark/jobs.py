@@ -26,6 +26,14 @@ from fbsde_gym.problems.problem import Problem
 from fbsde_gym.tracing.arrays import at_times
 
 KEPT_EPISODES = 128  # whose trajectories are saved for the plots
+KEPT: dict[str, Any] = {  # the fields of an `Evaluation` that are saved for those, and their types
+    "states": np.float32,
+    "controls": np.float32,
+    "jumped": np.bool_,
+    "lengths": np.int64,
+    "scaled_constants": np.float32,
+    "signals": np.float32,
+}
 _PACKAGES = ("fbsde-gym", "gymnasium", "llvmlite", "numpy", "scipy", "stable-baselines3", "torch")
 
 
@@ -40,9 +48,13 @@ class Outcome:
     jumped: np.ndarray | None = None
     checkpoint: bytes = b""  # of a built-in learner
     package_code: str = ""  # the digest of the code that ran
+    lengths: np.ndarray | None = None
+    scaled_constants: np.ndarray | None = None
+    signals: np.ndarray | None = None
 
     def sample(self, problem: Problem) -> Evaluation:
-        return Evaluation(problem, self.costs[: len(self.states)], self.states, self.controls, None, jumped=self.jumped)
+        kept = {name: getattr(self, name) for name in KEPT}
+        return Evaluation(problem, self.costs[: len(self.states)], successes=None, **kept)
 
 
 @dataclass(frozen=True)
@@ -116,11 +128,9 @@ class Job:
             "finer_steps_cost": math.nan if finer is None else finer.mean_cost,
             "warnings": " ".join(ours),
         }
-        kept = (values[:KEPT_EPISODES].astype(np.float32) for values in (result.states, result.controls))
-        states, controls = kept
-        jumped = None if result.jumped is None else result.jumped[:KEPT_EPISODES]
+        kept = {name: getattr(result, name)[:KEPT_EPISODES].astype(dtype) for name, dtype in KEPT.items()}
         checkpoint = _saved(agent) if self.agent in LABELS else b""
-        return Outcome(row, versions(), curve, result.costs, states, controls, jumped, checkpoint, code)
+        return Outcome(row, versions(), curve, result.costs, checkpoint=checkpoint, package_code=code, **kept)
 
 
 def versions() -> dict[str, str]:
@@ -146,9 +156,11 @@ def _digest(value: Any) -> str:
 
 def _latency(agent: Agent, result: Evaluation) -> float:
     """The median time of `predict` on one observation, along an episode."""
-    steps, seconds, memory = result.problem.steps, [], None
-    readings = at_times(result.problem.readings, result.problem.times, result.states[0, :-1])
-    observations = observation.build(result.problem, np.nan_to_num(readings).clip(-1e30, 1e30), np.arange(steps))
+    problem, seconds, memory = result.problem, [], None
+    readings = at_times(problem.readings, problem.times, result.states[0, :-1])
+    parameters = problem.parameter_box.unscaled(problem.layout.part(result.augmented_states[0, :-1], "parameters"))
+    given = np.hstack([np.nan_to_num(readings).clip(-1e30, 1e30), parameters])
+    observations = observation.build(problem, given, np.arange(problem.steps))
     try:
         agent.predict(observations[0], state=None, episode_start=np.array([True]), deterministic=True)
     except (IndexError, ValueError):  # a user's agent that takes batches only

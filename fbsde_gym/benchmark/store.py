@@ -13,15 +13,16 @@ from filelock import FileLock, Timeout
 from pydantic import NonNegativeInt, PositiveInt
 
 from fbsde_gym.benchmark.entrants import LABELS
-from fbsde_gym.benchmark.jobs import KEPT_EPISODES, Job, Outcome, versions
+from fbsde_gym.benchmark.jobs import KEPT, KEPT_EPISODES, Job, Outcome, versions
 from fbsde_gym.checks import MAX_ARRAY_BYTES, InputError
 from fbsde_gym.files import check_writable, write_atomically
 from fbsde_gym.progress import notify
 from fbsde_gym.systems.catalog import stored_system
 from fbsde_gym.untrusted import Record, reading, require, require_array
 
-FORMAT_VERSION = 3
-_ARRAYS = ("curve", "costs", "states", "controls", "jumped")
+FORMAT_VERSION = 4
+_ARRAYS = ("curve", "costs", *KEPT)
+_SINCE = {"jumped": 2, "lengths": 4, "scaled_constants": 4, "signals": 4}  # the format that added an array
 _RELEASE = {"package_code", "fbsde_gym"}  # settings that change when fbsde-gym does
 _OF_A_TASKS_CODE = {"task_settings", "task_code"}  # digests, which another release may work out in another way
 
@@ -57,7 +58,7 @@ class _Row(Record):
 
 
 class _Header(Record):
-    format_version: Literal[1, 2, 3]
+    format_version: Literal[1, 2, 3, 4]
     settings: _Settings
     row: _Row
     versions: dict[str, str]
@@ -125,25 +126,27 @@ def _read_job(path: Path) -> tuple[dict[str, Any], Outcome]:
         raise _NewerFormatError(f"{path} was written by a newer fbsde-gym. Upgrade, or choose another folder.")
     with reading(path, remedy):
         _check_job(_Header.checked(header), arrays)
-    return header, Outcome(header["row"], header["versions"], *(arrays[name] for name in _ARRAYS if name in arrays))
+    return header, Outcome(header["row"], header["versions"], **arrays)
 
 
 def _check_job(header: _Header, arrays: dict[str, np.ndarray]) -> None:
     row, job = header.row, header.settings
     require((row.task, row.agent, row.seed) == (job.task, job.agent, job.seed), "its row is another job's")
-    names = _ARRAYS if header.format_version > 1 else _ARRAYS[:-1]
-    require(set(arrays) == set(names), "its arrays are not the known ones")
+    names = {name for name in _ARRAYS if _SINCE.get(name, 1) <= header.format_version}
+    require(set(arrays) == names, "its arrays are not the known ones")
     require_array("controls", arrays["controls"], (min(row.episodes, KEPT_EPISODES), None, None), np.float32, False)
-    (kept, steps, m), n = arrays["controls"].shape, None
+    (kept, steps, m), n, constants, signals = arrays["controls"].shape, None, None, None
     if isinstance(job.task_settings, dict):
         problem = stored_system(job.task_settings)
         require((steps, m) == (problem.steps, problem.control_dim), "its controls do not fit its task")
-        n = problem.state_dim
-    expected: Any = {"curve": ((None, 3), np.float64), "costs": ((row.episodes,), np.float64)}
-    expected |= {"states": ((kept, steps + 1, n), np.float32), "jumped": ((kept, steps), np.bool_)}
-    for name in expected.keys() & arrays.keys():
-        shape, dtype = expected[name]
-        require_array(name, arrays[name], shape, dtype, finite=False)
+        n, constants = problem.state_dim, len(problem.vary)
+        signals = problem.layout.size - n - constants
+    shapes: Any = {"curve": (None, 3), "costs": (row.episodes,), "states": (kept, steps + 1, n)}
+    shapes |= {"jumped": (kept, steps), "lengths": (kept,)}
+    shapes |= {"scaled_constants": (kept, constants), "signals": (kept, steps + 1, signals)}
+    for name in shapes.keys() & names:
+        require_array(name, arrays[name], shapes[name], KEPT.get(name, np.float64), finite=False)
+    require(np.isin(arrays.get("lengths", 0), range(steps + 1)).all(), "its lengths do not fit its episodes")
     mean = arrays["costs"].mean()
     require(np.isclose(mean, row.mean_cost, 1e-9, 0, equal_nan=True), "its mean cost is not that of its episodes")
 

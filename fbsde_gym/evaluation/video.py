@@ -28,8 +28,8 @@ def check_video_path(path: PathLike) -> None:
 
 
 def _length(results: Mapping[str, Evaluation]) -> int:
-    """The steps until the first episode of each result is over."""
-    return max(int(result.last_steps[0]) for result in results.values())
+    """The steps until the first episode of each result is over, or its problem's cut-off."""
+    return max(min(int(result.last_steps[0]), result.problem.steps) for result in results.values())
 
 
 def _pace(results: Mapping[str, Evaluation], fps: int) -> tuple[int, float]:

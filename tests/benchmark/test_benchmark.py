@@ -17,9 +17,9 @@ import pytest
 from models import RELEASED
 from scipy import stats
 
-from fbsde_gym import DPAgent, ILQRAgent, evaluate, run_benchmark
+from fbsde_gym import DPAgent, ILQRAgent, Problem, evaluate, run_benchmark
 from fbsde_gym.agents.base import ZeroAgent
-from fbsde_gym.benchmark import identity
+from fbsde_gym.benchmark import identity, store
 from fbsde_gym.benchmark.figures import gaps
 from fbsde_gym.benchmark.run import open_benchmark
 from fbsde_gym.benchmark.summary import summarise
@@ -139,6 +139,32 @@ def test_an_agents_warnings_reach_every_output_and_are_stored(tmp_path, monkeypa
 
 
 @pytest.mark.slow
+def test_a_report_shows_the_set_points_loads_and_exits_that_the_episodes_had(tmp_path):
+    problem = Problem.general(
+        drift=lambda x, u, t: u - x,
+        diffusion=0.3 * np.eye(2),
+        cost=lambda x, u, t, wanted: (x[..., 0] - wanted) ** 2,
+        control_dim=2,
+        u_bounds=(-1, 1),
+        parameters={"wanted": (1, 3)},
+        disturbances=[0.2, 0],
+        terminate=lambda x: x[..., 1] - 0.7,
+        x0=[0, 0],
+        horizon=np.inf,
+        cutoff=20,  # longer than the report's animation
+        dt=0.1,
+    )
+    assert not run_benchmark([problem], ["zero"], seeds=1, episodes=16, out=tmp_path, workers=1).failures
+    ((_, _, outcome),) = store.read(tmp_path)
+    shown, run = outcome.sample(problem), evaluate(ZeroAgent(problem), problem, 16)
+    assert 0 < run.ended_share < 1
+    assert run.last_steps[0] > 150
+    assert np.array_equal(shown.last_steps, run.last_steps)
+    assert shown.parameters["wanted"] == pytest.approx(run.parameters["wanted"], rel=1e-6)
+    assert shown.disturbances == pytest.approx(run.disturbances, rel=1e-6)
+    assert (tmp_path / "report.html").exists()
+
+
 def test_other_settings_are_refused_and_a_wider_run_reuses_the_jobs(tmp_path, monkeypatch):
     def agent(gain):
         return {"mine": lambda problem, seed: ZeroAgent(problem) if gain else None}
