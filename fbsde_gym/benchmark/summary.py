@@ -121,10 +121,12 @@ def _paired(row: Row, other: Row) -> np.ndarray:
 
 
 def _at_equal_time(row: Row) -> float:
-    """The tested cost if training was over by then, and otherwise the best validation cost so far."""
+    """The tested cost, plus what validation gained later. It runs other episodes, so only differences carry over."""
     if row["training_seconds"] <= EQUAL_SECONDS:
         return float(row["mean_cost"])
-    return min((cost for seconds, _, cost in row.get("curve", []) if seconds <= EQUAL_SECONDS), default=np.nan)
+    curve = row.get("curve", [])
+    then = min((cost for seconds, _, cost in curve if seconds <= EQUAL_SECONDS), default=np.nan)
+    return float(row["mean_cost"] + then - min((cost for *_, cost in curve), default=np.nan))
 
 
 def _summary(rows: list[Row], reference: list[Row]) -> Summary:

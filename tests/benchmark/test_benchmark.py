@@ -284,7 +284,7 @@ def test_a_gaps_interval_is_from_paired_episodes():
     assert mpc.gap == pytest.approx(extra.mean() / base)
     jackknife = [(pairs[0].sum() - a) / (pairs[1].sum() - b) for a, b in zip(*pairs, strict=True)]
     assert mpc.gap_interval == pytest.approx(stats.t.ppf(0.975, 799) * np.std(jackknife) * 799**0.5, rel=1e-4)
-    assert mpc.cost_at_equal_time == 60
+    assert mpc.cost_at_equal_time == pytest.approx(costs["mpc"].mean() + 60 - 50)
     assert mpc.cells()[4] == "2 × 400"
 
 

@@ -38,9 +38,11 @@ def draw_frame(
     cause, kick = ("disturbance", _LOAD_SECONDS * load) if kick is None and load.any() else ("gust", kick)
     parameters = problem.parameter_box.unscaled(problem.layout.part(whole, "parameters"))
     moment = Moment(states, u, problem.state_times.item(len(controls)), kick, parameters)
-    _SCENES.get(problem.origin.settings["system"] if problem.origin else "", traces.draw)(canvas, problem, moment)
-    if moment.kick is not None:
-        canvas.text(cause, (WIDTH - _MARGIN, 64), 16, PURPLE, "midright")
+    scene = _SCENES.get(problem.origin.settings["system"] if problem.origin else "")
+    (scene or traces.draw)(canvas, problem, moment)
+    if moment.kick is not None:  # traces have the range of their axis in that corner
+        inset, size = (0, 16) if scene else (150, 12)
+        canvas.text(cause, (WIDTH - _MARGIN - inset, 64), size, PURPLE, "midright")
     by_the_control = len(controls) and plant.control_violates(whole[-2], u, len(controls) - 1)
     if by_the_control or (problem.constraint is not None and plant.is_violated(whole[-1], len(controls))):
         canvas.text("constraint broken", (WIDTH / 2, 64), 16, RED, "center")
