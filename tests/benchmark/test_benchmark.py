@@ -148,7 +148,7 @@ def test_a_report_shows_the_set_points_loads_and_exits_that_the_episodes_had(tmp
         u_bounds=(-1, 1),
         parameters={"wanted": (1, 3)},
         disturbances=[0.2, 0],
-        terminate=lambda x: x[..., 1] - 0.7,
+        terminate=lambda x: x[..., 1] - 0.6,
         x0=[0, 0],
         horizon=np.inf,
         cutoff=20,  # longer than the report's animation
