@@ -14,7 +14,7 @@ from fbsde_gym.solver.sampling import Sampler
 FLAT = "the cost is flat about doing nothing"
 _PATHS, _TIMES = 128, 8
 _NEAR, _NEARER = 1e-3, 1e-5  # of a control's size
-_NUDGE = 0.1  # likewise
+_NUDGES, _PUSHES = np.array([0.1]), np.linspace(0.1, 1, 32)  # likewise
 
 
 def by_declaration(problem: Problem) -> str:
@@ -37,7 +37,8 @@ def blind_spot(engine: Engine, policy: Policy, sampler: Sampler, size: float, id
         return jump[0].lower() + jump[1:]
     if _has_a_kink(problem, x, size):
         return "the cost has a kink at zero control"
-    return FLAT * (idles and is_flat(problem))
+    # A constraint has a gradient of its own, so only a cost that changes further off is a reason to explore.
+    return FLAT * (idles and is_flat(problem) and not (problem.constraint and is_flat(problem, _PUSHES)))
 
 
 def _has_a_kink(problem: Problem, x: np.ndarray, size: float) -> bool:
@@ -53,10 +54,11 @@ def _has_a_kink(problem: Problem, x: np.ndarray, size: float) -> bool:
     return False
 
 
-def is_flat(problem: Problem) -> bool:
-    """Whether small controls lead to states that cost just what those of doing nothing do, beside their own cost."""
+def is_flat(problem: Problem, sizes: np.ndarray = _NUDGES) -> bool:
+    """Whether such controls lead to states that cost just what those of doing nothing do, beside their own cost."""
     rng, step, m = np.random.default_rng(0), problem.dynamics, problem.control_dim
-    nudges = _NUDGE * problem.control_size * np.vstack([np.zeros(m), np.eye(m), -np.eye(m)])
+    nudges = problem.control_size * np.kron(np.c_[np.r_[sizes, -sizes]], np.eye(m))
+    nudges = np.vstack([np.zeros(m), nudges])
     u = problem.clip_control(problem.idle_control + nudges).repeat(_TIMES, axis=0)
     x, idle = np.tile(problem.draw_starts(rng, _TIMES), (len(nudges), 1)), np.tile(u[0], (len(u), 1))
     of_states, of_controls = np.zeros((2, len(u)))
