@@ -68,6 +68,8 @@ def at_rest(problem: Problem, head: str, policy: Policy) -> Policy:
         biases[:, at["direct"]] += problem.u0 / policy.z_scale[at["direct"]]
     if head == "choice":
         biases[:, at["scores"].start + int(problem.action_for(problem.idle_control).item())] -= _IDLE_LEAD
+    if head == "switch":  # each control's second score is that of its idle level
+        biases[:, at["scores"].start + 1 : at["scores"].stop : at.shapes["scores"][1]] -= _IDLE_LEAD
     return policy
 
 

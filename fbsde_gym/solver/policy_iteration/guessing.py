@@ -64,11 +64,13 @@ def guess_weights(
 
     for generation in range(most):
         found += [tried(_random_policy(blank, z, generation > 0, rng)) for _ in range(POLICY_ITERATION.guesses)]
-        region = _region(problem, found, rng)
-        blank, savings = region.scaling(blank), idle.mean() - np.array([guess.cost for guess in found])
+        savings = idle.mean() - np.array([guess.cost for guess in found])
+        gaining = int(np.sum(savings > RECIPE.flat * np.abs(savings).mean()))
+        region = _region(problem, found, gaining, rng)
+        blank = region.scaling(blank)
         if not generation:  # the scales of inputs that they do not read can change freely
             found = [guess._replace(policy=region.scaling(guess.policy)) for guess in found]
-        if generation + 1 >= fewest and savings.max() > RECIPE.flat * np.abs(savings).mean():
+        if generation + 1 >= fewest and gaining:
             break
     return found[savings.argmax()].policy, region
 
@@ -97,16 +99,18 @@ def _random_policy(blank: Policy, z: slice, feedback: bool, rng: np.random.Gener
     return replace(blank, weights=weights)
 
 
-def _region(problem: Problem, found: list[_Guess], rng: np.random.Generator) -> MovingRegion:
+def _region(problem: Problem, found: list[_Guess], gaining: int, rng: np.random.Generator) -> MovingRegion:
     """Of the cheapest guesses, and of those with the cheapest step, as a clumsy way to a goal may not pay.
 
+    If only a few are `gaining` on zero control, they are repeated, or those that hardly move would outweigh them.
     The cheapest that moves each state is among them, or the critic would never learn what moving it is worth.
     """
     n, (cheap, promising) = problem.state_dim, POLICY_ITERATION.elite
     ranked = sorted(found, key=lambda guess: (guess.cost, guess.distance))
-    elite = ranked[:cheap] + sorted(found, key=lambda guess: (guess.cheapest_step, guess.distance))[:promising]
+    elite = [ranked[place % (gaining or cheap)] for place in range(cheap)]
+    elite += sorted(found, key=lambda guess: (guess.cheapest_step, guess.distance))[:promising]
     moves = np.array([np.ptp(guess.samples[:, 1 : 1 + n], axis=0) > 0 for guess in ranked])
-    elite += [ranked[place] for place in np.unique(moves.argmax(axis=0)) if place >= cheap]
+    elite += [ranked[place] for place in np.unique(moves.argmax(axis=0)) if place >= min(gaining or cheap, cheap)]
     trend = _trend(problem, seen := np.vstack([guess.samples[:, : 1 + n] for guess in found]))
     steps, x, paid = np.hsplit(np.vstack([guess.samples for guess in elite]), [1, 1 + n])
     x = _towards_the_best_exits(problem, x - trend.T[steps.ravel().astype(int)], seen[:, 1:], rng)
