@@ -51,6 +51,7 @@ class RolloutParameters(NamedTuple):
     penalty: Any = 0.0  # for a step and a unit of violation. These three are for `Windowed`.
     tail_share: Any = 0.0  # from the mean cost to CVaR…
     threshold: Any = 0.0  # …with this value at risk
+    tightening: Any = 0.0  # adds to the constraint, in its own scale
 
 
 class Totals(NamedTuple):
@@ -105,7 +106,7 @@ class FBSDE:
     @cached_property
     def parameters(self) -> Layout:
         problem, entries = self.problem, int(np.prod(self.problem.constraint.shape)) if self.problem.constraint else 1
-        sizes = RolloutParameters(1, 1, 1, 1, problem.control_dim, entries, problem.state_dim, 1, 1, 1)
+        sizes = RolloutParameters(1, 1, 1, 1, problem.control_dim, entries, problem.state_dim, 1, 1, 1, 1)
         return Layout(**sizes._asdict())
 
     @cached_property
@@ -228,7 +229,7 @@ class FBSDE:
     def _excess(self, c: Parts, u: Array, parameters: RolloutParameters, t: Any) -> Array:
         """The constraint's worst entry, in its own scale."""
         values = self.plant.violation(c, u, t) / parameters.constraint_size
-        return namespace(values).max(values, axis=-1)
+        return namespace(values).max(values, axis=-1) + parameters.tightening
 
     def _peak(self, c: Parts, u: Array, parameters: RolloutParameters, t: Any) -> Array:
         """Under a discount, the discounted share of steps that break the constraint, with a hinge's slope."""

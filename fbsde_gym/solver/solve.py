@@ -163,7 +163,7 @@ def _iterate_policies(run: Run) -> None:
         with timer.share(0.15):
             run.trainer.train(RECIPE.schedules["fine_tuning"][progress.stages_done : 1])
     cause = run.blind_spot or by_declaration(run.task) or "a gradient misses a part of the cost"
-    iterate_policies(run.trainer, run.open_engine, run.engines, cause, run.iterations)
+    iterate_policies(run.task, run.trainer, run.open_engine, run.engines, cause, run.iterations)
 
 
 def _look_again(run: Run) -> None:

@@ -9,7 +9,11 @@ from models import slider, walker
 from scipy.stats import norm
 
 from fbsde_gym import DPAgent, FBSDEAgent, Problem, evaluate, namespace
+from fbsde_gym.control.controller import Controller
+from fbsde_gym.control.predictor import NetworkPolicy, Predictor
+from fbsde_gym.evaluation.episodes import run_episodes
 from fbsde_gym.solver.recipe import POLICY_ITERATION
+from fbsde_gym.solver.scales import initial_policy
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -217,6 +221,15 @@ def prize_at(place):
     return Problem(f=0, G=1, Sigma=0.01, q=0, g=g, R=1, u_bounds=(-4, 4), x0=[0], horizon=1, dt=0.1)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_an_untrained_switching_policy_idles(seed):
+    problem = prize_at(2.5)
+    shape = FBSDEAgent(problem).settings.architecture(problem, "switch")
+    policy = initial_policy(problem, "switch", shape, np.random.default_rng(seed))
+    agent = Predictor(Controller(problem, "switch"), NetworkPolicy(policy))
+    assert not run_episodes(agent, problem, range(4)).controls.any()
+
+
 @pytest.mark.slow
 def test_a_reward_that_no_gradient_points_to_is_found(whole_search):
     assert FBSDEAgent(prize_at(2.5)).learn().value < -16.5
@@ -245,7 +258,7 @@ def test_choices_and_an_exit_with_sensors_a_parameter_and_a_constraint(whole_sea
         dt=0.1,
         integrator="rk4",
     )
-    result = evaluate(FBSDEAgent(problem).learn(), problem, 2048)
+    result = evaluate(FBSDEAgent(problem).learn(), problem, 8192)
     assert result.ended_share == 1
-    assert result.violation_rate < 0.02
+    assert result.violation_rate < 0.011  # it is 2% if the constraint is not tightened for the estimator's error
     assert 2.5 < result.mean_cost < 2.85  # at the limit itself it would take 2 + 0.5 s, and heedless of it under 2.1

@@ -25,6 +25,9 @@ def state_layout(fbsde: Windowed) -> Layout:
     return Layout(x=fbsde.problem.state_dim) + fbsde.controller.memory
 
 
+_CHANGING = "penalty", "threshold", "tightening"  # the other parameters are constants of the trace
+
+
 class Lookahead:
     """Values come from a target network, which trails the one that is fitted."""
 
@@ -38,7 +41,7 @@ class Lookahead:
         self._state, self._time = state_layout(fbsde), Layout(trend=problem.state_dim, clock=actor.clock.shape[1])
         self._times = np.vstack([region.trend, np.vstack([actor.clock, actor.clock[-1]]).T])
         self._point = self._state + Layout(time=self._time.size, target=())
-        more = Layout(left=(), penalty=(), threshold=(), u=problem.control_dim, noise=fbsde.noise.size)
+        more = Layout(left=(), **dict.fromkeys(_CHANGING, ()), u=problem.control_dim, noise=fbsde.noise.size)
         self._trial = self._state + Layout(time=self._time.size) + more
         ahead = problem.weights[::-1].cumsum()[::-1] / problem.weights
         self._left = np.full(problem.steps, ahead[0]) if problem.is_endless else ahead - 1
@@ -81,7 +84,8 @@ class Lookahead:
         points = np.empty((at.size, *shape), s.dtype)
         points[: len(s)], points[at["u"]], points[at["noise"]] = s[:, None, None], u[:, :, None], noise[:, None]
         points[at["time"]], points[at["left"]] = self._times[:, None, None, steps + 1], self._left[steps]
-        points[at["penalty"]], points[at["threshold"]] = given["penalty"], given["threshold"]
+        for name in _CHANGING:
+            points[at[name]] = given[name]
         results = self._trials(self._target, points.reshape(at.size, -1), np.broadcast_to(steps, shape))[0]
         heights, _, known, open_ended = results.reshape(-1, *shape)
         return np.asarray(known + open_ended * discount * (self.floor[steps + 1] + self.unit * heights))
@@ -124,7 +128,7 @@ class Lookahead:
         """The network's inputs after the step, the part of Q that is known, and whether V is to be added to that."""
         xp, fbsde, parts = namespace(point), self._fbsde, self._trial.split(point)
         parameters = fbsde.unpacked(constant(fbsde.packed(self._parameters), point) + xp.zeros(fbsde.parameters.size))
-        parameters = parameters._replace(penalty=parts["penalty"], threshold=parts["threshold"])
+        parameters = parameters._replace(**{name: parts[name] for name in _CHANGING})
         outputs = fbsde.controller.outputs.join({"z": 0.0, "direct": parts["u"]}, like=point)
         carry = fbsde.step(self._carry(parts, point), outputs, parts["noise"], parameters, t)
         after = fbsde.carry.split(carry)

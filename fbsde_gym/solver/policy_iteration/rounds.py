@@ -8,6 +8,7 @@ import numpy as np
 
 from fbsde_gym.control.networks import Architecture, Policy, folded
 from fbsde_gym.evaluation.results import figure
+from fbsde_gym.problems.problem import Problem
 from fbsde_gym.solver import scales
 from fbsde_gym.solver.descent import Candidate
 from fbsde_gym.solver.engines import OpenEngine
@@ -15,19 +16,27 @@ from fbsde_gym.solver.initialisers.actor_critic.signals import time_signals
 from fbsde_gym.solver.initialisers.actor_critic.windows import Windowed
 from fbsde_gym.solver.policy_iteration.guessing import guess_weights
 from fbsde_gym.solver.policy_iteration.method import PolicyIteration
+from fbsde_gym.solver.policy_iteration.tightening import Tightening, tightened
 from fbsde_gym.solver.recipe import POLICY_ITERATION, RECIPE, SEARCH
 from fbsde_gym.solver.sampling import Sampler, stream
 from fbsde_gym.solver.train import CONVERGENCE, Trainer, remaining
-from fbsde_gym.solver.validate import Score, ValidationPaths
+from fbsde_gym.solver.validate import Score, ValidationPaths, score
 
 
 class Rounds:
     """`best` is the best policy of any round, and `gains` the share of the cost that each later one saved."""
 
-    def __init__(self, trainer: Trainer, open_engine: OpenEngine, head: str, shape: Architecture) -> None:
+    def __init__(
+        self, trainer: Trainer, open_engine: OpenEngine, head: str, shape: Architecture, tightening: Tightening | None
+    ) -> None:
         self._trainer, self._open_engine, self._head, self._shape = trainer, open_engine, head, shape
-        self.best: Policy | None = None
+        self._tightening, self.margin = tightening, 0.0
+        self._best_actor: Policy | None = None
         self.score, self.gains = Score(math.inf, math.nan, 1.0, math.inf), list[float]()
+
+    @property
+    def best(self) -> Policy | None:
+        return self._best_actor and folded(self._best_actor, self._shape)
 
     @property
     def next_gain(self) -> float:
@@ -69,15 +78,27 @@ class Rounds:
             count *= math.ceil(SEARCH.room_for_more) if last and iterations is None else 1
             try:
                 trainer.run(method, count, method.work(method.round), name, CONVERGENCE, paths)
+                paths = self._tighten(method, paths)
             finally:  # Ctrl-C too keeps the best
                 before, found = self.score, trainer.record(method.candidate.policy, paths)
                 if found.beats(before):
-                    self.best, self.score = folded(method.candidate.policy.copy(), self._shape), found
+                    self._best_actor, self.score = method.candidate.policy.copy(), found
             saving = (trainer.state.progress.zero_control_cost or 0.0) - self.score.cost
             size = max(self.score.size, min(abs(self.score.cost), saving))
             self.gains += [(before.merit - self.score.merit) / size] * math.isfinite(before.merit)
             if last or (iterations is None and self._has_ended(method, before, found)):
                 break
+
+    def _tighten(self, method: PolicyIteration, paths: ValidationPaths) -> ValidationPaths:
+        """Training and every score go on under the margin that this round's policy needs."""
+        if self._tightening is None or not self._trainer.timer.allows(0, CONVERGENCE):
+            return paths
+        actor = method.candidate.policy
+        self.margin = self._tightening.for_policy(folded(actor.copy(), self._shape), actor, paths)
+        paths, method.parameters = tightened(paths, self.margin), method.parameters._replace(tightening=self.margin)
+        if self._best_actor is not None:
+            self.score = score(self._best_actor, paths)
+        return paths
 
     def _has_ended(self, method: PolicyIteration, before: Score, found: Score) -> bool:
         """Once a round has changed nothing, or gains too little to catch up with a policy that explains its paths."""
@@ -93,26 +114,30 @@ class Rounds:
 
 
 def iterate_policies(
-    trainer: Trainer, open_engine: OpenEngine, engines: ExitStack, cause: str, iterations: int | None = None
+    task: Problem, trainer: Trainer, open_engine: OpenEngine, engines: ExitStack, cause: str, iterations: int | None
 ) -> None:
     """If the first policy loses, the trainer moves to an engine in `engines`."""
     state, problem, settings = trainer.state, trainer.engine.fbsde.problem, trainer.settings
     head = "switch" if problem.choices is None else "choice"
     shape = settings.architecture(problem, head)
     trainer.validate_on(trainer.paths.enough_for(trainer.best, shape))
-    rounds, spent = Rounds(trainer, open_engine, head, shape), trainer.work
+    deployed = replace(state.controller(task), head=head)
+    tightening = Tightening(deployed) if task.constraint and task.needs_estimator else None
+    rounds, spent = Rounds(trainer, open_engine, head, shape, tightening), trainer.work
     try:
         with trainer.timer.share(SEARCH.time_share):
             rounds.run(iterations)
         trainer.work = spent  # it has a budget of its own
+        if rounds.margin:
+            trainer.validate_on(tightened(trainer.paths, rounds.margin))
         if state.head != head and state.plan is not None:
             trainer.train(remaining(state.progress.schedule, state.progress.stages_done), rival=rounds.score.merit)
     finally:  # Ctrl-C too keeps the best
-        home, first = trainer.paths, trainer.best
-        if rounds.best is not None and (rounds.score.beats(first) or not state.history):
-            engine = engines.enter_context(open_engine(settings.fbsde(problem, head), rounds.best))
+        home, first, best = trainer.paths, trainer.best, rounds.best
+        if best is not None and (rounds.score.beats(first) or not state.history):
+            engine = engines.enter_context(open_engine(settings.fbsde(problem, head), best))
             trainer.paths = replace(home, engine=engine)
-            trainer.consider(rounds.best)
+            trainer.consider(best)
             state.head, trainer.paths = (state.head, home) if trainer.best is first else (head, trainer.paths)
     costs = f"{figure(rounds.score.cost)} against {figure(first.cost)}"
     outcome = f"found nothing better: {costs}"
