@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from fbsde_gym.envs.registration import register, register_built_in_tasks
 from fbsde_gym.envs.single import SDEEnv
 from fbsde_gym.envs.vector import SDEVectorEnv
+from fbsde_gym.importers import register_importers
 from fbsde_gym.moved import FormerNames
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.steps.jumps import Jumps
@@ -22,16 +23,17 @@ if TYPE_CHECKING:
     from fbsde_gym.benchmark.run import run_benchmark
     from fbsde_gym.evaluation.episodes import evaluate
     from fbsde_gym.evaluation.plots import plot_trajectories
+    from fbsde_gym.importers.robots.robot import Robot
 
-__version__ = "0.4.0"
-__all__ = ["Jumps", "Problem", "SDEEnv", "SDEVectorEnv", "namespace", "register"]
+__version__ = "0.5.0"
+__all__ = ["Jumps", "Problem", "Robot", "SDEEnv", "SDEVectorEnv", "namespace", "register"]
 __all__ += ["DPAgent", "FBSDEAgent", "ILQRAgent", "MPCAgent", "SB3Agent"]
 __all__ += ["evaluate", "make_sb3_env", "plot_trajectories", "run_benchmark"]
 
 # Imported on first use, so that making an environment never loads torch, SB3 or matplotlib.
 _LAZY = {f"{name}Agent": f"agents.{name.lower()}" for name in ("DP", "FBSDE", "ILQR", "MPC", "SB3")}
 _LAZY |= {"evaluate": "evaluation.episodes", "plot_trajectories": "evaluation.plots"}
-_LAZY |= {"make_sb3_env": "agents.sb3_env", "run_benchmark": "benchmark.run"}
+_LAZY |= {"make_sb3_env": "agents.sb3_env", "run_benchmark": "benchmark.run", "Robot": "importers.robots.robot"}
 
 
 def __getattr__(name: str) -> Any:
@@ -42,3 +44,4 @@ def __getattr__(name: str) -> Any:
 
 sys.meta_path.insert(0, FormerNames())
 register_built_in_tasks()
+register_importers()

@@ -7,28 +7,37 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import safetensors.numpy
 
-from fbsde_gym.checks import MAX_CHECKPOINT_BYTES, InputError, warn
+from fbsde_gym.checks import MAX_CHECKPOINT_BYTES, InputError, plain, warn
 from fbsde_gym.envs.sources import as_problem
 from fbsde_gym.files import PathLike, read_bytes, write_atomically
+from fbsde_gym.foreign import importer
 from fbsde_gym.problems.fingerprint import differences
 from fbsde_gym.problems.fitting.stored import StoredFit, with_dynamics
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.systems.catalog import stored_system
 from fbsde_gym.untrusted import Record, reading, require, require_array
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _KEY, _TASK = "fbsde_gym", "task/"
 _LOADERS = {"fbsde": "FBSDEAgent", "sb3": "SB3Agent"}
 
 
+class _Gymnasium(Record):
+    id: str
+    steps: int
+    constants: dict[str, bool | int | float | str | list[float]]
+    actions: list[list[float]] | None
+
+
 class _About(Record):
-    format_version: Literal[1, 2, 3, 4]
+    format_version: Literal[1, 2, 3, 4, 5]
     kind: Literal["fbsde", "sb3"]
     task: str
     system: dict[str, Any] | None
     fitted: StoredFit | None = None
     vary: list[str] | None = None  # the hidden constants, in the order in which the agent takes them
     parameters: list[str] | None = None  # likewise
+    gymnasium: _Gymnasium | None = None
 
 
 class Contents(NamedTuple):
@@ -55,6 +64,7 @@ def save(path: PathLike, kind: str, problem: Problem, header: dict[str, Any], ar
     about |= {"fitted": StoredFit.describe(problem)} if problem.fit else {}
     about |= {"vary": [*problem.vary]} if problem.vary else {}
     about |= {"parameters": [*problem.parameters]} if problem.parameters else {}
+    about |= {"gymnasium": plain(problem.simulator.settings)} if problem.simulator else {}
     text = json.dumps(about | header)
     write_atomically(path, safetensors.numpy.save(arrays, {_KEY: text, "sha256": _digest(text, arrays)}))
 
@@ -89,6 +99,8 @@ def load(path: PathLike, kind: str, env: Any) -> Contents:
     problem = _problem(path, about, saved, None if env is None else _in_stored_order(as_problem(env), about, saved))
     differing = _differences(saved, problem) or ["parameters"] * ([*problem.parameters] != (about.parameters or []))
     if differing:
+        if env is None and about.gymnasium:
+            raise InputError(f"{path} was trained on a changed {about.task}. Pass that in again: load(path, env).")
         if env is None:
             raise InputError(f"{path} is damaged: its task does not match its own {differing[0]}. Copy it again.")
         raise InputError(
@@ -117,6 +129,8 @@ def _problem(path: PathLike, about: _About, saved: dict[str, np.ndarray], given:
         with reading(path):
             if about.fitted and about.fitted.functions:
                 return about.fitted.problem()
+            if about.gymnasium:
+                return importer("gymnasium").stored(dict(about.gymnasium))
             if about.system is not None:
                 return stored_system(about.system)
         raise InputError(

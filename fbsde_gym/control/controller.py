@@ -73,7 +73,7 @@ class Controller:
 
     def observe(self, memory: Parts, readings: Array, given: Array, t: Any, present: Any = None) -> Parts:
         """The memory, and as "estimate" the state of the fully observed problem that the action will meet."""
-        memory = memory | {"estimate": readings}
+        memory = memory | {"estimate": self.task.reconstruct(readings) if self.task.reconstruct else readings}
         if self.estimator is not None:
             memory = self.estimator.estimate(memory, readings, present or [True] * readings.shape[-1], given, t)
         parts = [memory["estimate"], given, *([self._last(memory)] if self.task.is_incremental else [])]

@@ -48,7 +48,7 @@ class Predictor:
         self.controller, self.policy, self.watches, self._watch = controller, policy, watches, StateWatch()
         task, trained = controller.task, controller.trained
         self._is_plain = not (controller.memory.size or task.parameters or controller.offset_free)
-        self._is_plain &= task.choices is None
+        self._is_plain &= task.choices is None and task.reconstruct is None
         self._interior = trained.interior if trained else ([], [])
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -10,6 +10,7 @@ from gymnasium.vector import VectorActionWrapper, VectorObservationWrapper
 
 from fbsde_gym.checks import InputError, check_choice, warn
 from fbsde_gym.envs.wrappers import changing_layers, core_of, layers
+from fbsde_gym.foreign import importer
 from fbsde_gym.problems.problem import Problem
 from fbsde_gym.scripts import run_file
 from fbsde_gym.systems.catalog import build_system, changed, load_toml, vary
@@ -40,8 +41,11 @@ def as_problem(source: Any, **changes: Any) -> Problem:
     source = open_source(source, **changes)
     if isinstance(source, Problem):
         return source
-    refuse_other_units(source)
     problem = problem_of(source)
+    if problem.simulator is not None:
+        importer("gymnasium").refuse_changing_wrappers(first_copy(source))
+        return vary(problem, **changes)
+    refuse_other_units(source)
     if names := changing_layers(source):
         fix = "Write the change into a Problem, or pass env.unwrapped.problem to say that you mean the plain model."
         warn(f"{' and '.join(names)} may change the task, but only the model beneath is used here. {fix}")
@@ -67,9 +71,23 @@ def problem_of(env: Any) -> Problem:
             problem = None
     else:
         problem = getattr(core, "problem", None)
-    if not isinstance(problem, Problem):
-        raise InputError(f"Expected a Problem, an fbsde-gym environment or its ID, not {type(core).__name__}.")
-    return problem
+    if isinstance(problem, Problem):
+        return problem
+    if isinstance(env := first_copy(env), gym.Env):
+        return importer("gymnasium").problem_of(env)
+    raise InputError(f"Expected a Problem, an environment or its ID, not {type(core).__name__}.")
+
+
+def first_copy(env: Any) -> Any:
+    """Of a vector of someone else's environments. Anything else stays as it is."""
+    if not (isinstance(env, gym.vector.VectorEnv) or hasattr(env, "get_attr")):
+        return env
+    copies = getattr(core_of(env), "envs", None)
+    changing = [name for name in changing_layers(env) if copies and name not in changing_layers(copies[0])]
+    if not copies or changing:
+        name = changing[0] if changing else type(core_of(env)).__name__
+        raise InputError(f"Our model cannot follow {name}. Pass one plain environment, as gym.make gives it.")
+    return copies[0]
 
 
 def open_source(source: Any, **changes: Any) -> Any:
@@ -94,9 +112,12 @@ def open_source(source: Any, **changes: Any) -> Any:
 
 def _look_up(name: str, changes: dict[str, Any]) -> Any:
     spec = gym.registry.get(name.removeprefix(Registered.PREFIX))
-    if spec is None or str(spec.entry_point).startswith("gymnasium."):
-        check_choice("environment ID", name, [key for key, spec in gym.registry.items() if "problem" in spec.kwargs])
+    if spec is None:
+        ours = [key for key, spec in gym.registry.items() if "problem" in spec.kwargs]
+        check_choice("environment ID", name, [*ours, *importer("gymnasium").TASKS])
     assert spec is not None
+    if str(spec.entry_point).startswith("gymnasium."):
+        return as_problem(importer("gymnasium").made(name, **changes))
     if name.startswith(Registered.PREFIX):
         return open_source(spec.kwargs["problem"], **changes)
     maker = load_env_creator(spec.entry_point) if isinstance(spec.entry_point, str) else spec.entry_point

@@ -1,6 +1,7 @@
 """Measure an agent's cost in the environment."""
 
 from collections.abc import Callable
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, Protocol
 
@@ -13,6 +14,7 @@ from fbsde_gym.envs.vector import SDEVectorEnv
 from fbsde_gym.envs.wrappers import is_bare, layers
 from fbsde_gym.evaluation.drivers import driving
 from fbsde_gym.evaluation.results import Evaluation as Evaluation
+from fbsde_gym.evaluation.returns import run_in_simulators, simulators
 from fbsde_gym.problems import horizon, observation
 from fbsde_gym.problems.problem import Problem
 
@@ -33,6 +35,7 @@ def evaluate(agent: Agent, env: Task, episodes: int = 128, seed: int = 0) -> Eva
 
     A cost is minus the sum of the rewards that `env` gives, through all its wrappers. A bare environment runs
     as one batch, which is far quicker and gives the same numbers. Under an infinite horizon the sum is discounted.
+    One of Gymnasium's own tasks runs in Gymnasium, and its cost is minus its plain return.
 
     Args:
         agent: anything whose `predict(observation, state, episode_start, deterministic)` gives (actions, state).
@@ -61,6 +64,9 @@ def evaluate(agent: Agent, env: Task, episodes: int = 128, seed: int = 0) -> Eva
 def score(agent: Agent, env: Any, seeds: list[int]) -> Evaluation:
     problem = env if isinstance(env, Problem) else problem_of(env)
     _check_fit(agent, env, problem)
+    if problem.simulator is not None:
+        envs = simulators(env, problem, len(seeds))
+        return run_in_simulators(partial(_act, agent), envs, problem, seeds, _blank_records(problem, len(seeds)))
     if env is problem or is_bare(env):
         return run_episodes(agent, problem, seeds)
     return _run_through(agent, env, problem, seeds)
@@ -101,7 +107,7 @@ def run_episodes(agent: Agent, problem: Problem, seeds: list[int], starts: np.nd
 
 def on_finer_steps(agent: Agent, problem: Problem, seeds: list[int]) -> Evaluation | None:
     """The same episodes on a stand-in for the plant in continuous time. None for a model that is a step itself."""
-    if problem.is_discrete or problem.fit is not None:
+    if problem.is_discrete or problem.fit is not None or problem.simulator is not None:
         return None
     try:
         finer, x = problem.on_finer_steps(), problem.x0[None]

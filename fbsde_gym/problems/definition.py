@@ -9,9 +9,11 @@ import numpy as np
 from fbsde_gym.checks import InputError, as_floats, as_vector, with_users_line
 from fbsde_gym.problems import angles, choices, hidden, horizon, quaternions, sensors
 from fbsde_gym.problems.disturbances import as_disturbances, check_detectable
+from fbsde_gym.problems.drawing import as_drawing
 from fbsde_gym.problems.dynamics import Affine, Discrete, General, probe_waves
 from fbsde_gym.problems.functions import ModelFunction
 from fbsde_gym.problems.geometry import Geometry
+from fbsde_gym.problems.imported import with_plain_functions
 from fbsde_gym.problems.limits import as_first_control, as_rate_limit, as_state_limit
 from fbsde_gym.problems.parameters import ParameterBox
 from fbsde_gym.problems.signatures import takes_control, takes_time
@@ -58,6 +60,7 @@ class Definition:
         self.target = None if given["target"] is None else as_vector("target", given["target"], n)
         self.jumps = as_jumps(given["jumps"], n)
         self._set_further_states(given)
+        given = with_plain_functions(given, (*self.vary, *self.parameters), self.dt)
         arguments, given = given, hidden.bound(given, self.vary, self.parameter_box, self.layout)
 
         probes = self.probe_states = _states_near(self.x0)
@@ -87,6 +90,9 @@ class Definition:
         self.functions = [*self.model.functions, self.g, *(each for each in optional if each is not None)]
         self._set_geometry(given["angles"])
         self.transforms = as_transforms(given["transforms"], self.x0, self.idle_control)
+        self.draw = as_drawing(given["draw"], given.get("drift"))
+        if self.reconstruct is not None:
+            sensors.check_inverse(self)
         if self.is_endless and self.terminate is None:
             horizon.check_no_terminal_cost(self.g)
         if self.is_endless:
@@ -145,7 +151,9 @@ class Definition:
         self.sensor_noise = as_vector("sensor_noise", noise, p, "non-negative", repeat=True)
         self.delay = sensors.as_delay(given["delay"], self.steps)
         self.has_sensors = self.observe is not None or bool(self.sensor_noise.any())
-        self.needs_filter = self.has_sensors or bool(self.vary) or bool(self.disturbances.any())
+        unknown, inverse = bool(self.vary) or bool(self.disturbances.any()), sensors.as_inverse(given["reconstruct"], self)
+        self.reconstruct = None if unknown or self.delay or self.sensor_noise.any() else inverse
+        self.needs_filter = unknown or (self.has_sensors and self.reconstruct is None)
         self.needs_estimator = self.needs_filter or self.delay > 0
         if self.needs_filter:
             sensors.check_size(self.layout.size - self.parameter_dim, p)

@@ -27,6 +27,7 @@ def with_further_states(problem: Definition) -> dict[str, Any]:
     n, widths = problem.state_dim, problem.half_widths
     k, disturbed = problem.layout.size - n, np.flatnonzero(problem.disturbances)
     changes: dict[str, Any] = {"observe": Entries(tuple(range(n)))} if problem.needs_filter else {}
+    changes["reconstruct"] = None
     for function in problem.functions:
         if function.constant is None or function.name == "step" or (function.name in _DISTURBED and disturbed.size):
             inner = function.with_more_states(k) if isinstance(function.source, Bound) else function

@@ -61,7 +61,7 @@ def fingerprint(problem: Definition, augmented: Definition, bounds: np.ndarray) 
         numbers["parameters"] = np.concatenate([*ranges, *_off_the_middle(augmented, bounds, with_constraint=True)])
     if problem.jumps:
         numbers["jumps"] = np.hstack(astuple(problem.jumps))
-    if problem.needs_estimator:
+    if problem.needs_estimator or problem.has_sensors:
         numbers |= _of_the_sensors(problem, augmented, bounds)
     if problem.start:
         # Quantiles, not draws: NumPy may change the numbers that a Generator gives for a seed.

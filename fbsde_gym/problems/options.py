@@ -36,12 +36,14 @@ class Options(TypedDict, total=False):
     jumps: Kicks | None
     constraint: Function | None
     observe: Function | Sequence[int] | None
+    reconstruct: Function | None
     sensor_noise: Numbers
     delay: int
     vary: Mapping[str, tuple[float, float]] | None
     parameters: Mapping[str, Sequence[Numbers]] | None
     disturbances: Numbers | None
     transforms: Sequence[Transform]
+    draw: Callable[..., object] | None
     success: Function | None
     target: Numbers | None
     name: str

@@ -32,6 +32,7 @@ from fbsde_gym.problems.limits import STATE_LIMIT as STATE_LIMIT
 from fbsde_gym.problems.limits import UNCONSTRAINED_REACH
 from fbsde_gym.problems.options import Bounds, Change, FitOptions, Kicks, Options, Rule, Start
 from fbsde_gym.problems.parameters import ParameterBox
+from fbsde_gym.problems.simulator import Simulator
 from fbsde_gym.steps.integrators import Doubled, Integrator
 from fbsde_gym.steps.jumps import Jumps
 from fbsde_gym.steps.layout import Layout
@@ -101,11 +102,15 @@ class Problem:
             the range, as they do for `parameters`. By default none.
         observe: `observe(x, t)`, shape (..., p): what the controller sees. Or the indices of the states that it sees.
             By default it sees them all.
+        reconstruct: `reconstruct(y)`, shape (..., n), which undoes `observe`. Where the readings are exact and nothing
+            is hidden or delayed, it takes the place of the filter. By default none.
         sensor_noise: the standard deviation of the noise on each reading, one number or (p,), drawn at every step. By
             default 0.
         delay: an action is applied this many steps later, from 0 to 100. Until then the control is `u0`. By default 0.
 
         transforms: features of your own, each a function from a `Step` to a `Step`. By default none.
+        draw: `draw(surface, x, u, t)` draws one state on a pygame surface, which the usual frame surrounds. By default
+            a built-in system or a `Robot` draws itself, and any other problem plots its states.
         success: `success(x)`, whether final states (..., n) count as a success. By default none.
         target: a state (n,) to mark in plots. By default none.
         name: a label for reports and plots. By default "problem".
@@ -131,6 +136,7 @@ class Problem:
 
     settings: dict[str, Any] | None = None  # what rebuilds a built-in task
     origin: Any = None  # the built-in system that this one was made from, perhaps by `replace`
+    simulator: Simulator | None = None  # the Gymnasium task that this one models. A changed problem has none.
     fit: Fit | None  # how well a model from `from_data` predicts transitions that it never saw
     definition: Definition  # the checked arguments, which are also attributes of the problem:
     name: str
@@ -204,6 +210,8 @@ class Problem:
     terminate: Any
     success: Any
     observe: Any
+    reconstruct: Any
+    draw: Any
     constraint: Any
     mixed_entries: Any
     start: Any
@@ -249,10 +257,12 @@ class Problem:
         disturbances: Numbers | None = None,
         vary: Mapping[str, tuple[float, float]] | None = None,
         observe: Function | Sequence[int] | None = None,
+        reconstruct: Function | None = None,
         sensor_noise: Numbers = 0.0,
         delay: int = 0,
         # Extensions and labels
         transforms: Sequence[Transform] = (),
+        draw: Callable[..., object] | None = None,
         success: Function | None = None,
         target: Numbers | None = None,
         name: str = "problem",
@@ -710,7 +720,8 @@ class Problem:
         An infinite horizon is cut off where those end, whatever the episodes' own length. Under `du_max` or
         `du_weight`, its last states are the last control, and its control is the move from that.
         """
-        changes: dict[str, Any] = {"observe": None, "sensor_noise": 0.0} if self.needs_filter else {}
+        changes: dict[str, Any] = {"observe": None, "reconstruct": None, "sensor_noise": 0.0}
+        changes = changes if self.needs_filter or self.has_sensors else {}
         if self.is_discounted and self.undelayed.steps != (steps := solved_steps(self.discount, self.dt)):
             changes["cutoff"] = steps * self.dt
         told = self.undelayed.rebuilt(**changes) if changes else self.undelayed
@@ -843,6 +854,7 @@ class Problem:
         if self.fit is not None and any(changes.get(key, getattr(self, key)) != getattr(self, key) for key in _SCHEME):
             raise InputError("This model was fitted for its own integrator and substeps. Fit another to change them.")
         check_keywords(changes, self._arguments)
+        changes = {"reconstruct": None} | changes if "observe" in changes else changes
         problem = _build(self._arguments | changes)
         if problem.discount != self.discount:
             check_rate(problem.discount, problem.dt, problem.is_discrete)
@@ -858,7 +870,8 @@ class Problem:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # cloudpickle carries lambdas and a script's functions to other processes.
-        return _rebuild, (cloudpickle.dumps(self._arguments), self.settings, cloudpickle.dumps(self.origin))
+        arguments, origin, simulator = map(cloudpickle.dumps, (self._arguments, self.origin, self.simulator))
+        return _rebuild, (arguments, self.settings, origin, simulator)
 
     def __repr__(self) -> str:
         sizes = f"n={self.state_dim}, m={self.control_dim}, v={self.noise_dim}"
@@ -876,7 +889,8 @@ def _build(arguments: dict[str, Any]) -> Problem:
     return problem
 
 
-def _rebuild(arguments: bytes, settings: dict[str, Any] | None, origin: bytes | None = None) -> Problem:
+def _rebuild(arguments: bytes, settings: dict[str, Any] | None, origin: Any = None, simulator: Any = None) -> Problem:
     problem = _build(pickle.loads(arguments))
     vars(problem).update(settings=settings, origin=origin and pickle.loads(origin))
+    vars(problem).update(simulator=simulator and pickle.loads(simulator))
     return problem

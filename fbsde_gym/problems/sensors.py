@@ -51,6 +51,29 @@ def as_sensors(given: Any, probes: np.ndarray, times: Sequence[float]) -> ModelF
     return sensors
 
 
+def as_inverse(given: Any, problem: Any) -> ModelFunction | None:
+    """`reconstruct`, for a `Definition` that has its sensors."""
+    if given is None:
+        return None
+    if problem.observe is None or not callable(given):
+        raise InputError("reconstruct must be a function that undoes observe. Give both, or leave it out.")
+    readings = problem.readings(problem.probe_states, 0.0)
+    return ModelFunction("reconstruct", given, (problem.state_dim,), readings, timed=False)
+
+
+def check_inverse(problem: Any) -> None:
+    """At the starts, and between x0 and its probes. Further off, it may well hold only on one branch."""
+    near = problem.x0 + 1e-2 * (problem.probe_states - problem.x0)
+    x = problem.geometry.aligned(np.vstack([near, problem.draw_starts(np.random.default_rng(0), 64)]))
+    for t in problem.probe_times:
+        errors = np.abs(problem.geometry.difference(problem.reconstruct(problem.readings(x, t)), x)).max(axis=0)
+        if (wrong := np.flatnonzero(~(errors <= 1e-3 * x.std(axis=0) + 1e-6 * np.abs(problem.x0)))).size:
+            raise InputError(
+                f"reconstruct must undo observe, but {problem.state_names[wrong[0]]} comes back {errors[wrong[0]]:.3g} "
+                "off. Mend it, list any angle in angles, or leave reconstruct out for a filter to estimate the state."
+            )
+
+
 def as_delay(given: Any, steps: int) -> int:
     try:
         return as_count("delay", given, min(MOST_DELAY, steps - 1), least=0)

@@ -17,6 +17,11 @@ _LAZILY = {"annotation_format": import_module("annotationlib").Format.STRING} if
 _MEANINGS = {"x": "the state", "u": "the control", "t": "the time"}
 
 
+def role_of(name: str) -> str | None:
+    """Whether a parameter of that name is x, u, t or dt."""
+    return _ROLES.get(name.strip("_"))
+
+
 def is_module(source: Any) -> bool:
     return "torch" in sys.modules and isinstance(source, sys.modules["torch"].nn.Module)
 
@@ -58,7 +63,7 @@ def takes_control(source: Any) -> bool:
 def check_order(name: str, source: Any, roles: Sequence[str], is_used: Callable[[int], bool]) -> None:
     """Refuse a function that would be handed one thing where its parameter names another, and that uses it."""
     parameters = _positional(source)[: len(roles)]
-    named = [_ROLES.get(parameter.name.strip("_")) for parameter in parameters]
+    named = [role_of(parameter.name) for parameter in parameters]
     if named[:1] == ["u"] and "x" not in named:  # a field's state is often called u
         named[0] = None
     for place, (parameter, claimed, role) in enumerate(zip(parameters, named, roles, strict=False)):

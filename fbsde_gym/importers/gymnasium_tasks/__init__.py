@@ -1,0 +1,1 @@
+"""Models of those of Gymnasium's own tasks that have no contacts."""

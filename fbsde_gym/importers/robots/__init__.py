@@ -1,0 +1,1 @@
+"""Rigid-body dynamics, traced from the constants of a model that MuJoCo has compiled."""
