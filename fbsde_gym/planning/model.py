@@ -50,8 +50,14 @@ class Model:
         self.control_makes_noise = not problem.is_affine and _noise_depends_on_control(problem)
         self.penalty_count = 2 * self.constraints + self.n**2 * self.control_makes_noise
         self.simulated_steps = 0
+        self.step_size = 0  # the operations of one row of a step's derivatives, where they are known
         self.cost_offset = 0.0  # the part of the cost that no control changes, where that is most of it
         self.clips_curvature = True  # as Gauss–Newton does. A convex linear-quadratic problem needs all of it.
+
+    @property
+    def operations(self) -> float:
+        """About how many it has run."""
+        return self.simulated_steps * self.step_size
 
     def size(self, cost: Any) -> Any:
         """The unit of tolerances."""
@@ -164,6 +170,7 @@ class CompiledModel(Model):
             rows = [*pull_back(x_next, direction[:n], variables), *pull_back(gradient, direction, variables)]
             rows += [sum((a * b for a, b in zip(direction, part, strict=False)), ZERO) for part in (gradient, x_next)]
             program = flatten([*direction, *variables, *flat(penalties)], rows)
+            self.step_size = self.step_size or program.work
             self._expansions.append(Scan(program, n + m, n + m + self.penalty_count, 0, problem.steps))
         self._rollout = None
         if m * n <= _MOST_GAINS:

@@ -27,7 +27,7 @@ _MULTIPLIER_ROUNDS, _ROUND_ITERATIONS = 24, 60
 _SOFT_WEIGHT = 10.0  # times the first penalty weight, for the feedback gains
 _MOST_BYTES = 2**28  # of the quadratic models of all guesses
 _SAME_MINIMUM, _RIVAL = 0.002, 0.5  # of the best cost
-_MORE_ROUNDS = 5
+_MORE_ROUNDS, _USUAL_ITERATIONS = 5, 40
 _OTHER_WAY = 0.1  # of the distance that two trajectories travel
 _SETTLED = 0.01
 _ROUNDING = 1e-24  # of a cost, which is a square
@@ -60,7 +60,10 @@ class Plan(Feedback):
 
 
 class Planner:
-    """iLQR from several first guesses. `found` holds one trajectory for each local minimum, the cheapest first."""
+    """iLQR from several first guesses. `found` holds one trajectory for each local minimum, the cheapest first.
+
+    A large model gets as many guesses as its `operations` allow, and stops improving them at twice that.
+    """
 
     def __init__(
         self,
@@ -70,14 +73,18 @@ class Planner:
         iterations: int = 300,
         tolerance: float = 1e-6,
         going_on: Callable[[], bool] = always,
+        operations: float = np.inf,
     ) -> None:
         if reason := obstacle_to_a_plan(problem):
             raise InputError(reason)
         self._task, problem = problem, problem.without_exit
-        self.problem, self._budget = problem, (iterations, tolerance, announcing("planning", going_on))
+        self.problem, going_on = problem, announcing("planning", going_on)
+        self._budget = iterations, tolerance, lambda: self.model.operations < 2 * operations and going_on()
         self.constraint_scales = self.first_weights = np.ones(0)
         with np.errstate(all="ignore"), one_blas_thread():
             self.model = open_model(problem)
+            for_a_guess = _USUAL_ITERATIONS * problem.steps * (self.model.n + self.model.m) * self.model.step_size
+            guesses = int(np.clip(operations / (for_a_guess or 1), 1, guesses))
             self.found = self._search(seed, guesses)
             if isinstance(self.model, CompiledModel) and not self._is_faithful():
                 notify("planning by finite differences, which is slow, as the traced model differs from your functions")

@@ -167,6 +167,7 @@ class Recipe:
 
     # Work is counted, not timed, so that a seed gives the same run anywhere. A unit is about a compiled core-second.
     budget: float = 25.0
+    planning: float = 1e10  # operations, which take a few seconds
     stage_share: float = 0.4  # of the budget, beyond which a stage's batch is halved
     dearest_loop: float = 2.0  # times the budget. If a first stage behind the estimator takes more, none runs.
     overrun: float = 1.2  # times the budget, beyond which no further stage begins

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -108,9 +108,8 @@ def _plan(run: Run) -> None:
     state, theta = run.state, run.settings.risk_aversion
     warm = run.settings.warm_start and run.settings.objective == "robust" and not obstacle_to_a_plan(run.task)
     if (warm and (run.chooses or (state.plan is None and not run.compares))) or theta > 0:
-        run.planner = Planner(
-            run.task.fully_observed, run.seed, going_on=lambda: run.timer.allows(0, "planning in full")
-        )
+        going_on = partial(run.timer.allows, 0, "planning in full")
+        run.planner = Planner(run.task.fully_observed, run.seed, going_on=going_on, operations=RECIPE.planning)
     if run.planner and theta > 0:
         check_risk_aversion(run.planner, theta)
     if not warm:
@@ -247,7 +246,7 @@ def _check_the_strategy(run: Run) -> None:
         return
     subject, size = (trainer.engine, state.policy), trainer.best.size
     if state.progress.phase == "final":
-        planner = run.planner or Planner(problem, run.seed)
+        planner = run.planner or Planner(problem, run.seed, operations=RECIPE.planning)
         evidence.unused_plans_save = saving_by_unused_plans(*subject, planner, stream(run.seed, "tied plans"), size)
     evidence.replanning_saves = saving_by_replanning(*subject, trainer.sampler("replanning", changing=False), size)
 

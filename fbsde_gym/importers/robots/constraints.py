@@ -14,9 +14,12 @@ from fbsde_gym.importers.robots.algebra import axis_and_angle, clipped, factoris
 from fbsde_gym.importers.robots.forces import is_on
 from fbsde_gym.importers.robots.tree import BALL, FREE
 from fbsde_gym.tracing.elementwise import FORMULAS
-from fbsde_gym.tracing.graph import as_node
+from fbsde_gym.tracing.graph import apply, as_node
 
 _MOST_FRICTION_STEPS = 5
+# MuJoCo switches a limit on at once. Here it sets in over this share of solimp's width, which keeps the drift
+# continuous: otherwise every arm that grazes a limit would be trained by policy iteration, at ten times the cost.
+_ONSET, _THINNEST = 0.1, 1e-3
 
 
 class Row(NamedTuple):
@@ -73,7 +76,8 @@ def limit_rows(model: Any, qpos: np.ndarray, qvel: np.ndarray) -> Iterator[Row]:
             jacobian, distance = np.array([select(less(below, above), 1.0, -1.0)]), minimum(below, above)
         dofs, depth = slice(dof, dof + len(jacobian)), float(model.jnt_margin[joint]) - distance
         impedance, (stiffness, damping) = _impedance(model.jnt_solimp[joint], depth), _gains(model, "jnt", joint)
-        weight = select(less(0.0, depth), _weight(model, dof, impedance), 0.0)
+        onset = clipped(depth * (1 / (_ONSET * max(float(model.jnt_solimp[joint, 2]), _THINNEST))), 0.0, 1.0)
+        weight = _weight(model, dof, impedance) * apply("detach", onset)
         yield Row(dofs, jacobian, weight, stiffness * impedance * depth - damping * (jacobian @ qvel[dofs]))
 
 
