@@ -1,23 +1,17 @@
 """Plots of evaluated episodes."""
 
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from fbsde_gym.checks import check_choice
 from fbsde_gym.evaluation.episodes import Evaluation
-from fbsde_gym.files import PathLike, replacing
+from fbsde_gym.figures import plain, save_figure
+from fbsde_gym.files import PathLike
 
 _MOST_STATES, _MOST_CONTROLS, _MOST_PARAMETERS = 12, 4, 4
 _MOST_MARKS = 2000
-
-
-def plain(text: str) -> str:
-    """`text` as matplotlib must be given it to print it as it is."""
-    return text.replace("$", r"\$")
 
 
 def stacked(order: int, count: int) -> dict[str, Any]:
@@ -39,13 +33,6 @@ def _column(result: Evaluation, kind: str, index: int) -> np.ndarray:
     values = (box.layout.join(result.parameters) if kind == "parameters" else getattr(result, kind))[:, :, index]
     counts = result.last_steps + (kind != "controls")
     return np.where(np.arange(values.shape[1]) < counts[:, None], values, np.nan)[:, : counts.max()]
-
-
-def save_figure(figure: Figure, path: PathLike) -> None:
-    kind = Path(path).suffix[1:].lower()
-    check_choice("image type", kind, ["png", "svg", "pdf", "jpg"])
-    with replacing(path) as scratch:
-        figure.savefig(scratch, dpi=100, format=kind)
 
 
 def plot_trajectories(

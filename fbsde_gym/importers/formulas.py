@@ -1,6 +1,7 @@
 """An imported model's formulas, as a function of any kind of array."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from inspect import Parameter, Signature
 from typing import Any
 
@@ -9,11 +10,13 @@ import numpy as np
 from fbsde_gym.checks import InputError
 from fbsde_gym.tracing.arrays import Array, namespace
 from fbsde_gym.tracing.graph import ONE, ZERO, Node, as_node, in_order
-from fbsde_gym.tracing.program import ON_NODES, ON_NUMPY, flatten
+from fbsde_gym.tracing.native.scan import Scan
+from fbsde_gym.tracing.program import MOST_INSTRUCTIONS, ON_NODES, ON_NUMPY, flatten
 from fbsde_gym.tracing.stored import StoredFunction
 from fbsde_gym.tracing.traced import Traced, flat, nodes
 
 _UNLIMITED = 10**8  # instructions. Whoever compiles them says if they are too many.
+_WORTH_COMPILING = 100
 
 
 def inputs(count: int) -> np.ndarray:
@@ -31,7 +34,7 @@ class Formulas:
         program = flatten(given, [*map(as_node, results.flat)], _UNLIMITED)
         for _ in range(2):  # the first pass leaves new numbers
             program = flatten(given, program.run(given, (), folding), _UNLIMITED)
-        self.program, self.shape = program, results.shape
+        self.program, self.shape, self._size = program, results.shape, len(given)
 
     def __call__(self, *arrays: Array) -> Array:
         batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
@@ -43,12 +46,29 @@ class Formulas:
             xp = namespace(next(array for array in arrays if not isinstance(array, np.ndarray)))
             arrays = tuple(xp.broadcast_to(xp.asarray(a), (*batch, a.shape[-1])) for a in arrays)
             return StoredFunction(self.program, self.shape, 1.0, timed=False)(*arrays)
+        if self._scan is None or not all(batch):
+            return self.interpreted(*arrays)
+        rows = np.concatenate([np.broadcast_to(a, (*batch, a.shape[-1])) for a in arrays], axis=-1)
+        results = self._scan(rows.reshape(1, -1, rows.shape[-1]).mT, np.zeros((1, 1, 0)))[0, 0]
+        return results.T.reshape(*batch, *self.shape).astype(np.result_type(*arrays))
+
+    def interpreted(self, *arrays: np.ndarray) -> np.ndarray:
+        """With one NumPy call for each instruction, and so with nothing to compile."""
+        batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
         columns = [column for array in arrays for column in np.moveaxis(array, -1, 0)]
         results = np.empty((len(self.program.outputs), *batch), np.result_type(*arrays))
         with np.errstate(all="ignore"):  # a branch that is not taken may be NaN
             for number, value in enumerate(self.program.run(columns, (), ON_NUMPY)):
                 results[number] = value
         return np.moveaxis(results, 0, -1).reshape(*batch, *self.shape)
+
+    @cached_property
+    def _scan(self) -> Scan | None:
+        worth_it = _WORTH_COMPILING < len(self.program.instructions) <= MOST_INSTRUCTIONS
+        return Scan(self.program, self._size, 0, 0, 1) if worth_it else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_scan"}
 
 
 class Imported:

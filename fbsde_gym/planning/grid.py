@@ -42,6 +42,8 @@ def obstacle(problem: Problem) -> str:
         )
     if problem.parameters or problem.is_incremental:
         return "A grid takes parameters and the last control only as states. Pass problem.fully_observed."
+    if problem.is_endless and not problem.is_discounted and problem.terminate is None:
+        return "Grid dynamic programming needs an infinite horizon to have a discount or a terminate. Give it one."
     if problem.state_dim > 2:
         return f"Grid dynamic programming needs two states or one, and {problem.name} has {problem.state_dim}."
     return "Grid dynamic programming takes no constraint. Add a penalty to q instead." if problem.constraint else ""

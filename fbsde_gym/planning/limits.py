@@ -11,7 +11,7 @@ def obstacle_to_a_plan(problem: Problem) -> str:
     if problem.choices is not None:
         return f"iLQR and MPC move the control by its gradient, so they take no choices. {fix}"
     if problem.is_endless and not problem.is_discounted:
-        return f"iLQR and MPC plan for a set time, so they take no infinite horizon that only terminate ends. {fix}"
+        return f"iLQR and MPC plan for a set time, so they take no infinite horizon without a discount. {fix}"
     return ""
 
 

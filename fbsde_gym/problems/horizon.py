@@ -1,7 +1,7 @@
 """The length of an episode, and the discount of an infinite horizon.
 
 The cost of an infinite horizon is Σₖ γᵏ (the cost of step k), with γ = exp(−discount · dt). Episodes are cut off.
-Where they end by themselves, the discount may be 0.
+Where they end by themselves, or only the time up to a given cut-off counts, the discount may be 0.
 """
 
 import math
@@ -40,12 +40,14 @@ def as_timing(given: dict[str, Any]) -> Timing:
             )
         horizon = as_number("horizon", horizon, "positive")
         return Timing(horizon, dt, 0.0, _count_steps("horizon", horizon, dt))
-    if terminates and (discount is None or not as_number("discount", discount, "non-negative")):
+    ends = terminates or (cutoff is not None and discount is not None)
+    if ends and (discount is None or not as_number("discount", discount, "non-negative")):
         discount, usual = 0.0, _UNDISCOUNTED_STEPS
     elif discount is None or not as_number("discount", discount) > 0:
         raise InputError(
             f"An infinite horizon needs a discount above 0, or its cost has no limit, but discount is {discount}. It "
-            "is a rate for each unit of time, so discount=0.25 looks about 4 seconds ahead. Or end it with terminate."
+            "is a rate for each unit of time, so discount=0.25 looks about 4 seconds ahead. Or end it with terminate, "
+            "or give discount=0 and a cutoff."
         )
     elif (usual := _CUT_OFF / ((discount := as_number("discount", discount)) * dt)) > MAX_STEPS:
         raise InputError(

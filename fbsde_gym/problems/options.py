@@ -58,5 +58,6 @@ class FitOptions(Options, total=False):
     horizon: float
     dt: float
     control_dim: int
+    order: int | None
     seed: int
     outliers: Literal["drop", "keep"]

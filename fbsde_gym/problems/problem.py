@@ -383,15 +383,19 @@ class Problem:
     def from_data(x: Numbers, u: Numbers, x_next: Numbers | None = None, **arguments: Unpack[FitOptions]) -> Problem:
         """A general problem whose drift and diffusion are fitted to logged data.
 
-        It takes `general`'s other arguments. `problem.fit` reports the error on held-out data. A warning names each
-        fault that was found in the data, and what was done about it.
+        It takes `general`'s other arguments. `problem.fit` reports the errors on held-out data, of one step and of free
+        runs, and `problem.fit.plot()` shows them. A warning names each fault that was found in the data or the model,
+        and what was done about it.
 
         Args:
-            x: states (count, n). Without `x_next`, one trajectory or a list of them, of any lengths.
+            x: states (count, n). Without `x_next`, one trajectory or a list of them, of any lengths. The
+                columns of a data frame bring their names and their time stamps.
             u: the controls (count, m) applied in those states, or under a `delay` those commanded there. A
                 trajectory's last may be left out.
             x_next: the states (count, n) a step of `dt` later. By default x holds trajectories.
-            **arguments: also `seed`, and `outliers="keep"` to fit every transition as it stands.
+            **arguments: also `seed`; `outliers="keep"` to fit every transition as it stands; and `order`, where x holds
+                readings alone. They are then the first of that many states, `x0` gives just them, and an estimator
+                tracks the others.
 
         Returns:
             The problem.
@@ -399,9 +403,9 @@ class Problem:
         Raises:
             ValueError: if the tables do not match, are too short, or cannot tell the controls' effects apart.
         """
-        from fbsde_gym.problems.fitting.from_data import fitted_dynamics
+        from fbsde_gym.problems.fitting.from_data import fitted_problem
 
-        return Problem.general(**fitted_dynamics(x, u, x_next, dict(arguments)))
+        return fitted_problem(x, u, x_next, dict(arguments))
 
     def _part_of_the_model(self, name: str) -> Any:
         if name == "fit" and "model" in vars(self):

@@ -20,7 +20,9 @@ _NUDGES, _PUSHES = np.array([0.1]), np.linspace(0.1, 1, 32)  # likewise
 def by_declaration(problem: Problem) -> str:
     if problem.choices is not None:
         return "the controls are choices"
-    return "episodes end on a condition" * (problem.terminate is not None)
+    if problem.terminate is not None:
+        return "episodes end on a condition"
+    return "no discount sets how far to plan" * (problem.is_endless and not problem.is_discounted)
 
 
 def blind_spot(engine: Engine, policy: Policy, sampler: Sampler, size: float, idles: bool) -> str:

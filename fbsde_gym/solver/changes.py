@@ -20,7 +20,7 @@ _CLEARANCE = 0.5  # of a constraint's scale: how near to breaking it a change ma
 
 
 def layout(problem: Problem) -> Layout:
-    count = int(np.count_nonzero(problem.exogenous)) * (problem.is_endless and problem.terminate is None)
+    count = int(np.count_nonzero(problem.exogenous)) * (problem.is_discounted and problem.terminate is None)
     return Layout(flags=count, values=count)
 
 

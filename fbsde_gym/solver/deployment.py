@@ -28,7 +28,9 @@ def visited(engine: Engine, policy: Policy, sampler: Sampler) -> np.ndarray:
     """States (steps, paths, n) of the policy's own paths, but for those that diverge."""
     problem, count = engine.fbsde.problem, min(RECIPE.range_paths, largest_batch(policy.architecture))
     engine.forward(policy, *sampler.draw(count)[:2], RolloutParameters())
-    x = engine.fbsde.rows(engine.paths()[0], "x")[:: 1 + problem.steps // RECIPE.range_steps]
+    x = engine.fbsde.rows(engine.paths()[0], "x")
+    extremes = np.append(x.min(axis=1).argmin(axis=0), x.max(axis=1).argmax(axis=0))  # a brief peak counts too
+    x = x[np.union1d(np.arange(0, len(x), 1 + problem.steps // RECIPE.range_steps), extremes)]
     tame = (np.abs(x) < problem.state_limit).all(axis=(0, 2))
     return x[:, tame] if tame.any() else x[:1]
 

@@ -11,6 +11,7 @@ from fbsde_gym.solver import scales
 from fbsde_gym.solver.adam import Adam
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters
+from fbsde_gym.solver.initialisers.actor_critic.soap import Soap
 from fbsde_gym.solver.objectives import Chance, Paper, Robust, ShareOfSteps, cost_size, loss_and_gradient
 from fbsde_gym.solver.recipe import RECIPE, Stage
 from fbsde_gym.solver.sampling import PathSource
@@ -107,7 +108,10 @@ class Descent:
 
     def _restart(self) -> None:
         self._policy = self._start.copy()
-        self._optimiser = Adam(self._engine, self._policy.weights.size, self._stage.gradient_clip)
+        if self._stage.preconditioned:
+            self._optimiser = Soap(self._engine, self._policy.architecture)
+        else:
+            self._optimiser = Adam(self._engine, self._policy.weights.size, self._stage.gradient_clip)
 
 
 def _inputs(engine: Engine) -> np.ndarray:

@@ -88,6 +88,7 @@ class Initialisation:
             phase="final" if (self._may_search and in_full) or facts.paper_objective else "provisional",
             route=route.reason,
             convex=facts.convex,
+            smooth=False,
             second_search="done"
             if route.checked and not trainer.timer.left_out
             else "due"

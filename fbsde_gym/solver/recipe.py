@@ -20,6 +20,8 @@ class Stage(NamedTuple):
     risk_share: float = 1.0  # of θ, or of CVaR against the mean
     adjoint_clip: float = 1e3  # in costs for each spread of the state: see `FBSDE.clipped_adjoint`
     warms_up: bool = False  # see `Recipe.warm_up`
+    preconditioned: bool = False  # by SOAP, which needs one network for all steps
+    budget: float = math.inf  # beyond this work, its batch and then its iterations are cut
     may_end: bool = False  # training stops here if the stage gained nothing
 
 
@@ -54,6 +56,10 @@ _FULL = (
     *_closing((1200, 1024, 0.2), (1200, 1024, 0.1), (1200, 2048, 0.05)),
 )
 _FINE_TUNING = _closing((200, 128, 0.5), (500, 128, 0.8), (800, 256, 0.5), (1500, 512, 0.25), (1500, 1024, 0.1))
+_ON_WHOLE_EPISODES = tuple(
+    Stage(*stage, variance=0.1, adjoint_clip=3.0, warms_up=True, preconditioned=True, budget=budget, may_end=True)
+    for *stage, budget in ((200, 128, 0.1, 4.0), (1000, 128, 0.3, 8.0), (1000, 256, 0.15, 12.0))
+)
 _SCHEDULES = {
     # From a plan that already explains the paths.
     "fine_tuning": _FINE_TUNING,
@@ -70,6 +76,9 @@ _SCHEDULES = {
     ),
     # From the curriculum, which needs no more unless `learn` is called again.
     "after_curriculum": _closing((100, 64, 0.01)),
+    # From a policy for the same task with a discount and no exit, or from a linear one.
+    "after_relaxation": _ON_WHOLE_EPISODES,
+    "after_random_search": _ON_WHOLE_EPISODES,
     # From the search's penalty on violations to the constraint's own rate.
     "meeting_the_constraint": (Stage(500, 256, 0.1, variance=0.1),),
     # From a policy that is still far from the optimum.
@@ -104,6 +113,8 @@ class Recipe:
     other_way: float = 1.0  # and by more than this, LQR does not get there from x0 at all
     stranded: float = 0.25  # of the starts. Fewer may have set-points that are out of reach.
     noise_saving: float = 1e-3  # noise only ever adds to a convex value, so a larger saving is a sign of other minima
+
+    relaxed_steps: int = 50  # that a relaxation looks ahead, at most
 
     # Initialisers
     release_bounds: bool = True  # also try feedback that never pulls a control off its bound, as that can overreact
@@ -383,4 +394,19 @@ class PolicyIterationRecipe:
     kept_refreshes: int = 4  # whose states windows begin from
 
 
+@dataclass(frozen=True)
+class RandomSearchRecipe:
+    name: ClassVar[str] = "the whole random search"
+    margin: float = 0.25  # of the running cost's spread, by which motion must beat the best steady state…
+    often: float = 0.1  # …in this share of random steps, for the search to run
+    generations: int = 60
+    budget: float = 20.0  # at most, in the units of `Recipe.budget`
+    population: int = 64
+    episodes: int = 2  # on which each is scored
+    spread: float = 2.0  # of the first policies' controls, in a control's size
+    elite: float = 0.25  # of the population
+    rate: float = 0.3  # at which the covariance follows theirs
+
+
 RECIPE, SEARCH, CURRICULUM, POLICY_ITERATION = Recipe(), SearchRecipe(), CurriculumRecipe(), PolicyIterationRecipe()
+RANDOM_SEARCH = RandomSearchRecipe()

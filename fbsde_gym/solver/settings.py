@@ -122,7 +122,7 @@ class Settings:
             f'init="dp_cloning" does not apply. {obstacle(problem)}': init == "dp_cloning" and obstacle(problem),
             'init="actor_critic" trains an "fc" or "mlp" network, and takes no risk_aversion.': init == "actor_critic"
             and not self.suit_the_search(problem),
-            "Only policy iteration solves choices, or terminate with no horizon or discount. "
+            "Only policy iteration solves choices, or an infinite horizon with no discount. "
             + self.obstacle_to_policy_iteration: (obstacle_to_a_plan(problem) and self.obstacle_to_policy_iteration),
             'The paper\'s objective has one y₀, so one start. With several use "robust".': paper
             and problem.several_starts,

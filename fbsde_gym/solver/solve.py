@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -29,6 +29,8 @@ from fbsde_gym.solver.initialisation import Initialisation, blind_spot_of
 from fbsde_gym.solver.initialisers import ilqr
 from fbsde_gym.solver.objectives import violation_shares
 from fbsde_gym.solver.policy_iteration.rounds import iterate_policies
+from fbsde_gym.solver.random_search import search_for_a_cycle
+from fbsde_gym.solver.relaxation import ever_exits, relaxed
 from fbsde_gym.solver.recipe import POLICY_ITERATION, RECIPE, SEARCH
 from fbsde_gym.solver.sampling import largest_batch, stream
 from fbsde_gym.solver.scales import initial_policy
@@ -58,6 +60,7 @@ class Run:
     evidence: Evidence = field(default_factory=Evidence)
     planner: Planner | None = None
     blind_spot: str = ""  # why policy iteration is due
+    has_chosen: bool = False  # whether this call has chosen the route
     trainer: Trainer = field(init=False)
 
     @property
@@ -68,7 +71,13 @@ class Run:
     @property
     def compares(self) -> bool:
         """Whether only policy iteration can improve the policy."""
-        return self.state.head in SCORING or bool(obstacle_to_a_plan(self.task))
+        return self.state.head in SCORING or (bool(obstacle_to_a_plan(self.task)) and not self.state.progress.smooth)
+
+    @property
+    def may_try_others(self) -> bool:
+        """Routes for an infinite horizon, straight after the first policy."""
+        free = self.iterations is None and self.settings.init == "auto" and not self.settings.obstacle_to_policy_iteration
+        return free and self.has_chosen and self.task.is_endless and self.task.choices is None and not self.state.progress.smooth
 
     @property
     def in_the_loop(self) -> bool:
@@ -95,12 +104,16 @@ class Run:
 def solve(run: Run) -> Evidence:
     """Carry the run's state on until it converges, or for exactly its iterations."""
     run.state.trained = run.state.target_scales = None
+    _go_through(PHASES, run)
+    return run.evidence
+
+
+def _go_through(phases: Sequence["Phase"], run: Run) -> None:
     with run.engines:
-        for phase, is_due, share in PHASES:
+        for phase, is_due, share in phases:
             if is_due(run):
                 with run.timer.share(share(run)):
                     phase(run)
-    return run.evidence
 
 
 def _plan(run: Run) -> None:
@@ -141,11 +154,50 @@ def _initialise(run: Run) -> None:
     if run.chooses:
         start = Initialisation(run.trainer, run.open_engine, run.planner if run.state.plan else None, run.iterations)
         start.run()
-        run.blind_spot = start.blind_spot
+        run.blind_spot, run.has_chosen = start.blind_spot, True
     elif run.in_the_loop:  # the history and the value are those behind the estimator
         run.trainer.best = score(run.state.policy, run.trainer.paths)
     else:
         run.trainer.consider(run.state.policy)
+
+
+def _search_for_a_cycle(run: Run) -> None:
+    if run.task.terminate is None and not run.task.constraint and search_for_a_cycle(run.trainer):
+        _go_on_from(run, "after_random_search", "Found a cycle that beats every steady state, by random search.")
+
+
+def _solve_a_relaxation(run: Run) -> None:
+    """A plan and a critic need a discount. Whole episodes of the task itself then take its bias out."""
+    trainer, state, problem = run.trainer, run.state, run.task.fully_observed
+    if (task := relaxed(problem)) is None or not run.timer.allows(RECIPE.search_seconds[0], "a relaxation"):
+        return
+    # An exit would end the paths from most of the states that a search explores.
+    settings = run.settings if problem.terminate is None else replace(run.settings, init="ilqr", warm_start=True)
+    shape = settings.architecture(task.fully_observed, state.head)
+    own = TrainState(initial_policy(task.fully_observed, state.head, shape, stream(run.seed, "relaxation")), state.head)
+    own.progress.iterations = state.progress.iterations
+    inner = Run(task, settings, run.seed, own, run.open_engine, None, run.report, run.timer, run.callback)
+    try:
+        _go_through(_OF_A_RELAXATION, inner)
+    finally:  # Ctrl-C too keeps the best
+        home, before, state.progress.iterations = trainer.paths, trainer.best, own.progress.iterations
+        if own.history:
+            policy, trainer.simulated_steps = own.policy.lasting(problem.steps), trainer.simulated_steps + inner.trainer.simulated_steps
+            engine = run.engines.enter_context(run.open_engine(settings.fbsde(problem, own.head), policy))
+            trainer.paths = replace(home, engine=engine)
+            trainer.consider(policy)
+            state.head, trainer.paths = (state.head, home) if trainer.best is before else (own.head, trainer.paths)
+    if trainer.best is before or inner.blind_spot or ever_exits(trainer.engine, state.policy, trainer.sampler("exits")):
+        return
+    way = own.progress.route if problem.terminate is None else "Took LQR about the goal, which never meets the exit."
+    _go_on_from(run, "after_relaxation", f"Began with a discount of {task.discount:.3g}. {way}")
+    state.progress.second_search = "done" if own.progress.second_search == "done" else "none"
+
+
+def _go_on_from(run: Run, schedule: str, route: str) -> None:
+    run.trainer.begin(Candidate(run.state.policy), schedule)
+    route, run.blind_spot = f"{route} Then descended on whole episodes.", ""
+    run.state.progress = replace(run.state.progress, route=route, smooth=True, second_search="none", rival_minima=[])
 
 
 def _descend(run: Run) -> None:
@@ -297,7 +349,7 @@ def _prepare_for_the_plant(run: Run) -> None:
         state.trained = deployment.trained_range(
             task, state.policy, x, state.policy.base is None and progress.second_search == "done"
         )
-    if not (task.is_endless and task.terminate is None and task.fully_observed.exogenous.any()):
+    if not (task.is_discounted and task.terminate is None and task.fully_observed.exogenous.any()):
         return
     scales = run.evidence.target_scales = deployment.target_scales(task, x, trainer.paths.parameters.control_size)
     controller = replace(state.controller(task), target_scales=scales)
@@ -331,12 +383,18 @@ PHASES = (
     Phase(_plan, share=lambda run: 0.15),
     Phase(_open_the_engine),
     Phase(_initialise, share=_before_the_loop),
+    Phase(_search_for_a_cycle, lambda run: run.may_try_others, lambda run: 0.3),
+    Phase(_solve_a_relaxation, lambda run: run.may_try_others, lambda run: 0.6 * _before_the_loop(run)),
     Phase(_iterate_policies, lambda run: run.blind_spot or run.compares),
     Phase(_descend_and_search, lambda run: not (run.in_the_loop or run.compares), _before_the_loop),
-    Phase(_look_again, lambda run: not (run.in_the_loop or run.iterations or run.state.progress.compared)),
+    Phase(_look_again, lambda run: not (run.in_the_loop or run.iterations or run.state.progress.compared or run.state.progress.smooth)),
     Phase(_check_the_strategy, share=_before_the_loop),
     Phase(_close_the_loop, lambda run: run.task.needs_estimator),
     Phase(_conclude),
     Phase(_prepare_for_the_plant),
     Phase(_measure_in_the_environment, lambda run: run.evidence.untuned),
+)
+_OF_A_RELAXATION = (
+    *PHASES[:3],
+    Phase(_descend_and_search, lambda run: _search_is_due(run) and not run.blind_spot),
 )

@@ -37,6 +37,7 @@ class Progress:
     second_search: Literal["none", "due", "done"] = "none"  # cloning a sound grid DP counts as done
     compared: bool = False  # whether policy iteration has run
     comparison_failed: bool = False  # whether it ended far behind the policy that descent gave
+    smooth: bool = False  # whether a relaxation or a cycle has given a policy that descent can improve
     convex: bool = False  # then there is one minimum
     zero_control_cost: float | None = None
     cost_offset: float = 0.0  # the part of the cost that no control changes

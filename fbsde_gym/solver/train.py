@@ -22,6 +22,7 @@ Checkpoint = CurvePoint  # its name in the first release
 Report = Callable[[float, float, str], None]
 CONVERGENCE = "training until it converges"
 _CALMING = "fine_tuning", "confirmation", "closed_loop"  # after their first stage, far fewer validation paths will do
+_SHARP = "after_cloning", "after_search", "after_curriculum", "after_relaxation", "after_random_search"
 
 
 class Method(Protocol):
@@ -114,7 +115,7 @@ class Trainer:
         """Put the schedule at its start."""
         # A first stage that loses gets a second try. Not so after cloning or the search, whose borders it wears down.
         self.converged = schedule == "after_curriculum"
-        self._still_gaining = schedule not in ("after_cloning", "after_search", "after_curriculum")
+        self._still_gaining = schedule not in _SHARP
         self._stand_at(candidate, schedule=schedule, stages_done=0)
 
     def train(self, stages: Sequence[Stage], to_the_end: bool = False, rival: float = math.inf) -> None:
@@ -125,6 +126,7 @@ class Trainer:
                 if self.work_of(stage) <= RECIPE.stage_share * RECIPE.budget:
                     break
                 stage = stage._replace(batch=stage.batch // 2)
+            stage = stage if to_the_end else self._within_its_budget(stage)
             too_dear = may_end and self.work + self.work_of(stage) > RECIPE.overrun * RECIPE.budget
             best = self.best
             reach = min(RECIPE.catching_up * self.last_gain * best.size, RECIPE.near * abs(best.cost - best.offset))
@@ -197,6 +199,11 @@ class Trainer:
     def seconds_for(self, stage: Stage) -> float:
         return self.seconds_for_work(self.work_of(stage))
 
+    def _within_its_budget(self, stage: Stage) -> Stage:
+        while self.settings.batch_size == "auto" and stage.batch > 32 and self.work_of(stage) > 2 * stage.budget:
+            stage = stage._replace(batch=stage.batch // 2)
+        return stage._replace(iterations=math.ceil(stage.iterations * min(1, stage.budget / self.work_of(stage))))
+
     def _as_the_last(self, stage: Stage) -> Stage:
         """On the true problem, and with a batch that leaves time for most of its iterations."""
         while self.settings.batch_size == "auto" and stage.batch > 64 and self.seconds_for(stage) > self.timer.left:
@@ -206,7 +213,8 @@ class Trainer:
     def _run_stage(self, stage: Stage) -> None:
         state, progress, tolerance = self.state, self.state.progress, self.settings.tolerance
         place = progress.stages_done
-        whole = stage.iterations == remaining(progress.schedule, place)[0].iterations
+        planned = self.with_batch(remaining(progress.schedule, place)[0])
+        whole = stage.iterations in (planned.iterations, self._within_its_budget(planned).iterations)
         if place or progress.schedule not in _CALMING:
             self.validate_on(self.paths.enough_for(self.best))
         start, before = state.current or state.policy, self.best
@@ -223,7 +231,7 @@ class Trainer:
         allowed = tolerance if stage.may_end and not candidate.multiplier else math.inf
         if not loss <= allowed or math.isinf(loss):
             candidate = candidate._replace(policy=state.policy, rate_factor=candidate.rate_factor / 2)
-        following = self.work_of(self.with_batch(remaining(progress.schedule, place + 1)[0]))
+        following = self.work_of(self._within_its_budget(self.with_batch(remaining(progress.schedule, place + 1)[0])))
         tolerance *= min(max(1.0, following / RECIPE.cheap_work), RECIPE.dear_tolerance)
         stalled = gain < tolerance and (loss < tolerance or not self._still_gaining)
         self._still_gaining = gain >= tolerance or not stage.may_end

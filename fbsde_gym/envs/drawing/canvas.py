@@ -98,6 +98,10 @@ class Canvas:
         image = _font(size * _OVERSIZE).render(words, True, color)
         self._surface.blit(image, image.get_rect(**{anchor: _oversize(position)}))
 
+    def part(self, *area: int) -> pygame.Surface:
+        """The oversize surface itself, within (left, top, width, height)."""
+        return self._surface.subsurface(_oversize(area))
+
     def pixels(self) -> np.ndarray:
         """uint8, shape (HEIGHT, WIDTH, 3)."""
         picture = pygame.transform.smoothscale(self._surface, (WIDTH, HEIGHT))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fbsde_gym.envs import episode
-from fbsde_gym.envs.drawing import cartpole, pendulum, quadcopter, traces
+from fbsde_gym.envs.drawing import cartpole, own, pendulum, quadcopter, traces
 from fbsde_gym.envs.drawing.canvas import BLUE, FAINT, GREY, HEIGHT, INK, ORANGE, PAPER, PURPLE, RED, WIDTH, Canvas
 from fbsde_gym.envs.drawing.moment import Moment
 from fbsde_gym.problems.problem import Problem
@@ -38,7 +38,7 @@ def draw_frame(
     cause, kick = ("disturbance", _LOAD_SECONDS * load) if kick is None and load.any() else ("gust", kick)
     parameters = problem.parameter_box.unscaled(problem.layout.part(whole, "parameters"))
     moment = Moment(states, u, problem.state_times.item(len(controls)), kick, parameters)
-    scene = _SCENES.get(problem.origin.settings["system"] if problem.origin else "")
+    scene = own.draw if problem.draw else _SCENES.get(problem.origin.settings["system"] if problem.origin else "")
     (scene or traces.draw)(canvas, problem, moment)
     if moment.kick is not None:  # traces have the range of their axis in that corner
         inset, size = (0, 16) if scene else (150, 12)

@@ -1,7 +1,6 @@
 """From one of Gymnasium's own environments, or its ID, to a `Problem` that models it."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -11,7 +10,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from fbsde_gym.checks import MAX_STEPS, FBSDEWarning, InputError, as_count, check_choice, check_keywords, require_extra
+from fbsde_gym.checks import MAX_STEPS, InputError, as_count, check_choice, check_keywords, require_extra
 from fbsde_gym.envs.wrappers import changing_layers, layers
 from fbsde_gym.importers.gymnasium_tasks.comparison import check_against_the_environment
 from fbsde_gym.importers.gymnasium_tasks.model import Model
@@ -34,7 +33,6 @@ TASKS = {  # each ID's module in gymnasium.envs, and its model here
 }
 _FOLLOWED = ("TimeLimit", "RescaleAction", "ClipAction")
 _STARTS = 4096  # of the environment's own resets, from which training draws
-_DISCOUNT = 2.0  # over an episode
 
 
 def made(env_id: str, **keywords: Any) -> gym.Env:
@@ -108,12 +106,9 @@ def _problem(simulator: GymnasiumSimulator, name: str) -> Problem:
     starts = np.array([env.reset() and model.get_state(env) for _ in range(_STARTS)])
     arguments = _within_the_action_space(model, env.action_space, simulator.actions)
     duration = simulator.steps * arguments["dt"]
-    arguments |= {"horizon": math.inf, "cutoff": duration, "start": partial(_resampled, starts), "name": name}
-    if "terminate" not in arguments:
-        arguments["discount"] = _DISCOUNT / duration
+    arguments |= {"horizon": math.inf, "discount": 0, "cutoff": duration, "start": partial(_resampled, starts), "name": name}
     constructor: Any = Problem.discrete if "step" in arguments else Problem.general
-    with warnings.catch_warnings(action="ignore", category=FBSDEWarning):  # that the rate looks like a factor γ
-        return constructor(**{"draw": simulator.draw} | arguments)
+    return constructor(**{"draw": simulator.draw} | arguments)
 
 
 def _resampled(starts: np.ndarray, rng: np.random.Generator, count: int) -> np.ndarray:

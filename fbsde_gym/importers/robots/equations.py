@@ -47,7 +47,7 @@ def compare_with_mujoco(model: Any, drift: Formulas) -> None:
         mujoco.mj_forward(model, data)
         rows.append((np.append(data.qpos, data.qvel), data.ctrl.copy(), data.qacc.copy()))
     x, u, theirs = map(np.array, zip(*rows, strict=True))
-    errors = np.abs(drift(x, u)[:, model.nq :] - theirs).max(axis=1) / (np.abs(theirs).max(axis=1) + 1e-9)
+    errors = np.abs(drift.interpreted(x, u)[:, model.nq :] - theirs).max(axis=1) / (np.abs(theirs).max(axis=1) + 1e-9)
     converges = model.opt.iterations >= 10 or not model.dof_frictionloss.any()  # as models for MJX may not
     if converges and not (error := np.median(errors)) < _TOLERANCE:
         raise InputError(

@@ -6,6 +6,8 @@ import numpy as np
 
 from fbsde_gym.checks import InputError, warn
 from fbsde_gym.problems.angles import Angles, features, periods, wrapped
+from fbsde_gym.problems.fitting.tables import Table, joined, pieces
+from fbsde_gym.problems.fitting.timestamps import on_even_steps, one_step_apart
 
 _FEWEST_PER_VARIABLE = 25
 
@@ -28,6 +30,19 @@ class Transitions(NamedTuple):
             rows = np.append(self.previous, -1)[rows]
         return rows
 
+    def chains(self) -> list[np.ndarray]:
+        """All rows, as the runs in which they follow one another."""
+        following, chains = {before: row for row, before in enumerate(self.previous.tolist())}, []
+        unplaced = set(range(len(self.x)))
+        for row in np.argsort(self.previous >= 0, kind="stable").tolist():  # what is left after the first rows is a cycle
+            chain = []
+            while row in unplaced:
+                unplaced.remove(row)
+                chain.append(row)
+                row = following.get(row, -1)
+            chains += [np.array(chain)] * bool(chain)
+        return chains
+
     @property
     def points(self) -> np.ndarray:
         return np.hstack([features(self.x, self.angles), self.u])
@@ -38,79 +53,41 @@ class Transitions(NamedTuple):
         return self._replace(x_next=self.x + change, angles=angles) if angles else self
 
 
-def read(x: Any, u: Any, x_next: Any, n: int) -> Transitions:
-    """Without `x_next`, x and u are trajectories. Transitions with an entry that is marked as missing are dropped."""
-    states = _pieces("x", x, n, as_trajectories=x_next is None)
-    controls = [u] if len(states) == 1 and not _is_list_of(u, 1) else list(u) if np.iterable(u) else [u]
-    if len(controls) != len(states):
-        raise InputError(f"x holds {len(states)} trajectories, and u {len(controls)}. Give one of each for each run.")
-    inputs = [_table("u", piece) for piece in controls]
-    if x_next is not None:
-        following = _pieces("x_next", x_next, n, as_trajectories=False)
+def even_runs(states: list[Table], controls: list[Table], dt: float, angles: Angles) -> list[tuple[np.ndarray, ...]]:
+    """Trajectories of x and u whose rows are dt apart."""
+    for number, (path, applied) in enumerate(zip(states, controls, strict=True)):
+        if len(path.values) - len(applied.values) not in (0, 1):
+            raise InputError(
+                f"Trajectory {number} has {len(path.values)} states and {len(applied.values)} controls. Give a control "
+                "for each state, with or without the last."
+            )
+    return [run for pair in zip(states, controls, strict=True) for run in on_even_steps(*pair, dt, angles)]
+
+
+def read(x_tables: list[Table], u_tables: list[Table], x_next: Any, n: int, dt: float, angles: Angles) -> Transitions:
+    """Without `x_next`, the tables are trajectories. Transitions with an entry that is missing are dropped."""
+    if x_next is None:
+        runs = even_runs(x_tables, u_tables, dt, angles if x_tables[0].values.shape[1] == n else ())
+        inputs = [applied[: max(0, len(path) - 1)] for path, applied in runs]
+        states, following = [path[:-1] for path, _ in runs], [path[1:] for path, _ in runs]
     else:
-        for number, (path, applied) in enumerate(zip(states, inputs, strict=True)):
-            if len(path) - len(applied) not in (0, 1):
-                fix = "Give a control for each state, with or without the last."
-                raise InputError(f"Trajectory {number} has {len(path)} states and {len(applied)} controls. {fix}")
-        inputs = [applied[: max(0, len(path) - 1)] for path, applied in zip(states, inputs, strict=True)]
-        states, following = [path[:-1] for path in states], [path[1:] for path in states]
-    x, u, x_next = (_joined(*named) for named in (("x", states), ("u", inputs), ("x_next", following)))
+        ends = pieces("x_next", x_next, n, stacked=False)
+        states, inputs, following = ([each.values for each in kind] for kind in (x_tables, u_tables, ends))
+    x, u, reached = (joined(*named) for named in (("x", states), ("u", inputs), ("x_next", following)))
     aligned = [len(piece) for piece in states] == [len(piece) for piece in inputs]
-    if x.shape != x_next.shape or not aligned or x.shape[1:] != (n,):
+    if x.shape != reached.shape or not aligned or x.shape[1:] != (n,):
         raise InputError(
             f"x and x_next must have shape (count, {n}), as x0 has {n} entries, and u (count, m), one row for each "
-            f"transition. They have {x.shape}, {x_next.shape} and {u.shape}."
+            f"transition. They have {x.shape}, {reached.shape} and {u.shape}."
         )
-    if (missing := np.isnan(np.hstack([x, u, x_next])).any(axis=1)).any():
+    if (missing := np.isnan(np.hstack([x, u, reached])).any(axis=1)).any():
         warn(f"{missing.sum():,} of {len(x):,} transitions have a masked or missing entry, and are left out.")
-    x, u, x_next = x[~missing], u[~missing], x_next[~missing]
+    if x_next is not None and len(ends) == len(x_tables):
+        missing |= ~np.concatenate([one_step_apart(*pair, dt) for pair in zip(x_tables, ends, strict=True)])
+    x, u, reached = x[~missing], u[~missing], reached[~missing]
     if len(x) < (fewest := _FEWEST_PER_VARIABLE * (n + u.shape[1] + 1)):
         raise InputError(f"{len(x)} transitions are too few to fit and test a model. Give at least {fewest}.")
-    return Transitions(x, u, x_next, _previous_rows(x, x_next))
-
-
-def _is_list_of(given: Any, count: int) -> bool:
-    return isinstance(given, list | tuple) and len(given) == count
-
-
-def _pieces(name: str, given: Any, n: int, as_trajectories: bool) -> list[np.ndarray]:
-    """One table for each trajectory, or one in all."""
-    if isinstance(given, list | tuple) and given:
-        several = all(map(np.iterable, given)) and (np.ndim(given[0]) == 2 or (n == 1 and len(given[0]) > 1))
-    else:
-        several = as_trajectories and np.ndim(given) == (2 if n == 1 and np.shape(given)[-1:] != (1,) else 3)
-    return [_table(name, piece) for piece in (given if several else [given])]
-
-
-def _table(name: str, given: Any) -> np.ndarray:
-    """(rows, columns), with NaN for what a mask, None or a data frame marks as missing."""
-    if isinstance(given, list | tuple) and len({np.size(row) for row in given}) > 1:
-        raise InputError(f"{name} is ragged: its rows differ in length. Give each trajectory as a table of its own.")
-    values = np.asarray(given.detach().cpu() if hasattr(given, "detach") else given)
-    if hasattr(given, "isna"):
-        missing = np.asarray(given.isna())
-    elif values.dtype == object:
-        missing = np.vectorize(lambda entry: entry is None or type(entry).__name__ == "NAType", [bool])(values)
-    else:
-        masked_rows = isinstance(given, list | tuple) and any(map(np.ma.isMaskedArray, given))
-        missing = np.ma.getmaskarray(np.ma.stack(given) if masked_rows else np.ma.asanyarray(given, order="K"))
-    try:
-        if values.dtype.kind not in "fiubO" or not values.ndim:
-            raise ValueError
-        values = np.where(missing, 0, values).astype(float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a table of numbers. Drop any column of text, dates or labels.") from None
-    if not np.isfinite(values).all():
-        row = np.argwhere(~np.isfinite(values))[0][0]
-        raise InputError(f"{name} must be finite, but row {row} holds NaN or infinity. Drop or mask such entries.")
-    values[missing] = np.nan
-    return values[:, None] if values.ndim == 1 else values.reshape(-1, values.shape[-1])
-
-
-def _joined(name: str, pieces: list[np.ndarray]) -> np.ndarray:
-    if len(widths := {piece.shape[1] for piece in pieces}) > 1:
-        raise InputError(f"{name} is ragged: its trajectories have {sorted(widths)} columns. Give all the same.")
-    return np.concatenate(pieces)
+    return Transitions(x, u, reached, _previous_rows(x, reached))
 
 
 def _previous_rows(x: np.ndarray, x_next: np.ndarray) -> np.ndarray:

@@ -4,13 +4,21 @@ s is (x, u) standardised, with the sine and the cosine of each angle. The drift 
 diffusion is diag(exp(level(s))) times a constant.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fbsde_gym.checks import InputError
+from fbsde_gym.files import PathLike
 from fbsde_gym.problems.angles import Angles, features
+from fbsde_gym.problems.fitting.free_run import FreeRun
 from fbsde_gym.tracing.arrays import Array, constant, namespace
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -24,6 +32,23 @@ class Fit:
     noise: np.ndarray  # the part of the error that the model takes for noise
     landmarks: np.ndarray  # some of the data's standardised (x, u)
     radius: float  # a point further than this from all of them is outside the data
+    free_run: FreeRun | None = None  # a checkpoint before format 5 has none
+    readings: int | None = None  # under an `order`: how many of the states were logged. `error` is then the noise.
+
+    @property
+    def free_run_error(self) -> np.ndarray:
+        """The root mean square error of each logged column, where the model runs on held-out controls alone."""
+        return self._free_run.error
+
+    def plot(self, path: PathLike | None = None) -> Figure:
+        """The free runs beside the held-out data. With a `path`, the figure is saved there too."""
+        return self._free_run.plot(path)
+
+    @property
+    def _free_run(self) -> FreeRun:
+        if self.free_run is None:
+            raise InputError("This model comes from a checkpoint that holds no free runs. Fit it again to see them.")
+        return self.free_run
 
     @property
     def relative_error(self) -> float:
@@ -31,11 +56,14 @@ class Fit:
         return float(np.max(self.error / np.where(self.change > 0, self.change, np.inf)))
 
     def __repr__(self) -> str:
+        if self.readings is not None:
+            hidden = len(self.error) - self.readings
+            return f"Fitted to {self.transitions:,} rows, with {hidden} hidden state{'s' * (hidden != 1)}. {self.free_run}"
         errors, changes = (np.array2string(values, precision=3) for values in (self.error, self.change))
         return (
             f"Fitted to {self.transitions:,} transitions. On {self.held_out:,} held out, the next state's rms error "
-            f"is {errors}, noise included, where a step's change has a spread of {changes}."
-        )
+            f"is {errors}, noise included, where a step's change has a spread of {changes}. {self.free_run or ''}"
+        ).strip()
 
 
 @dataclass(frozen=True, eq=False)

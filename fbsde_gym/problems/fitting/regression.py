@@ -3,7 +3,8 @@
 points: (count, n + m)    rates: (count, n), the change of state a second
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -11,21 +12,28 @@ import numpy as np
 from numpy.random import Generator
 from scipy.spatial import KDTree
 
-from fbsde_gym.problems.fitting.logs import resolution
+from fbsde_gym.problems.angles import periods, wrapped
+from fbsde_gym.problems.fitting.free_run import MOST_ROWS, FreeRun
+from fbsde_gym.problems.fitting.logs import Transitions, resolution
 from fbsde_gym.problems.fitting.model import Fit, FittedModel, through
+from fbsde_gym.steps.integrators import implied_drift
 from fbsde_gym.threads import torch_threads
 
 Loss = Callable[[Any, Any], Any]
 _HELD_OUT = 0.1
+_LONGEST_RUN = 200  # steps
+_FAR = 1e6  # times the data, at which a run that diverges is stopped
 _ITERATIONS, _BATCH, _RATE, _CHECKS = 3000, 512, 0.01, 20
 _EXACT = 1e-5  # of its rates: a state that the linear part explains so well is left to it
 _LANDMARKS = 2000
 _WORTHWHILE = 0.02  # nats for each transition, for a noise level that varies
 
 
-def fit_model(points: np.ndarray, rates: np.ndarray, dt: float, rng: np.random.Generator) -> FittedModel:
+def fit_model(data: Transitions, dt: float, rng: np.random.Generator, names: Sequence[str]) -> FittedModel:
     """A linear part by least squares, a network for what is left, and the noise from the errors that remain."""
-    order, held_out = rng.permutation(len(points)), round(_HELD_OUT * len(points))
+    points, rates, stretches = data.points, implied_drift(data.x, data.x_next, dt), _held_out(data, rng)
+    aside = np.concatenate(stretches)
+    order, held_out = np.append(aside, rng.permutation(np.setdiff1d(np.arange(len(points)), aside))), len(aside)
     center, spread = points.mean(axis=0), np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), 1.0)
     s, rates = (points[order] - center) / spread, rates[order]
     test, rest, ones = slice(held_out), slice(held_out, None), np.ones((len(s), 1))
@@ -45,13 +53,41 @@ def fit_model(points: np.ndarray, rates: np.ndarray, dt: float, rng: np.random.G
         level = [*level, _placed(last, noisy, np.ones_like(unit))] if level else []
     levels = np.exp(through(level, s)) if level else np.ones_like(errors)
     root = _root((errors / levels)[rest] * noisy * dt**0.5)
-    landmarks = s[rest][:_LANDMARKS].astype(np.float32)
+    landmarks, radius = coverage(s[rest], s[test])
     # Readings on a grid cover their cells, though each lies on top of another.
-    radius = 1.5 * np.quantile(KDTree(landmarks).query(s[test])[0], 0.99)
     radius += 0.5 * np.linalg.norm(resolution(points) / spread)
     sizes = _rms(errors[test]) * dt, rates.std(axis=0) * dt, _rms(levels) * np.linalg.norm(root, axis=1) * dt**0.5
     report = Fit(len(s), held_out, *sizes, landmarks, float(radius))
-    return FittedModel(center, spread, linear, layers, root, level, report)
+    model = FittedModel(center, spread, linear, layers, root, level, report, data.angles)
+    return replace(model, fit=replace(report, free_run=_free_run(model, data, stretches, dt, names)))
+
+
+def coverage(points: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, float]:
+    """Some of the shuffled points, and the distance from them within which `others` of their kind lie."""
+    landmarks = points[:_LANDMARKS].astype(np.float32)
+    return landmarks, float(1.5 * np.quantile(KDTree(landmarks).query(others)[0], 0.99))
+
+
+def _held_out(data: Transitions, rng: np.random.Generator) -> list[np.ndarray]:
+    """Stretches of rows that follow one another, drawn at random."""
+    wanted = round(_HELD_OUT * len(data.x))
+    longest = min(wanted // 2, _LONGEST_RUN)
+    parts = [part for chain in data.chains() for part in np.split(chain, range(longest, len(chain), longest))]
+    parts = [parts[i] for i in rng.permutation(len(parts))]
+    return parts[: 1 + np.searchsorted(np.cumsum([len(part) for part in parts]), wanted)]
+
+
+def _free_run(model: FittedModel, data: Transitions, held: list[np.ndarray], dt: float, names: Sequence[str]) -> FreeRun:
+    held = held[: np.searchsorted(np.cumsum([len(part) for part in held]), MOST_ROWS, "right")]
+    lengths, far = np.array([len(part) for part in held]), _FAR * np.abs(data.x).max(axis=0)
+    rows = np.array([np.pad(part, (0, lengths.max() - len(part)), "edge") for part in held])
+    path = [data.x[rows[:, 0]]]
+    for u in data.u[rows.T]:
+        path.append((path[-1] + dt * model(path[-1], u, 0.0)).clip(-far, far))
+    inside = np.arange(rows.shape[1]) < lengths[:, None]
+    predicted, logged = np.stack(path[1:], axis=1)[inside], data.x_next[rows[inside]]
+    predicted = logged + wrapped(predicted - logged, periods(data.angles, len(names)))
+    return FreeRun(logged, predicted, tuple(lengths.tolist()), data.x.std(axis=0), dt, tuple(names))
 
 
 def _placed(layer: np.ndarray, noisy: np.ndarray, unit: np.ndarray) -> np.ndarray:

@@ -11,6 +11,11 @@ _OUTLYING = 7.0  # robust standard deviations
 _NEIGHBOURS, _MOST_REFERENCES = 40, 5000
 _EXACT = 1e-5  # of a state's change: smaller errors are rounding
 _DEPENDENT = 0.03  # of a control's spread: with less variation of its own, its effect is lost in the model's error
+_FEWEST_ON_A_LIMIT = 4  # outliers
+_TOGETHER = (
+    "u[{}] always moved together with other controls, so the data cannot tell their effects apart. Add random actions "
+    "to each by itself."
+)
 _UNCERTAIN = 0.25  # the standard error of a control's effect, against all that the model explains
 
 
@@ -62,6 +67,7 @@ def without_outliers(data: Transitions) -> Transitions:
         middle = np.median(around, axis=1)
         local = np.maximum(1.48 * np.median(np.abs(around - middle[:, None]), axis=1), _spread(errors, floor))
         outlying[suspects] |= (np.abs(errors[suspects] - middle) > _OUTLYING * local * beyond[:, None]).any(axis=1)
+    outlying &= ~_on_a_limit(data, outlying)
     if outlying.any():
         rows = ", ".join(map(str, np.flatnonzero(outlying)[:3]))
         warn(
@@ -72,10 +78,35 @@ def without_outliers(data: Transitions) -> Transitions:
     return data.take(~outlying)
 
 
+def _on_a_limit(data: Transitions, outlying: np.ndarray) -> np.ndarray:
+    """The steps at an end of a state's range, if outliers gather there. A spike or a reset would jump to get there."""
+    found, both = np.zeros(len(outlying), dtype=bool), np.stack([data.x, data.x_next])
+    if outlying.sum() < _FEWEST_ON_A_LIMIT:
+        return found
+    (low, high), change = np.quantile(both[:, ~outlying], [0, 1], axis=(0, 1)), np.abs(data.x_next - data.x)
+    plausible = (np.abs(both - (low + high) / 2) <= high - low).all(axis=(0, 2))
+    for i, way in np.ndindex(data.x.shape[1], 2):
+        rows = np.flatnonzero(plausible & (change[:, i] <= change[~outlying, i].max()))
+        rows = rows[np.argsort((both[:, rows, i] * (1 - 2 * way)).min(axis=0))]
+        chance = (1 + outlying.mean()) / 3  # the end reaches as far as outliers are more frequent than this
+        if (excess := np.cumsum(outlying[rows] - chance)).max(initial=0) >= _FEWEST_ON_A_LIMIT * (1 - chance):
+            depths = (both[:, rows, i] * (1 - 2 * way)).min(axis=0)
+            found[rows[depths <= depths[excess.argmax()] + np.median(change[rows[: excess.argmax() + 1], i])]] = True
+    return found
+
+
+def check_controls(u: np.ndarray) -> None:
+    if (still := np.flatnonzero(np.ptp(u, axis=0) == 0)).size:
+        raise InputError(f"u[{still[0]}] never varies, so the data cannot show what it does. Add random actions.")
+    s = (u - u.mean(axis=0)) / u.std(axis=0)
+    for j in range(u.shape[1]):
+        if _linear_errors(np.delete(s, j, axis=1), s[:, j]).std() < 1e-6:
+            raise InputError(_TOGETHER.format(j))
+
+
 def check_excitation(data: Transitions) -> None:
     """Refuse or warn where the data cannot tell a control's effect from that of the states or of another control."""
-    if (still := np.flatnonzero(np.ptp(data.u, axis=0) == 0)).size:
-        raise InputError(f"u[{still[0]}] never varies, so the data cannot show what it does. Add random actions.")
+    check_controls(data.u)
     points, change, n = data.points, data.x_next - data.x, data.x.shape[1] + len(data.angles)
     s = (points - points.mean(axis=0)) / np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), 1.0)
     errors = _linear_errors(s, change)
@@ -86,10 +117,7 @@ def check_excitation(data: Transitions) -> None:
         if _linear_errors(s[:, :n], control).std() < 1e-6:
             raise InputError("u is a linear function of x, so the data cannot tell them apart. Add random actions.")
         if (own := _linear_errors(others, control).std()) < 1e-6:
-            raise InputError(
-                f"u[{j}] always moved together with other controls, so the data cannot tell their effects apart. "
-                "Add random actions to each by itself."
-            )
+            raise InputError(_TOGETHER.format(j))
         least = min(own, _local_error(others, control))
         if least < _DEPENDENT or (own < 0.5 and noise_to_signal / own / len(s) ** 0.5 > _UNCERTAIN):
             warn(

@@ -13,7 +13,7 @@ from fbsde_gym.problems.angles import Angles, features, tangents
 from fbsde_gym.problems.fitting.subspace import Run, regression
 
 _FAR = 1e3  # at which a run that diverges is stopped
-_PRIOR = 1e-3  # that holds the starts near their first estimates, and so fixes the hidden states' units
+_PRIOR = 0.1  # that holds the starts near their first estimates, and so fixes the hidden states' units
 _SETTLED = 1e-3  # a smaller gain in the logarithm of the error ends the fit
 _EXACT = 1e-12  # a mean square error that is mere rounding
 
@@ -42,11 +42,14 @@ class StateSpace:
 
     @property
     def weights(self) -> np.ndarray:
-        return np.concatenate([self.A.ravel(), self.V.ravel(), self.U.ravel()])
+        """Those that are fitted. Under a network A stays as it is, so a stable model is bounded beyond the data too."""
+        return np.append(self.V, self.U) if self.V.size else self.A.ravel()
 
     def with_weights(self, weights: np.ndarray) -> "StateSpace":
-        A, V, U = np.split(weights, np.cumsum([self.A.size, self.V.size]))
-        return replace(self, A=A.reshape(self.A.shape), V=V.reshape(self.V.shape), U=U.reshape(self.U.shape))
+        if not self.V.size:
+            return replace(self, A=weights.reshape(self.A.shape))
+        V, U = np.split(weights, [self.V.size])
+        return replace(self, V=V.reshape(self.V.shape), U=U.reshape(self.U.shape))
 
     def inputs(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return np.concatenate([features(x, self.angles), u, np.ones_like(u[..., :1])], axis=-1)
@@ -68,38 +71,43 @@ class StateSpace:
         gains = (1 - hidden**2)[..., None, :] * (self.U * self.unit).T
         slopes = (eye @ self.A.T + gains @ self.V.T)[..., : n + len(self.angles)] * tangents(x, self.angles)[..., None, :]
         slopes[..., list(self.angles)] += slopes[..., n:]
-        parts = (a[..., None, :, None] * b[..., None, :] for a, b in ((s, eye), (s, gains), (hidden, eye)))
+        pairs = [(s, gains), (hidden, eye)] if self.V.size else [(s, eye)]
+        parts = (a[..., None, :, None] * b[..., None, :] for a, b in pairs)
         return np.eye(n) + slopes[..., :n], np.concatenate([a.reshape(*x.shape, -1) for a in parts], axis=-1)
 
 
 class Segments(NamedTuple):
-    y: np.ndarray
+    y: np.ndarray  # NaN where a reading is missing
     u: np.ndarray
     logged: np.ndarray  # False beyond the end of a shorter one
     guesses: np.ndarray  # (segments, n): of their starts
-    places: list[tuple[int, int]]  # each one's run, and its first step there
+    numbers: np.ndarray  # of each one's run
 
     @staticmethod
-    def of(runs: list[Run], readings: int, longest: int) -> "Segments":
-        """Each run in equal parts."""
+    def of(logs: list[Run], runs: list[Run], longest: int) -> "Segments":
+        """Each log in equal parts. `runs` hold an estimate of their whole states."""
         cuts = [np.array_split(np.arange(len(run.x)), -(-len(run.x) // longest)) for run in runs]
         pieces = [(number, rows) for number, each in enumerate(cuts) for rows in each]
         steps = np.arange(max(len(rows) for _, rows in pieces))
-        parts = [runs[number].part(rows[steps.clip(max=len(rows) - 1)]) for number, rows in pieces]
-        x, u = (np.stack(each, axis=1) for each in zip(*parts, strict=True))
+        parts = [logs[number].part(rows[steps.clip(max=len(rows) - 1)]) for number, rows in pieces]
+        y, u = (np.stack(each, axis=1) for each in zip(*parts, strict=True))
         logged = steps[:, None] < [len(rows) for _, rows in pieces]
-        return Segments(x[..., :readings], u, logged, x[0], [(number, rows[0]) for number, rows in pieces])
+        guesses = np.array([runs[number].x[rows[0]] for number, rows in pieces])
+        return Segments(y, u, logged, guesses, np.array([number for number, _ in pieces]))
+
+    @property
+    def seen(self) -> np.ndarray:
+        return np.asarray(self.logged[..., None] & np.isfinite(self.y))
 
     def errors(self, path: np.ndarray) -> np.ndarray:
-        return np.asarray((path[..., : self.y.shape[-1]] - self.y) * self.logged[..., None])
+        return np.where(self.seen, path[..., : self.y.shape[-1]] - self.y, 0.0)
 
     def mean_squares(self, path: np.ndarray) -> np.ndarray:
-        return np.asarray((self.errors(path) ** 2).sum(axis=(0, 1)) / self.logged.sum() + _EXACT)
+        return np.asarray((self.errors(path) ** 2).sum(axis=(0, 1)) / self.seen.sum(axis=(0, 1)).clip(1) + _EXACT)
 
     def as_runs(self, path: np.ndarray) -> list[Run]:
         """The runs that it was cut from, with these states."""
-        numbers = np.array([number for number, _ in self.places])
-        kept = [self.logged.T & (numbers == number)[:, None] for number in range(numbers[-1] + 1)]
+        kept = [self.logged.T & (self.numbers == number)[:, None] for number in range(self.numbers[-1] + 1)]
         return [Run(path.swapaxes(0, 1)[rows], self.u.swapaxes(0, 1)[rows]) for rows in kept]
 
 
@@ -108,10 +116,10 @@ def shoot(
 ) -> tuple[StateSpace, np.ndarray]:
     """The model and its free runs. It minimises the mean logarithm of each reading's squared error.
 
-    `decay` is the weight decay of the network. With None the model stays as it is, and only the starts are fitted.
+    `decay` is that of the weights. With None the model stays as it is, and only the starts are fitted.
     """
     count = 0 if decay is None else len(model.weights)
-    decays, prior = np.where(np.arange(count) >= model.A.size, decay or 0.0, _LIN), _PRIOR / len(starts)
+    decays, prior = np.full(count, decay or 0.0), _PRIOR / len(starts)
 
     def loss_of(model: StateSpace, starts: np.ndarray) -> tuple[float, np.ndarray]:
         path = model.run(starts, data.u)
@@ -120,8 +128,8 @@ def shoot(
 
     (loss, path), damping, stalled = loss_of(model, starts), 1e-2, 0
     for _ in range(iterations):
-        weight = (data.mean_squares(path) * data.logged.sum() * data.y.shape[-1]) ** -0.5
-        J = _sensitivities(model, path, data, count) * (data.logged[..., None] * weight)[..., None]
+        weight = (data.mean_squares(path) * data.seen.sum(axis=(0, 1)).clip(1) * data.y.shape[-1]) ** -0.5
+        J = _sensitivities(model, path, data, count) * (data.seen * weight)[..., None]
         J, errors = (a.swapaxes(0, 1).reshape(len(starts), -1, a.shape[-1]) for a in (J, (data.errors(path) * weight)[..., None]))
         shared, own, flat = J[..., :count], J[..., count:], J.reshape(-1, J.shape[-1])[:, :count]
         H, g = flat.T @ flat + np.diag(decays), flat.T @ errors.ravel() + decays * model.weights[:count]

@@ -5,9 +5,10 @@ from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
-from pydantic import NonNegativeFloat, NonNegativeInt
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from fbsde_gym.checks import plain
+from fbsde_gym.problems.fitting.free_run import FreeRun
 from fbsde_gym.problems.fitting.model import Fit, FittedModel
 from fbsde_gym.problems.functions import ModelFunction
 from fbsde_gym.problems.horizon import as_timing
@@ -25,6 +26,20 @@ _Matrix = list[list[float]]
 _Function = Formula | float | list[float] | _Matrix  # a formula or a constant
 
 
+class _Runs(Record):
+    logged: _Matrix
+    predicted: _Matrix
+    lengths: list[PositiveInt]
+    spread: list[float]
+    dt: PositiveFloat
+    names: list[str]
+
+    def free_run(self) -> FreeRun:
+        shape = sum(self.lengths), len(self.names)
+        arrays = _arrays(self, {"logged": shape, "predicted": shape, "spread": shape[1:]})
+        return FreeRun(**arrays, lengths=tuple(self.lengths), dt=self.dt, names=tuple(self.names))
+
+
 class _Report(Record):
     transitions: NonNegativeInt
     held_out: NonNegativeInt
@@ -33,6 +48,8 @@ class _Report(Record):
     noise: list[float]
     landmarks: _Matrix
     radius: NonNegativeFloat
+    free_run: _Runs | None = None
+    readings: PositiveInt | None = None
 
 
 class _Numbers(Record):
@@ -58,6 +75,7 @@ class _Numbers(Record):
             for layer, (inputs, outputs) in zip(parts[name], pairwise(widths), strict=False):
                 require_array(f"one of its model's {name}", layer, (inputs + 1, outputs), np.float64)
         report = _arrays(self.fit, {"error": (n,), "change": (n,), "noise": (n,), "landmarks": (None, d)})
+        report["free_run"] = self.fit.free_run and self.fit.free_run.free_run()
         return FittedModel(**parts, fit=Fit(**dict(self.fit) | report), angles=tuple(self.angles))
 
 

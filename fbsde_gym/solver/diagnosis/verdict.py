@@ -159,7 +159,7 @@ def diagnose(
         finer = compare_with_finer_steps(problem, agent, seeds, offset, ours)
     if fits(2, "a check of the estimator", problem.needs_filter):
         sensors = check_estimator(agent, problem, seeds, offset, result.augmented_states[:count, 0])
-    if fits(3, "a check of the long run", problem.is_endless and problem.terminate is None):
+    if fits(3, "a check of the long run", problem.is_discounted and problem.terminate is None):
         long_run = check_the_long_run(problem, agent.predict, abs(state.value - offset))
     accepted = problem.integrator_was_chosen and problem.integrator == "euler"
     all_paths = result.states.reshape(len(names), *paths[0].shape)
