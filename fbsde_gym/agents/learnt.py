@@ -27,6 +27,8 @@ _LEAST_KEPT = 0.15  # of a round's steps
 
 def obstacle(problem: Problem) -> str:
     """Why this agent does not apply, or an empty string."""
+    if problem.simulator is not None or problem.reconstruct is not None:
+        return "This agent fits the state itself, so it takes no reconstruct, and none of Gymnasium's own tasks."
     if problem.needs_estimator:
         return "A fit needs whole states, so this agent takes no observe, sensor_noise, delay, vary or disturbances."
     switches = problem.terminate is not None or problem.choices is not None

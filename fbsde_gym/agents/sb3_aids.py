@@ -49,6 +49,8 @@ class Aids:
                 setattr(self, name, as_flag(name, getattr(self, name)))
             elif not (default == np.inf and getattr(self, name) == np.inf):
                 setattr(self, name, as_number(name, getattr(self, name), "positive" if default else "non-negative"))
+        if problem.simulator is not None and (self.ramp or self.terminal_weight != 1 or self.give_up < np.inf):
+            raise InputError("A Gymnasium task's rewards have no terminal cost apart. Leave out its aids, and give_up.")
         if (self.near_target or self.zoom) and problem.target is None:
             raise InputError("near_target and zoom need a problem with a target.")
 

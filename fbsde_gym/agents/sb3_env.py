@@ -2,7 +2,7 @@
 
 import copy
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -30,7 +30,8 @@ from fbsde_gym.problems.problem import Problem
 class ScaledVecEnv(VecEnv):
     """Over our batched environment, or over copies of a wrapped one. Without `training`, rewards get no aids."""
 
-    def __init__(self, env: Any, seed: int, gamma: float, aids: Aids) -> None:
+    def __init__(self, env: Any, seed: int, gamma: float, aids: Aids, problem: Problem | None = None) -> None:
+        self._model = problem  # of copies that are not ours
         self.env, self.aids, self.training, self._gamma, self._steps = env, aids, True, gamma, 0
         self._batched, self._rng = isinstance(env, SDEVectorEnv), np.random.default_rng(seed)
         self.offset, self.size = aids.action_map(self.problem)
@@ -49,7 +50,7 @@ class ScaledVecEnv(VecEnv):
 
     @property
     def problem(self) -> Problem:
-        return self.env.problem if self._batched else self.env.envs[0].unwrapped.problem
+        return self._model or (self.env if self._batched else self.env.envs[0].unwrapped).problem
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         return super().seed(None if seed is None else int(seed))
@@ -259,15 +260,27 @@ def make_sb3_env(env: Task, n_envs: int = 16, seed: int = 0, *, gamma: float = 1
     source, n_envs, chosen = open_source(env), as_count("n_envs", n_envs, MAX_BATCH), Aids(**dict[str, Any](aids))
     gamma = as_number("gamma", gamma, "non-negative")
     changing = [] if isinstance(source, Problem) else changing_layers(source)
+    problem = source if isinstance(source, Problem) else problem_of(source)
+    if problem.simulator is not None:
+        chosen.check(as_problem(source))  # which refuses a wrapper that the copies would lack
+        return _normalised(_copies(problem.simulator.make, n_envs), as_seed(seed), gamma, chosen, problem)
     refuse_other_units(source)
     if not changing:
         mode = "rgb_array" if getattr(core_of(source), "render_mode", None) else None
         batch: Any = SDEVectorEnv(as_problem(source), n_envs, mode, AutoresetMode.DISABLED)
     elif isinstance(source, gym.Env):
-        batch = SyncVectorEnv([partial(copy.deepcopy, source)] * n_envs, autoreset_mode=AutoresetMode.DISABLED)
+        batch = _copies(partial(copy.deepcopy, source), n_envs)
     else:
         fix = "Pass a single one."
         raise InputError(f"{' and '.join(changing)} cannot be carried over from a vector environment. {fix}")
-    chosen.check(source if isinstance(source, Problem) else problem_of(source))
-    normalised = VecNormalize if chosen.forget == np.inf else _Forgetful
-    return normalised(ScaledVecEnv(batch, as_seed(seed), gamma, chosen), gamma=gamma, clip_reward=np.inf)
+    chosen.check(problem)
+    return _normalised(batch, as_seed(seed), gamma, chosen)
+
+
+def _copies(make: Callable[[], gym.Env], count: int) -> SyncVectorEnv:
+    return SyncVectorEnv([make] * count, autoreset_mode=AutoresetMode.DISABLED)
+
+
+def _normalised(batch: Any, seed: int, gamma: float, aids: Aids, model: Problem | None = None) -> VecNormalize:
+    normalised = VecNormalize if aids.forget == np.inf else _Forgetful
+    return normalised(ScaledVecEnv(batch, seed, gamma, aids, model), gamma=gamma, clip_reward=np.inf)

@@ -20,7 +20,8 @@ from fbsde_gym.checks import is_library
 _PACKAGE = Path(__file__).parents[1]
 # What simulates and scores every job. The tracer is left out: at run time, its results are checked against the model.
 _TASKS: tuple[str, ...] = ("systems/*.py", "steps/*.py", "problems/*.py", "envs/episode.py", "envs/vector.py")
-_TASKS += ("benchmark/jobs.py", "evaluation/episodes.py", "evaluation/results.py")
+_TASKS += ("benchmark/jobs.py", "evaluation/episodes.py", "evaluation/results.py", "evaluation/returns.py")
+_TASKS += ("importers/**/*.py",)
 _WRAPPED = "__func__", "__self__", "__wrapped__", "fget"
 
 

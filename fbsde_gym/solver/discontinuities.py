@@ -35,6 +35,8 @@ def find_jump(problem: Problem, x: np.ndarray, u: np.ndarray, size: float, idles
     def step(t: float, points: np.ndarray) -> np.ndarray:
         x, u = point.split(points).values()
         following, cost = problem.dynamics(x, u, t)
+        if not problem.transforms:  # through the integrator's stages, a jump of the drift would pass for one of the cost
+            cost = problem.cost(x, u, t) * problem.dt
         change = problem.geometry.difference(following, x)
         return np.column_stack([cost * problem.time_ahead / problem.dt / size, change / moves])
 
@@ -49,13 +51,10 @@ def find_jump(problem: Problem, x: np.ndarray, u: np.ndarray, size: float, idles
         idle = point.join(here | {"u": problem.idle_control}, like=here["x"])
         away = point.join(here | {"x": here["x"] + reach * rng.uniform(-1, 1, here["x"].shape)})
         ends = np.vstack([paths[episode, later], paths[other, k], idle, away])
-        jumps, places = _jumps(function, np.tile(paths[episode, k], (4, 1)), ends)
-        along, outwards = np.split(jumps, [3 * _SEGMENTS])
+        along, outwards = np.split(_jumps(function, np.tile(paths[episode, k], (4, 1)), ends), [3 * _SEGMENTS])
         if (found := (np.abs(along) > RECIPE.discontinuity).any(axis=0)).any():
             return f"{labels[found.argmax()]} jumps along the policy's paths"
-        # Far out, a stiff step may jump. A drop there is no prize, unless it ends within the costs of the paths.
-        within = function(places[3 * _SEGMENTS :])[:, 0] <= function(paths[episode, k])[:, 0].max()
-        if (within & (outwards[:, 0] < -RECIPE.discontinuity)).any():
+        if (outwards[:, 0] < -RECIPE.discontinuity).any():
             return f"{labels[0]} {UNVISITED}"
     return ""
 
@@ -79,11 +78,8 @@ def _reach(problem: Problem) -> np.ndarray:
     return np.asarray(np.nan_to_num(np.fmax.reduce(np.abs(x - problem.x0), axis=(0, 1)), posinf=0))
 
 
-def _jumps(function: Callable[[np.ndarray], np.ndarray], starts: np.ndarray, ends: np.ndarray) -> tuple:
-    """Their sizes (count, outputs), and the points just after them.
-
-    It narrows each segment to its least usual piece. A jump keeps its size as that shrinks.
-    """
+def _jumps(function: Callable[[np.ndarray], np.ndarray], starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """(count, outputs). It narrows each segment to its least usual piece. A jump keeps its size as that shrinks."""
     rows, shares, found = np.arange(len(starts)), np.linspace(0, 1, _PIECES + 1)[:, None], []
     for _ in range(_ROUNDS):
         points = starts[:, None] * (1 - shares) + ends[:, None] * shares
@@ -92,4 +88,4 @@ def _jumps(function: Callable[[np.ndarray], np.ndarray], starts: np.ndarray, end
         piece = np.abs(unusual).max(axis=-1).argmax(axis=1)
         starts, ends = points[rows, piece], points[rows, piece + 1]
         found.append(unusual[rows, piece])
-    return np.where(np.abs(found[-1] - found[-3]) < 0.1 * np.abs(found[-1]), found[-1], 0.0), ends
+    return np.where(np.abs(found[-1] - found[-3]) < 0.1 * np.abs(found[-1]), found[-1], 0.0)

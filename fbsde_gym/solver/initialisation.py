@@ -16,6 +16,7 @@ from fbsde_gym.solver.auto import Facts, Route, Scores, choose_route
 from fbsde_gym.solver.blind_spots import blind_spot
 from fbsde_gym.solver.descent import Candidate
 from fbsde_gym.solver.diagnosis.finer_steps import unstable_steps
+from fbsde_gym.solver.diagnosis.replanning import FEWEST_STARTS, saving_by_replanning
 from fbsde_gym.solver.engines import OpenEngine
 from fbsde_gym.solver.fbsde import RolloutParameters
 from fbsde_gym.solver.initialisers import INITIALISERS, checked, dp_cloning, ilqr, name_of
@@ -220,11 +221,21 @@ class Initialisation:
             method = Curriculum(engine, law, state.plan.x[-1], parameters, *chance)
             work = trainer.work_of(Stage(1, CURRICULUM.batch, 0.0)) * (2 - CURRICULUM.trained) * steps / whole.steps
             iterations = math.ceil(min(CURRICULUM.iterations, CURRICULUM.budget / work))
-            try:
-                trainer.run(method, iterations, work, "curriculum", CONVERGENCE, trainer.paths)
-            finally:  # Ctrl-C too keeps the best
-                trainer.consider(method.candidate.policy)
+            for method.is_restart, share in ((False, 1.0), (True, CURRICULUM.further)):
+                if method.is_restart and not self._leaves_room(method.candidate.policy):
+                    break
+                try:
+                    trainer.run(method, math.ceil(share * iterations), work, "curriculum", CONVERGENCE, trainer.paths)
+                finally:  # Ctrl-C too keeps the best
+                    trainer.consider(method.candidate.policy)
         return method.candidate
+
+    def _leaves_room(self, policy: Policy) -> bool:
+        trainer = self._trainer
+        if self._problem.constraint is not None or trainer.timer.left < RECIPE.validation_seconds:
+            return False
+        sampler = trainer.sampler("room", changing=False)
+        return saving_by_replanning(self._engine, policy, sampler, trainer.best.size, FEWEST_STARTS) > CURRICULUM.room
 
     def _multistart(self, policies: list[Any], all_of_them: bool) -> Candidate:
         """The best after the continuation schedule. A policy that rests on a plan needs only its last stage."""

@@ -114,7 +114,7 @@ class Recipe:
     stranded: float = 0.25  # of the starts. Fewer may have set-points that are out of reach.
     noise_saving: float = 1e-3  # noise only ever adds to a convex value, so a larger saving is a sign of other minima
 
-    relaxed_steps: int = 50  # that a relaxation looks ahead, at most
+    relaxed_steps: int = 100  # that a relaxation looks ahead, at most
 
     # Initialisers
     release_bounds: bool = True  # also try feedback that never pulls a control off its bound, as that can overreact
@@ -320,6 +320,8 @@ class CurriculumRecipe:
 
     fewest_states: int = 8  # with fewer, the search does better, and also finds other strategies
     iterations: int = 1000
+    further: float = 2.0  # times as many follow…
+    room: float = 0.008  # …if iLQR, planning for a few starts, saves this share of the cost
     budget: float = 20.0  # at most, in the units of `Recipe.budget`
     batch: int = 64
     path: float = 0.75  # times 1 / discount. Its last quarter stands for all later time.

@@ -83,7 +83,7 @@ def _draw_gauges(canvas: Canvas, problem: Problem, u: np.ndarray) -> None:
         for x in (left, zero, right):
             canvas.line([(x, top - 2), (x, top + 12)], INK, 1.5)
         canvas.text(f"{low:.4g}".replace("-", "−", 1), (left, top + 23), 11, GREY)
-        if left + 40 < zero < right - 60:
+        bound = f"{'limit' if np.isfinite(problem.model.bounds[1, j]) else 'box'} {high:+.4g}"
+        if left + 40 < zero < right - 6.5 * len(bound):
             canvas.text("0", (zero, top + 23), 11, GREY, "center")
-        bound = "limit" if np.isfinite(problem.model.bounds[1, j]) else "box"
-        canvas.text(f"{bound} {high:+.4g}", (right, top + 23), 11, GREY, "midright")
+        canvas.text(bound, (right, top + 23), 11, GREY, "midright")

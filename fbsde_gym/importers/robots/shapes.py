@@ -45,7 +45,7 @@ def _color(model: Any, geom: int) -> np.ndarray:
 
 
 def _of_a_geom(model: Any, geom: int) -> Shape | None:
-    kind, size, up = model.geom_type[geom], model.geom_size[geom], np.array([0, 0, 1.0])
+    kind, size, up = _KIND(model.geom_type[geom]), model.geom_size[geom], np.array([0, 0, 1.0])
     if kind == _KIND.mjGEOM_MESH:
         triangles = _mesh(model, model.geom_dataid[geom])
     elif kind == _KIND.mjGEOM_BOX:

@@ -17,17 +17,18 @@ from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.sampling import Sampler
 
 _MOST_NUMBERS = 4 * 10**6  # in the quadratic models
+FEWEST_STARTS = 16
 _ITERATIONS, _TOLERANCE = 12, 1e-4
 
 
-def saving_by_replanning(engine: Engine, policy: Policy, sampler: Sampler, size: float) -> float:
+def saving_by_replanning(engine: Engine, policy: Policy, sampler: Sampler, size: float, most: int = 0) -> float:
     """As a share of `size`, or 0 where this cannot tell.
 
     iLQR plans without noise, against which a good policy hedges. So the cost of noise is taken off the saving.
     """
     problem, n = engine.fbsde.problem, engine.fbsde.problem.state_dim
-    count = min(RECIPE.replanned_starts, _MOST_NUMBERS // (problem.steps * (n + problem.control_dim) ** 2))
-    if count < 16 or problem.jumps or not problem.several_starts:
+    count = min(most or RECIPE.replanned_starts, _MOST_NUMBERS // (problem.steps * (n + problem.control_dim) ** 2))
+    if count < FEWEST_STARTS or problem.jumps or not problem.several_starts:
         return 0.0
     starts, noise, _ = sampler.draw(2 * count)
     noisy = engine.forward(policy, starts, noise, RolloutParameters(), record=False).Y.mean()

@@ -64,7 +64,7 @@ def try_steps(agent: Predictor, problem: Problem, scales: np.ndarray) -> tuple[l
     states, controls, broken = _run(agent, problem, s, signals, before, after)
     if (settled := _settled(whole, scales, states[-1], controls[-1])) is None:
         return [], []
-    target, reachable, slopes, curvatures = settled
+    target, steady, reachable, slopes, curvatures = settled
     shift, unit = np.zeros(at.size), np.ones(at.size)
     shift[at["parameters"]], unit[at["parameters"]] = problem.parameter_box.middle, problem.parameter_box.unit
     unit[at["disturbances"]] = problem.disturbances[problem.disturbances > 0]
@@ -72,6 +72,7 @@ def try_steps(agent: Predictor, problem: Problem, scales: np.ndarray) -> tuple[l
     with np.errstate(all="ignore"):
         errors, paths = (whole.geometry.difference(states, origin)[..., :n] for origin in (target, states[-1]))
         outputs = np.nan_to_num(np.abs(curvatures) * (errors**2).mean(axis=0)).argmax(axis=1)
+        felt = _as_felt(whole, target, steady, errors[-1 - int(_LAST * len(errors)) :], curvatures[rows, outputs])
         errors, paths, scale = errors[:, rows, outputs], paths[:, rows, outputs], scales[outputs]
         offsets = np.abs(errors[-1 - int(_LAST * len(errors)) :]).max(axis=0)
         overshoots = np.where(is_parameter, (-np.sign(paths[0]) * paths).max(axis=0), np.abs(paths).max(axis=0))
@@ -91,11 +92,18 @@ def try_steps(agent: Predictor, problem: Problem, scales: np.ndarray) -> tuple[l
         for row, i in enumerate(signals.tolist())
     ]
     lost = ~(np.abs(states[-1]) < whole.state_limit).all(axis=1)
-    shares = np.where(lost, np.inf, offsets / scale * (reachable & (trade_offs == 0)))
+    shares = np.where(lost, np.inf, np.fmin(offsets, felt) / scale * (reachable & (trade_offs == 0)))
     if not shares.max() > RECIPE.offset:
         return responses, []
     fix = "Narrow the ranges in parameters or disturbances, lower the discount, or try other seeds."
     return responses, [f"The loop does not settle on its target. {responses[shares.argmax()]} {fix}"]
+
+
+def _as_felt(whole: Problem, s: np.ndarray, u: np.ndarray, errors: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
+    """The offset of the output alone that would cost as much. An arm's joints may be off, with its hand in place."""
+    errors = np.pad(errors, [(0, 0), (0, 0), (0, s.shape[1] - errors.shape[-1])])
+    excess = whole.cost(s + errors, u) + whole.cost(s - errors, u) - 2 * whole.cost(s, u)
+    return np.asarray(np.sqrt(np.abs(excess / curvatures)).max(axis=0))
 
 
 def _run(
@@ -119,7 +127,7 @@ def _run(
 
 
 def _settled(whole: Problem, scales: np.ndarray, s: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, ...] | None:
-    """The nearest steady states of least cost, whether each is within the limits, and the cost's derivatives there."""
+    """The nearest steady states of least cost, their controls, which are within the limits, and the cost's slopes."""
     newton = SteadyState(whole, scales)
     try:
         _ = newton.program
@@ -136,4 +144,4 @@ def _settled(whole: Problem, scales: np.ndarray, s: np.ndarray, u: np.ndarray) -
             break
     if whole.constraint is not None:
         inside &= whole.violation(s, 0.0, u) <= 0
-    return s, inside & (length < _CONVERGED), step["slopes"], step["curvatures"]
+    return s, u, inside & (length < _CONVERGED), step["slopes"], step["curvatures"]

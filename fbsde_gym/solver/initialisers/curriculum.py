@@ -26,6 +26,8 @@ _TRIAL = 256  # paths, which set the scales
 class Curriculum:
     """A `Method` on an engine of `Windowed`. `law` is LQR about the `goal`, under a network of zero weights."""
 
+    is_restart = False  # whether the starts have already moved out
+
     def __init__(
         self,
         engine: Engine,
@@ -55,14 +57,15 @@ class Curriculum:
 
     def iterate(self, done: int, phase: float) -> bool:
         engine, problem, batch = self._engine, self._problem, CURRICULUM.batch
+        grown = 1.0 if self.is_restart else phase
         starts, noise, _ = self._sampler.draw(batch)
         penalty = self._share.multiplier * self._size * (1 - problem.step_discount)
         parameters = self._parameters._replace(penalty=penalty)
-        totals = engine.forward(self._policy, self._starts(starts.T, phase).T, noise, parameters)
+        totals = engine.forward(self._policy, self._starts(starts.T, grown).T, noise, parameters)
         sizes = self._size + np.maximum(totals.J - self._floor, 0)
         middle = engine.carry(trained := int(CURRICULUM.trained * problem.steps))
         self._ends = engine.fbsde.rows(middle, "x")[sizes < CURRICULUM.lost * self._size]
-        if problem.constraint and phase > CURRICULUM.widening:
+        if problem.constraint and grown > CURRICULUM.widening:
             self._share.ascend(float(np.nan_to_num(totals.peak, nan=1.0).mean()), CURRICULUM.multiplier_rate)
 
         dJ = np.nan_to_num(np.minimum(1, CURRICULUM.lost * self._size / sizes) / sizes) / batch
