@@ -18,7 +18,7 @@ import numpy as np
 from fbsde_gym.agents.base import Agent
 from fbsde_gym.benchmark import identity
 from fbsde_gym.benchmark.entrants import LABELS, Entrant
-from fbsde_gym.checks import FBSDEWarning, InputError
+from fbsde_gym.checks import FBSDEWarning, InputError, plain
 from fbsde_gym.evaluation.episodes import Evaluation, evaluate, on_finer_steps
 from fbsde_gym.problems import observation
 from fbsde_gym.problems.fingerprint import STARTS
@@ -78,10 +78,16 @@ class Job:
             "agent_settings": self.entrant.settings,
             "seed": self.seed,
             "episodes": self.episodes,
-            "task_code": None if self.problem.settings else identity.of_users_code(self.problem),
+            "task_code": self._task_code,
             "package_code": identity.of_package(*self.entrant.code),
             "fbsde_gym": metadata.version("fbsde-gym"),
         }
+
+    @property
+    def _task_code(self) -> str | None:
+        if (simulator := self.problem.simulator) is not None:
+            return _digest([plain(simulator.settings), metadata.version("gymnasium")])
+        return None if self.problem.settings else identity.of_users_code(self.problem)
 
     @property
     def key(self) -> str:

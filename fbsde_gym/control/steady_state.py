@@ -20,7 +20,7 @@ from fbsde_gym.steps.layout import Layout, Parts
 from fbsde_gym.steps.quaternions import normalised
 from fbsde_gym.tracing.arrays import Array
 from fbsde_gym.tracing.derivatives import pull_back
-from fbsde_gym.tracing.graph import ONE, ZERO, Node, TooLargeError, apply
+from fbsde_gym.tracing.graph import ONE, ZERO, Node, TooLargeError, apply, in_order
 from fbsde_gym.tracing.program import ON_NUMPY, Program, flatten
 from fbsde_gym.tracing.timeline import EveryStep
 from fbsde_gym.tracing.traced import Traced, flat, nodes, sparse, symbols
@@ -29,7 +29,7 @@ MOST_UNKNOWNS = 30  # the step's length grows as their cube
 # Of the largest curvature. Where many steady states cost the same, the one with the nearest control is taken.
 _STATE_DAMPING, _CONTROL_DAMPING, _HELD = 1e-5, 1e-3, 1e3
 _ON_A_BOUND = 1e-3  # of a control's scale
-_HELD_LENGTH = 4.0
+_HELD_LENGTH, _CURVED = 4.0, 2.0
 _REDUNDANT = 1e-12  # of a row's squared length
 Vector = list[Node]
 
@@ -69,6 +69,11 @@ class SteadyState:
         diagonal = [row[i] for i, row in enumerate(hessian)]
         unit = 1.0 / reduce(lambda a, b: apply("maximum", a, b), diagonal, Node("const", value=1e-30))
         hessian = [[entry * unit for entry in row] for row in hessian]
+        # Off its minimum, a cost that is not quadratic may have negative curvature, of about the size of its slope.
+        # So its states get Levenberg and Marquardt's damping, which falls with that slope (Fan and Yuan, 2005).
+        moving = {id(each) for each in unknowns}
+        for i in (curved := [i for i in range(n) if any(id(node) in moving for node in in_order([diagonal[i]]))]):
+            hessian[i][i] += _CURVED * unit * apply("sqrt", _dot(*[[gradient[j] for j in curved]] * 2))
         for first in problem.quaternions:  # its length is held, or the cost would be a saddle in that direction
             radial = [
                 q * (scale / max(scales[first : first + 4]))

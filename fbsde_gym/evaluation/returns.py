@@ -49,7 +49,8 @@ def run_in_simulators(
                     del running[row]
             if not running:
                 break
-    return Evaluation(problem, costs, states, controls, None, seeds, jumped, lengths)
+    constants, signals = np.zeros((len(seeds), 0)), np.zeros((len(seeds), problem.steps + 1, 0))
+    return Evaluation(problem, costs, states, controls, None, seeds, jumped, lengths, constants, None, signals)
 
 
 def _checked(problem: Problem, actions: Any, count: int) -> np.ndarray:

@@ -189,7 +189,7 @@ def _solve_a_relaxation(run: Run) -> None:
             state.head, trainer.paths = (state.head, home) if trainer.best is before else (own.head, trainer.paths)
     if trainer.best is before or inner.blind_spot or ever_exits(trainer.engine, state.policy, trainer.sampler("exits")):
         return
-    way = own.progress.route if problem.terminate is None else "Took LQR about the goal, which never meets the exit."
+    way = own.progress.route if problem.terminate is None else "Took LQR about the goal, as an exit is a failure."
     _go_on_from(run, "after_relaxation", f"Began with a discount of {task.discount:.3g}. {way}")
     state.progress.second_search = "done" if own.progress.second_search == "done" else "none"
 

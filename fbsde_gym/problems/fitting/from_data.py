@@ -45,7 +45,9 @@ def fitted_problem(x: Any, u: Any, x_next: Any, arguments: dict[str, Any]) -> Pr
     else:
         order = _as_order(order, n, [each.values.shape[1] for each in states], x_next, arguments)
         names = as_labels("state_names", arguments["state_names"], "x", n)
-        runs = output_logs.as_runs(logs.even_runs(states, controls, dt, angles), angles, outliers == "drop")
+        output_logs.warn_of_missing_entries([*states, *controls])
+        states = output_logs.without_spikes(states) if outliers == "drop" else states
+        runs = output_logs.as_runs(logs.even_runs(states, controls, dt, angles), angles)
         screening.check_controls(tables.joined("u", [run.u for run in runs]))
         found = hidden_states.fit_hidden_states(runs, order, angles, delay, dt, seed, names)
         model, points = found.model, (found.states, found.controls)

@@ -22,11 +22,13 @@ from fbsde_gym.problems.limits import STATE_LIMIT
 
 _HELD_OUT = 0.2
 _ROWS_PER_VARIABLE = 15
+_TOLD = 3  # readings for each state, from which a held-out run begins
 _MOST_ROWS = 20_000
 _BETTER = 0.6  # times the error: a model of a higher order that is this good shows that a state is missing…
-_CLOSE = 0.01  # …unless the error is already within this share of the readings' spread
-_POOR = 0.7  # of that spread, for an error
-_FLOOR = 1e-4  # of that spread, for the sensors' noise, as the filter works in float32
+_CLOSE = 0.01  # …unless the error is already within this share of the readings' spread…
+_RIVAL = 3.0  # …or a network has an error this many times smaller
+_POOR = 0.5  # of a reading's variance, left unexplained
+_FLOOR = 1e-4  # of a reading's spread, for the sensors' noise, as the filter works in float32
 
 
 class HiddenFit(NamedTuple):
@@ -49,7 +51,8 @@ def fit_hidden_states(
     logs = _as_applied(logs, order, angles, delay)
     rest, held_out = _split(logs)
     trial, found = (identify(each, order, angles, rng) for each in (rest, logs))
-    test = free_runs(trial.model, held_out, len(found.path), told := min(3 * order, len(held_out[0].x) // 3))
+    told = min(_TOLD * order, min(len(run.x) for run in held_out) // 3)
+    test = free_runs(trial.model, held_out, min(len(found.path), max(found.foreseeable, 3 * told)), told)
 
     own, kept = found.model, found.data.logged
     A, seen = own.jacobians(found.path, found.data.u)[0][kept].mean(axis=0), np.isfinite(found.data.y)
@@ -74,7 +77,7 @@ def fit_hidden_states(
     scales = (np.append(by_feature(a, angles), b) for a, b in ((center, u.mean(axis=0)), (spread, u.std(axis=0))))
     model = FittedModel(*scales, own.A * rates, layers, np.diag(noise * spread / dt**0.5), [], fit, angles)  # type: ignore
     runs = [Run(center + spread * run.x, u.mean(axis=0) + u.std(axis=0) * run.u) for run in found.runs]
-    _warn_of_a_poor_fit(found, logs, names)
+    _warn_of_a_poor_fit(found, logs, free_run)
     warn_of_instability(model, runs, dt, names)
     return HiddenFit(model, sensors, *map(np.vstack, zip(*runs, strict=True)))
 
@@ -157,17 +160,18 @@ def _split(logs: list[Run]) -> tuple[list[Run], list[Run]]:
     return rest, [longest.part(slice(cut, None))]
 
 
-def _warn_of_a_poor_fit(found: Identified, logs: list[Run], names: Sequence[str]) -> None:
-    order, angles, p = len(found.model.unit), found.model.angles, len(names)
-    if found.error < _CLOSE:
-        return
-    for higher in range(order + 1, order + p + 2):
-        if (other := linear_fit(logs, higher, angles)).error < _BETTER * found.error and len(other.path) >= len(found.path):
-            share = other.error / found.error
-            warn(f"A state seems to be missing: a model of order={higher} has {share:.0%} of this one's error. Use that.")
-            return
-    if (poor := np.flatnonzero(found.data.mean_squares(found.path) > _POOR**2 * np.nanvar(found.data.y, axis=(0, 1)))).size:
+def _warn_of_a_poor_fit(found: Identified, logs: list[Run], free_run: FreeRun) -> None:
+    """Orders are compared by their linear models, as a network makes up for a missing state only within the log."""
+    order, angles, p = len(found.model.unit), found.model.angles, len(free_run.names)
+    own = linear_fit(logs, order, angles).error if found.error > _CLOSE else 0.0
+    for higher in range(order + 1, order + p + 2) if own else ():
+        other = linear_fit(logs, higher, angles)
+        if other.error < min(_BETTER * own, _RIVAL * found.error) and len(other.path) >= len(found.path):
+            share = f"{other.error / own:.0%} of the error of one of order {order}"
+            return warn(f"A state seems to be missing: a linear model of order={higher} has {share}. Use that order.")
+    unexplained = found.data.mean_squares(found.path) / np.nanvar(found.data.y, axis=(0, 1))
+    if (poor := np.flatnonzero((unexplained > _POOR) | (free_run.error > free_run.spread))).size:
         warn(
-            f"The controls explain less than half of the variance of {names[poor[0]]}. An input or a state may be "
-            "missing, or the controls may act with a delay. Look at problem.fit.plot() before you trust the model."
+            f"The model's free runs hardly follow {free_run.names[poor[0]]}. An input or a state may be missing, the "
+            "controls may act with a delay, or the log may be too short. Look at problem.fit.plot()."
         )

@@ -13,6 +13,7 @@ from fbsde_gym.problems.angles import Angles, features, tangents
 from fbsde_gym.problems.fitting.subspace import Run, regression
 
 _FAR = 1e3  # at which a run that diverges is stopped
+_LINEAR_DECAY = 0.01  # or a short log would fit a fast unstable mode that cancels a stable one
 _PRIOR = 0.1  # that holds the starts near their first estimates, and so fixes the hidden states' units
 _SETTLED = 1e-3  # a smaller gain in the logarithm of the error ends the fit
 _EXACT = 1e-12  # a mean square error that is mere rounding
@@ -42,14 +43,11 @@ class StateSpace:
 
     @property
     def weights(self) -> np.ndarray:
-        """Those that are fitted. Under a network A stays as it is, so a stable model is bounded beyond the data too."""
-        return np.append(self.V, self.U) if self.V.size else self.A.ravel()
+        return np.concatenate([self.A.ravel(), self.V.ravel(), self.U.ravel()])
 
     def with_weights(self, weights: np.ndarray) -> "StateSpace":
-        if not self.V.size:
-            return replace(self, A=weights.reshape(self.A.shape))
-        V, U = np.split(weights, [self.V.size])
-        return replace(self, V=V.reshape(self.V.shape), U=U.reshape(self.U.shape))
+        A, V, U = np.split(weights, np.cumsum([self.A.size, self.V.size]))
+        return replace(self, A=A.reshape(self.A.shape), V=V.reshape(self.V.shape), U=U.reshape(self.U.shape))
 
     def inputs(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return np.concatenate([features(x, self.angles), u, np.ones_like(u[..., :1])], axis=-1)
@@ -71,8 +69,7 @@ class StateSpace:
         gains = (1 - hidden**2)[..., None, :] * (self.U * self.unit).T
         slopes = (eye @ self.A.T + gains @ self.V.T)[..., : n + len(self.angles)] * tangents(x, self.angles)[..., None, :]
         slopes[..., list(self.angles)] += slopes[..., n:]
-        pairs = [(s, gains), (hidden, eye)] if self.V.size else [(s, eye)]
-        parts = (a[..., None, :, None] * b[..., None, :] for a, b in pairs)
+        parts = (a[..., None, :, None] * b[..., None, :] for a, b in ((s, eye), (s, gains), (hidden, eye)))
         return np.eye(n) + slopes[..., :n], np.concatenate([a.reshape(*x.shape, -1) for a in parts], axis=-1)
 
 
@@ -116,10 +113,10 @@ def shoot(
 ) -> tuple[StateSpace, np.ndarray]:
     """The model and its free runs. It minimises the mean logarithm of each reading's squared error.
 
-    `decay` is that of the weights. With None the model stays as it is, and only the starts are fitted.
+    `decay` is the weight decay of the network. With None the model stays as it is, and only the starts are fitted.
     """
     count = 0 if decay is None else len(model.weights)
-    decays, prior = np.full(count, decay or 0.0), _PRIOR / len(starts)
+    decays, prior = np.where(np.arange(count) >= model.A.size, decay or 0.0, _LINEAR_DECAY), _PRIOR / len(starts)
 
     def loss_of(model: StateSpace, starts: np.ndarray) -> tuple[float, np.ndarray]:
         path = model.run(starts, data.u)

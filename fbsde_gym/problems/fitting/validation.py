@@ -13,7 +13,8 @@ from fbsde_gym.problems.fitting.subspace import Run, regression
 _PERSISTENT = 0.3  # the serial correlation of errors, and their share of a step's change, that show a missing state
 _BEYOND_SENSOR_NOISE = range(2, 10)  # the lags that show it where sensor noise rules the first
 _PAST = 4  # steps
-_BETTER, _FEEDBACK = 0.6, 0.85  # at most, the share of a variance that the past leaves, and of a control's the state
+_BETTER = 0.6  # at most, the share of the variance that a model which is told the past leaves
+_E_FOLDS = 10.0  # over a run. A fit to a stable plant gets nowhere near as many.
 _FEWEST_STEPS, _LONG_RUN = 50, 1000  # that show the data to be bounded, and that test the model
 _FAR = 10.0  # ranges of the data
 _HELD = 16  # controls
@@ -39,7 +40,7 @@ def warn_of_a_missing_state(model: FittedModel, data: Transitions, errors: np.nd
 def warn_of_instability(model: FittedModel, runs: list[Run], dt: float, names: Sequence[str]) -> None:
     """`runs` hold whole states, of which the first have `names`. An integrator only drifts, and is let pass."""
     runs = [run for run in runs if len(run.x) >= _FEWEST_STEPS]
-    if not runs or _may_be_unstable([Run(run.x[:, : len(names)], run.u) for run in runs]):
+    if not runs or _show_instability(model, runs, dt):
         return
     x, u = map(np.vstack, zip(*runs, strict=True))
     middle, reach = np.median(x, axis=0), np.ptp(x, axis=0) + 1e-300
@@ -55,22 +56,29 @@ def warn_of_instability(model: FittedModel, runs: list[Run], dt: float, names: S
         step = np.argmax(distances[:, control, i] > _FAR)
         warn(
             f"The model is unstable, and the data are not: under a constant control of {held[control].round(3)}, "
-            f"{names[i]} runs away to {path[step][control, i]:.3g} in {step * dt:.3g} s. Do not trust it over such a "
-            "time. Fit hidden states with order=, or log a longer test that comes to rest at several controls."
+            f"{names[i]} runs away to {path[step][control, i]:.3g} in {step * dt:.3g} s. Unless feedback held the "
+            "plant, do not trust the model over such a time. Try another order=, or log a longer test that comes to rest at several controls."
         )
 
 
-def _may_be_unstable(runs: list[Run]) -> bool:
-    """Whether the runs speed up, or were logged under feedback, which may have held an unstable plant."""
+def growth(jacobians: np.ndarray) -> float:
+    """The largest Lyapunov exponent for a step, of paths with those Jacobians (steps, paths, n, n)."""
+    error, total = np.ones((*jacobians.shape[1:-1], 1)), 0.0
+    for step, A in enumerate(jacobians):
+        size = np.linalg.norm(error := A @ error, axis=1, keepdims=True) + 1e-300
+        error, total = error / size, total + np.log(size).mean() * (step >= len(jacobians) // 2)
+    return total / (len(jacobians) - len(jacobians) // 2)
+
+
+def _show_instability(model: FittedModel, runs: list[Run], dt: float) -> bool:
+    """Whether the runs speed up, or errors grow so fast along them that only feedback can have held the plant."""
     changes = [np.diff(run.x, axis=0) ** 2 for run in runs]
     first, last = (np.mean([each[::way][: len(each) // 5].mean(axis=0) for each in changes], axis=0) for way in (1, -1))
-    x, u = (
-        np.concatenate([np.lib.stride_tricks.sliding_window_view(each, _PAST + 1, axis=0) for each in column])
-        for column in zip(*runs, strict=True)
-    )
-    habit, reaction = u[..., :-1].reshape(len(u), -1), x[..., -2:].reshape(len(x), -1)
-    feedback = _variance_left(np.hstack([habit, reaction]), u[..., -1]) < _FEEDBACK * _variance_left(habit, u[..., -1])
-    return bool((len(runs) > 1 and (last > 4 * first).any()) or feedback.any())
+    x, u = max(runs, key=lambda run: len(run.x)).part(slice(_LONG_RUN))
+    sizes = 1e-4 * (np.ptp(x, axis=0) + 1e-300)
+    slopes = [(model(x + nudge, u, 0.0) - model(x - nudge, u, 0.0)) / sizes for nudge in np.diag(sizes)]
+    jacobians = np.eye(len(sizes)) + dt / 2 * np.stack(slopes, axis=-1)
+    return bool((len(runs) > 1 and (last > 4 * first).any()) or growth(jacobians[:, None]) * len(x) > _E_FOLDS)
 
 
 def _variance_left(inputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
