@@ -1,4 +1,4 @@
-"""Finds the importer for an object of another library. Importers stand above the core, so they are named here lazily."""
+"""Finds the importer for an object of another library. Importers stand above the core, so they load late."""
 
 from importlib import import_module
 from typing import Any

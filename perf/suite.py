@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 sys.path += [str(Path(__file__).parent.parent / folder) for folder in ("examples", "examples/gallery")]
-from gymnasium_classics import MODELS
+from gymnasium_tasks import EPISODES
 from hard_problems import HARD, MORE, PENDULUM
 from table import GALLERY
 
@@ -44,7 +44,7 @@ OTHERS = (
     }
     | HARD
     | MORE
-    | MODELS
+    | {name: lambda name=name: FBSDEAgent(name).problem for name in EPISODES}
 )
 BRIEF = {  # runs of a set length, which show how quickly training gets there
     **{f"brief-cold-{task[5:-3].lower()}": (task, {}, {"warm_start": False}) for task in TASKS[1::2]},

@@ -4,9 +4,10 @@ import re
 import runpy
 from pathlib import Path
 
-import gymnasium as gym
+import mujoco
 import numpy as np
 import pytest
+from exported import Compiled
 from models import BEST_KNOWN
 from PIL import Image
 from scipy import stats
@@ -147,24 +148,29 @@ def test_the_gallerys_exercise_boundary_and_order_levels(gallery, whole_search):
     assert -gallery["GALLERY"]["american_put"]()[1]() == pytest.approx(4.478, abs=0.015)  # Longstaff and Schwartz's
 
 
+RETURNS = {"CartPole-v1": 500, "MountainCar-v0": -99, "MountainCarContinuous-v0": 98}
+RETURNS |= {"InvertedDoublePendulum-v5": 9355, "Swimmer-v5": 345}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "episodes", "least"),
-    [("CartPole-v1", 10, 500), ("MountainCar-v0", 200, -99), ("MountainCarContinuous-v0", 20, 98)],
-)
-def test_gymnasium_classics(example, whole_search, name, episodes, least):
-    assert example("gymnasium_classics")["main"](name, episodes=episodes) >= least
+@pytest.mark.parametrize("name", RETURNS)
+def test_gymnasium_tasks(example, whole_search, name):
+    assert example("gymnasium_tasks")["main"](name)[0] >= RETURNS[name]
 
 
-def test_the_classic_models_take_gymnasiums_steps(example):
-    script = example("gymnasium_classics")
-    for name, build in script["MODELS"].items():
-        env, problem = gym.make(name), build()
-        env.action_space.seed(0)
-        x = script["state_of"](env.reset(seed=0)[0]).astype(float)
-        for action in (env.action_space.sample() for _ in range(8)):
-            x = problem.step(x, action if problem.choices is None else problem.choices[action], None, 0.0)[0]
-            np.testing.assert_allclose(x, script["state_of"](env.step(action)[0]), atol=1e-5)
+@pytest.mark.slow
+def test_arm(example):
+    """The exported C drives MuJoCo's own arm."""
+    script, model = example("arm"), mujoco.MjModel.from_xml_path(str(ROOT / "examples/arm.xml"))
+    assert script["agent"].diagnosis.ok
+    assert Image.open("out/arm.gif").n_frames > 20
+    pilot, data, memory = Compiled(Path("out/arm.c"), "-O0"), mujoco.MjData(model), None
+    data.qpos = script["home"][:4]
+    for goal in ([0.3, 0.25, 0.15], [0.42, -0.2, 0.4]):
+        for _ in range(150):
+            data.ctrl, memory = pilot.predict([*data.qpos, *data.qvel, *goal], memory)
+            mujoco.mj_step(model, data, 5)
+        assert data.site("tool").xpos == pytest.approx(goal, abs=0.002)
 
 
 def test_the_grid_on_a_circle_agrees_with_ilqr_near_the_top(gallery):

@@ -182,7 +182,9 @@ class Evaluation:
         parts += [f"{self.violation_rate:.2%}{of} broke the constraint"] * (self.problem.constraint is not None)
         parts += [f"{round(self.divergence_rate * len(self.costs)):,} diverged"] * (self.divergence_rate > 0)
         if self.problem.simulator is not None:
-            return ", ".join([f"return {figure(-self.mean_cost)}{interval} over {len(self.costs):,} episodes", *parts[1:]])
+            return ", ".join(
+                [f"return {figure(-self.mean_cost)}{interval} over {len(self.costs):,} episodes", *parts[1:]]
+            )
         if self.problem.is_discounted:
             rest = f"about {self.left_out:.2g}".replace("about inf", "an infinite cost, as it outgrows the discount")
             return f"discounted {', '.join(parts)}; the cut-off leaves out {rest}"

@@ -37,7 +37,7 @@ _NAMES = {getattr(casadi, name): name[3:].lower() for name in dir(casadi) if nam
 
 
 def as_function(source: Any, role: Role) -> Any:
-    """Inputs that `vary` or `parameters` name are given those. The others are x, u and t in turn, or the first of them."""
+    """Inputs that `vary` or `parameters` name are given those. The others are x, u and t, in turn."""
     if isinstance(source, casadi.DM):
         return _shaped(source.full(), role)
     if not isinstance(source, casadi.Function):
@@ -101,7 +101,11 @@ def _calls(source: Any) -> Iterator[str]:
 def _replayed(function: Any, vectors: list[np.ndarray], role: Role) -> np.ndarray:
     work, results = dict[int, Node](), np.zeros(function.numel_out(0), dtype=object)
     for k in range(function.n_instructions()):
-        name, taken, made = _NAMES[function.instruction_id(k)], function.instruction_input(k), function.instruction_output(k)
+        name, taken, made = (
+            _NAMES[function.instruction_id(k)],
+            function.instruction_input(k),
+            function.instruction_output(k),
+        )
         if name == "const":
             work[made[0]] = as_node(function.instruction_constant(k))
         elif name == "input":
@@ -117,8 +121,8 @@ def _replayed(function: Any, vectors: list[np.ndarray], role: Role) -> np.ndarra
 
 def _refusal(role: Role, what: str) -> InputError:
     return InputError(
-        f"{role.name} uses {what}, which has no fixed formula here. Write it out: give the right-hand side as the drift "
-        "in place of an integrator, solve an algebraic state by hand, and write a table with casadi.pw_lin."
+        f"{role.name} uses {what}, which has no fixed formula here. Write it out: give the right-hand side as the "
+        "drift in place of an integrator, solve an algebraic state by hand, and write a table with casadi.pw_lin."
     )
 
 

@@ -45,7 +45,12 @@ def _check_the_time_base(system: Any, role: Role) -> None:
     if role.name == "step" and system.isctime(strict=True):
         fix = "Give it to Problem.general as drift, or sample it with control.c2d."
         raise InputError(f"The system is in continuous time (dt=0). {fix}")
-    if role.name == "step" and system.dt not in (None, 0) and system.dt is not True and abs(system.dt / role.dt - 1) > 1e-6:
+    if (
+        role.name == "step"
+        and system.dt not in (None, 0)
+        and system.dt is not True
+        and abs(system.dt / role.dt - 1) > 1e-6
+    ):
         fix = f"Pass dt={system.dt:g}, or sample the system again."
         raise InputError(f"The system's time base is dt={system.dt:g}, and the problem's is dt={role.dt:g}. {fix}")
 
@@ -59,7 +64,9 @@ def _results(system: Any, role: Role, vectors: dict[str, np.ndarray]) -> list[No
         fix = "Write the whole as one control.nlsys."
         raise InputError(f"{role.name} is an interconnection of nonlinear systems, which has no fixed formula. {fix}")
     given = {name: vector.view(_Entries) for name, vector in vectors.items()}
-    params = {name: given[name].reshape(np.shape(a)) if name in role.constants else a for name, a in system.params.items()}
+    params = {
+        name: given[name].reshape(np.shape(a)) if name in role.constants else a for name, a in system.params.items()
+    }
     function = system.outfcn if reads else system.updfcn
     try:
         return flat(given["x"] if function is None else function(given["t"][0], given["x"], given["u"], params))

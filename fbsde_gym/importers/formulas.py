@@ -48,8 +48,8 @@ class Formulas:
             return StoredFunction(self.program, self.shape, 1.0, timed=False)(*arrays)
         if self._scan is None or not all(batch):
             return self.interpreted(*arrays)
-        rows = np.concatenate([np.broadcast_to(a, (*batch, a.shape[-1])) for a in arrays], axis=-1)
-        results = self._scan(rows.reshape(1, -1, rows.shape[-1]).mT, np.zeros((1, 1, 0)))[0, 0]
+        whole = np.concatenate([np.broadcast_to(a, (*batch, a.shape[-1])) for a in arrays], axis=-1)
+        results = self._scan(whole.reshape(1, -1, self._size).mT, np.zeros((1, 1, 0)))[0, 0]
         return results.T.reshape(*batch, *self.shape).astype(np.result_type(*arrays))
 
     def interpreted(self, *arrays: np.ndarray) -> np.ndarray:

@@ -65,6 +65,8 @@ class Planner:
     A large model gets as many guesses as its `operations` allow, and stops improving them at twice that.
     """
 
+    model: Model
+
     def __init__(
         self,
         problem: Problem,

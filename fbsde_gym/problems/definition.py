@@ -151,7 +151,10 @@ class Definition:
         self.sensor_noise = as_vector("sensor_noise", noise, p, "non-negative", repeat=True)
         self.delay = sensors.as_delay(given["delay"], self.steps)
         self.has_sensors = self.observe is not None or bool(self.sensor_noise.any())
-        unknown, inverse = bool(self.vary) or bool(self.disturbances.any()), sensors.as_inverse(given["reconstruct"], self)
+        unknown, inverse = (
+            bool(self.vary) or bool(self.disturbances.any()),
+            sensors.as_inverse(given["reconstruct"], self),
+        )
         self.reconstruct = None if unknown or self.delay or self.sensor_noise.any() else inverse
         self.needs_filter = unknown or (self.has_sensors and self.reconstruct is None)
         self.needs_estimator = self.needs_filter or self.delay > 0

@@ -23,5 +23,6 @@ class Role(NamedTuple):
 def with_plain_functions(given: dict[str, Any], constants: tuple[str, ...], dt: float) -> dict[str, Any]:
     found = {name: module for name in _FORMS if hasattr(module := importer_of(given.get(name)), "as_function")}
     return given | {
-        name: module.as_function(given[name], Role(name, *_FORMS[name], constants, dt)) for name, module in found.items()
+        name: module.as_function(given[name], Role(name, *_FORMS[name], constants, dt))
+        for name, module in found.items()
     }

@@ -32,7 +32,9 @@ def cost_to_beat(problem: Problem, x: np.ndarray, u: np.ndarray) -> float:
     guesses = np.vstack([np.append(problem.x0, problem.idle_control), guesses])
     sizes = np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), 1.0)
     for _ in range(_ITERATIONS):
-        here, *nudged = _change(problem, guesses + _NUDGE * np.eye(len(sizes) + 1, len(sizes), -1)[:, None] * sizes) / usual
+        here, *nudged = (
+            _change(problem, guesses + _NUDGE * np.eye(len(sizes) + 1, len(sizes), -1)[:, None] * sizes) / usual
+        )
         slopes = np.nan_to_num((np.array(nudged) - here).transpose(1, 2, 0) / _NUDGE, posinf=0, neginf=0)
         guesses = guesses - sizes * (np.linalg.pinv(slopes, 1e-6) @ here[..., None])[..., 0].clip(-1, 1)
         guesses[:, n:] = problem.clip_control(np.nan_to_num(guesses[:, n:]))

@@ -30,10 +30,15 @@ def search_for_a_cycle(trainer: Trainer) -> bool:
     """Whether one was found that beats every steady state, and the best policy so far. It is then the best."""
     engine, problem, rng = trainer.engine, trainer.engine.fbsde.problem, stream(trainer.paths.seed, "random search")
     x, u = cycles.random_motion(problem, rng)
-    if not len(x) or not np.mean(problem.cost(x, u) < (bar := cycles.cost_to_beat(problem, x, u))) > RANDOM_SEARCH.often:
+    if (
+        not len(x)
+        or not np.mean(problem.cost(x, u) < (bar := cycles.cost_to_beat(problem, x, u))) > RANDOM_SEARCH.often
+    ):
         return False
     try:
-        method = RandomSearch(engine, scales.initial_policy(problem, engine.fbsde.head, engine.architecture, rng), x, rng)
+        method = RandomSearch(
+            engine, scales.initial_policy(problem, engine.fbsde.head, engine.architecture, rng), x, rng
+        )
     except UntraceableError:
         return False
     work = 1e-10 * method.simulated_steps * engine.model_size / 3  # there is no adjoint

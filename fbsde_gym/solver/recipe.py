@@ -57,8 +57,8 @@ _FULL = (
 )
 _FINE_TUNING = _closing((200, 128, 0.5), (500, 128, 0.8), (800, 256, 0.5), (1500, 512, 0.25), (1500, 1024, 0.1))
 _ON_WHOLE_EPISODES = tuple(
-    Stage(*stage, variance=0.1, adjoint_clip=3.0, warms_up=True, preconditioned=True, budget=budget, may_end=True)
-    for *stage, budget in ((200, 128, 0.1, 4.0), (1000, 128, 0.3, 8.0), (1000, 256, 0.15, 12.0))
+    stage._replace(adjoint_clip=3.0, warms_up=True, preconditioned=True, budget=budget)
+    for stage, budget in zip(_closing((200, 128, 0.1), (1000, 128, 0.3), (1000, 256, 0.15)), (4, 8, 12), strict=True)
 )
 _SCHEDULES = {
     # From a plan that already explains the paths.

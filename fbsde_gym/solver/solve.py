@@ -30,8 +30,8 @@ from fbsde_gym.solver.initialisers import ilqr
 from fbsde_gym.solver.objectives import violation_shares
 from fbsde_gym.solver.policy_iteration.rounds import iterate_policies
 from fbsde_gym.solver.random_search import search_for_a_cycle
-from fbsde_gym.solver.relaxation import ever_exits, relaxed
 from fbsde_gym.solver.recipe import POLICY_ITERATION, RECIPE, SEARCH
+from fbsde_gym.solver.relaxation import ever_exits, relaxed
 from fbsde_gym.solver.sampling import largest_batch, stream
 from fbsde_gym.solver.scales import initial_policy
 from fbsde_gym.solver.search import second_search
@@ -76,8 +76,16 @@ class Run:
     @property
     def may_try_others(self) -> bool:
         """Routes for an infinite horizon, straight after the first policy."""
-        free = self.iterations is None and self.settings.init == "auto" and not self.settings.obstacle_to_policy_iteration
-        return free and self.has_chosen and self.task.is_endless and self.task.choices is None and not self.state.progress.smooth
+        free = (
+            self.iterations is None and self.settings.init == "auto" and not self.settings.obstacle_to_policy_iteration
+        )
+        return (
+            free
+            and self.has_chosen
+            and self.task.is_endless
+            and self.task.choices is None
+            and not self.state.progress.smooth
+        )
 
     @property
     def in_the_loop(self) -> bool:
@@ -182,7 +190,10 @@ def _solve_a_relaxation(run: Run) -> None:
     finally:  # Ctrl-C too keeps the best
         home, before, state.progress.iterations = trainer.paths, trainer.best, own.progress.iterations
         if own.history:
-            policy, trainer.simulated_steps = own.policy.lasting(problem.steps), trainer.simulated_steps + inner.trainer.simulated_steps
+            policy, trainer.simulated_steps = (
+                own.policy.lasting(problem.steps),
+                trainer.simulated_steps + inner.trainer.simulated_steps,
+            )
             engine = run.engines.enter_context(run.open_engine(settings.fbsde(problem, own.head), policy))
             trainer.paths = replace(home, engine=engine)
             trainer.consider(policy)
@@ -387,7 +398,10 @@ PHASES = (
     Phase(_solve_a_relaxation, lambda run: run.may_try_others, lambda run: 0.6 * _before_the_loop(run)),
     Phase(_iterate_policies, lambda run: run.blind_spot or run.compares),
     Phase(_descend_and_search, lambda run: not (run.in_the_loop or run.compares), _before_the_loop),
-    Phase(_look_again, lambda run: not (run.in_the_loop or run.iterations or run.state.progress.compared or run.state.progress.smooth)),
+    Phase(
+        _look_again,
+        lambda run: not (run.in_the_loop or run.iterations or run.state.progress.compared or run.state.progress.smooth),
+    ),
     Phase(_check_the_strategy, share=_before_the_loop),
     Phase(_close_the_loop, lambda run: run.task.needs_estimator),
     Phase(_conclude),

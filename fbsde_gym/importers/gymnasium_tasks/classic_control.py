@@ -112,7 +112,13 @@ def acrobot(env: Any) -> Model:
     def height(x: Array) -> Array:
         return -namespace(x).cos(x[..., 0]) - namespace(x).cos(x[..., 0] + x[..., 1]) - 1 - _JUST_OVER
 
-    arguments = {"step": step, "diffusion": diffusion if noise > 0 else 0, "cost": 1, "g": -1, "terminate": height}
+    arguments: dict[str, Any] = {
+        "step": step,
+        "diffusion": diffusion if noise > 0 else 0,
+        "cost": 1,
+        "g": -1,
+        "terminate": height,
+    }
     arguments |= {"choices": torques, "dt": dt, "x0": np.zeros(4), "control_names": ["torque (N m)"], **_with_angles(2)}
     arguments |= {"state_names": ["shoulder (rad)", "elbow (rad)", "shoulder rate (rad/s)", "elbow rate (rad/s)"]}
     reach = np.array([np.pi, np.pi, *fastest / 2])

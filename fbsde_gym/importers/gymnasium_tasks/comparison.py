@@ -17,10 +17,10 @@ def check_against_the_environment(problem: Problem, simulator: GymnasiumSimulato
     """After RK4, MuJoCo's positions of bodies are those of the last stage. Hence the room for what is read off them."""
     rng, model, env = np.random.default_rng(0), simulator.model, simulator.make()
     vars(env.unwrapped).update(dict.fromkeys(model.calm, 0.0))
-    x = rng.uniform(*model.box, (_TRIALS, problem.state_dim))
+    x = rng.uniform(model.box[0], model.box[1], (_TRIALS, problem.state_dim))
     x[::4] = problem.draw_starts(rng, _TRIALS // 4)
     if problem.choices is None:
-        actions: Any = rng.uniform(*problem.action_box, (_TRIALS, problem.control_dim))
+        actions: Any = rng.uniform(problem.action_box[0], problem.action_box[1], (_TRIALS, problem.control_dim))
     else:
         actions = rng.integers(len(problem.choices), size=_TRIALS)
     rows = []

@@ -59,13 +59,15 @@ class _Plant:
             "control_dim": robot.control_dim,
             "u_bounds": robot.u_bounds,
             "x0": robot.x0[self.kept],
-            "angles": [self.kept.index(i) for i in np.flatnonzero(turning)],
+            "angles": [self.kept.index(i) for i in np.flatnonzero(turning).tolist()],
             "state_names": [robot.state_names[i] for i in self.kept],
             "control_names": robot.control_names,
         }
         arguments |= {"dt": dt, "integrator": "rk4", "substeps": self.substeps, "draw": self.draw}
         ends = np.where(model.jnt_limited, model.jnt_range.T, [[-np.inf], [np.inf]])
-        box = np.hstack([np.clip(model.qpos0 + [[-reach], [reach]], *ends), np.outer([-1, 1], [_SPEED] * model.nv)])
+        box = np.hstack(
+            [np.clip(np.add.outer([-reach, reach], model.qpos0), *ends), np.outer([-1, 1], [_SPEED] * model.nv)]
+        )
         own = arguments, self.constants.read, box[:, self.kept], self.get_state, self.set_state
         return Model(*own, reward_on_arrival=lambda x, u, following: reward(following, u))
 

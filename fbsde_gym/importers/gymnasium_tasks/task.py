@@ -60,11 +60,14 @@ def refuse_changing_wrappers(env: gym.Env) -> None:
 
 def problem_of(env: gym.Env) -> Problem:
     """With its time limit and its range of actions. Other wrappers are not looked at."""
-    core, modules = env.unwrapped, [kind.__module__.removeprefix("gymnasium.envs.") for kind in type(env.unwrapped).__mro__]
+    core, modules = (
+        env.unwrapped,
+        [kind.__module__.removeprefix("gymnasium.envs.") for kind in type(env.unwrapped).__mro__],
+    )
     env_id = next((env_id for env_id, (module, _) in TASKS.items() if module in modules), None)
     if env_id is None:
         raise _unknown(core.spec.id if core.spec else type(core).__name__)
-    limits = [layer._max_episode_steps for layer in layers(env) if isinstance(layer, gym.wrappers.TimeLimit)]
+    limits: Any = [layer._max_episode_steps for layer in layers(env) if isinstance(layer, gym.wrappers.TimeLimit)]
     steps = as_count("max_episode_steps", min(limits or [gym.spec(env_id).max_episode_steps]), MAX_STEPS, least=2)
     boxes: Any = [layer.action_space for layer in layers(env) if isinstance(layer, gym.wrappers.RescaleAction)]
     actions = np.array([boxes[0].low, boxes[0].high]) if boxes else None
@@ -83,7 +86,8 @@ def stored(settings: dict[str, Any]) -> Problem:
     check_choice("Gymnasium task", settings["id"], TASKS)
     env = made(settings["id"], max_episode_steps=settings["steps"])
     usual = problem_of(env)
-    assert usual.simulator is not None and usual.simulator.settings is not None
+    assert usual.simulator is not None
+    assert usual.simulator.settings is not None
     check_keywords(settings["constants"], usual.simulator.settings["constants"], "constant")
     if settings["constants"] == usual.simulator.settings["constants"] and settings["actions"] is None:
         return usual
@@ -106,7 +110,13 @@ def _problem(simulator: GymnasiumSimulator, name: str) -> Problem:
     starts = np.array([env.reset() and model.get_state(env) for _ in range(_STARTS)])
     arguments = _within_the_action_space(model, env.action_space, simulator.actions)
     duration = simulator.steps * arguments["dt"]
-    arguments |= {"horizon": math.inf, "discount": 0, "cutoff": duration, "start": partial(_resampled, starts), "name": name}
+    arguments |= {
+        "horizon": math.inf,
+        "discount": 0,
+        "cutoff": duration,
+        "start": partial(_resampled, starts),
+        "name": name,
+    }
     constructor: Any = Problem.discrete if "step" in arguments else Problem.general
     return constructor(**{"draw": simulator.draw} | arguments)
 

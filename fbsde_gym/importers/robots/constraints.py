@@ -75,7 +75,7 @@ def limit_rows(model: Any, qpos: np.ndarray, qvel: np.ndarray) -> Iterator[Row]:
             below, above = qpos[first] - low, high - qpos[first]
             jacobian, distance = np.array([select(less(below, above), 1.0, -1.0)]), minimum(below, above)
         dofs, depth = slice(dof, dof + len(jacobian)), float(model.jnt_margin[joint]) - distance
-        impedance, (stiffness, damping) = _impedance(model.jnt_solimp[joint], depth), _gains(model, "jnt", joint)
+        impedance, (stiffness, damping) = _impedance(model.jnt_solimp[joint], depth), _gains(model, "jnt", int(joint))
         onset = clipped(depth * (1 / (_ONSET * max(float(model.jnt_solimp[joint, 2]), _THINNEST))), 0.0, 1.0)
         weight = _weight(model, dof, impedance) * apply("detach", onset)
         yield Row(dofs, jacobian, weight, stiffness * impedance * depth - damping * (jacobian @ qvel[dofs]))

@@ -83,7 +83,7 @@ def _touching(model: Any) -> str:
     related = (parent[:, None] == weld) & (weld > 0) & is_on(model, "filterparent")
     excluded = np.isin((body[:, None] << 16) + body, model.exclude_signature)
     matching, apart = (model.geom_contype[:, None] & model.geom_conaffinity) > 0, related | excluded
-    pairs = np.argwhere(matching & (weld[:, None] != weld) & ~apart & ~apart.T).tolist()
+    pairs: list[Any] = np.argwhere(matching & (weld[:, None] != weld) & ~apart & ~apart.T).tolist()
     pairs += zip(model.pair_geom1, model.pair_geom2, strict=True)
     if not pairs:
         return ""

@@ -48,8 +48,8 @@ class Scene:
             return at.clip(-4 * width, 5 * width).tolist()
 
         surface.fill(PAPER)
-        for line in pixels((self._grid(origin) - origin) @ self._axes.T):
-            pygame.draw.line(surface, FAINT, *line, max(1, width // 600))
+        for start, end in pixels((self._grid(origin) - origin) @ self._axes.T):
+            pygame.draw.line(surface, FAINT, start, end, max(1, width // 600))
         solids = [(_in_the_world(data, each.body, each.triangles), each.color) for each in self._shapes]
         solids += [(ball(point, 0.016 * self._size.max()), np.divide(GREEN, 255)) for point in points]
         solids = [((triangles - origin) @ self._axes.T, color) for triangles, color in solids if len(triangles)]

@@ -4,7 +4,7 @@ Vectors are in their own link's frame, and torques are about its origin.
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,11 +69,13 @@ def on_the_joints(links: list[Link], poses: list[Frame], wrenches: Iterable[Wren
 def mass_matrix(links: list[Link], poses: list[Frame], armature: np.ndarray) -> np.ndarray:
     """Its lower triangle."""
     matrix = np.zeros((len(armature), len(armature)), dtype=object)
-    carried = [[link.mass, link.moment, link.inertia] for link in links]
+    carried: list[list[Any]] = [[link.mass, link.moment, link.inertia] for link in links]
     for number, link in reversed(list(enumerate(links))):
         mass, moment, inertia = carried[number]
         for dof, axis in enumerate(link.axes, start=link.dof):
-            needed = (mass * axis, cross(moment, axis)) if link.kind == "slide" else (cross(axis, moment), inertia @ axis)
+            needed = (
+                (mass * axis, cross(moment, axis)) if link.kind == "slide" else (cross(axis, moment), inertia @ axis)
+            )
             wrench = Wrench(number, *needed)
             while wrench.link != WORLD:
                 matrix[dof, links[wrench.link].dofs] = _along(links[wrench.link], *wrench[1:])

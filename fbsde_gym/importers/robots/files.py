@@ -43,13 +43,15 @@ def _of_a_urdf(root: ET.Element, path: Path) -> Any:
     # Every link keeps its name, and one without an <inertial> has no mass.
     compiler.attrib |= {"fusestatic": "false", "discardvisual": "false", "strippath": "false", "meshdir": ""}
     compiler.attrib.setdefault("inertiafromgeom", "false")
-    followers = {}
+    followers: dict[Any, Any] = {}
     for joint in root.findall("joint"):
         if (mimic := joint.find("mimic")) is not None:
             joint.remove(mimic)
             followers |= {joint.get("name"): mimic} if joint.get("type") in _DRIVEN else {}
     spec = mujoco.MjSpec.from_string(ET.tostring(root, encoding="unicode"))
-    efforts = {joint.get("name"): joint.find("limit") for joint in root.findall("joint") if joint.get("type") in _DRIVEN}
+    efforts = {
+        joint.get("name"): joint.find("limit") for joint in root.findall("joint") if joint.get("type") in _DRIVEN
+    }
     for name in (joint.name for joint in spec.joints if joint.name in efforts):
         if (mimic := followers.get(name)) is not None:
             equality = spec.add_equality(type=mujoco.mjtEq.mjEQ_JOINT, name1=name, name2=mimic.get("joint"))

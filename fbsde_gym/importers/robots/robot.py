@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fbsde_gym.checks import InputError, check_choice, require_extra
+from fbsde_gym.checks import InputError, as_floats, check_choice, require_extra
 from fbsde_gym.files import PathLike
 from fbsde_gym.hints import Numbers
 from fbsde_gym.importers.formulas import Formulas, inputs
@@ -115,7 +115,8 @@ class Robot:
         Raises:
             ValueError: if x has another shape.
         """
-        self._scene.draw(surface, as_batch("x", x, len(self.x0))[: self.model.nq], np.reshape(points, (-1, 3)))
+        qpos = as_batch("x", x, len(self.x0))[: self.model.nq]
+        self._scene.draw(surface, qpos, as_floats("points", points).reshape(-1, 3))
 
     @cached_property
     def _frames(self) -> dict[str, Frame]:
@@ -140,4 +141,6 @@ _RATES = (["vx", "vy", "vz", "ωx", "ωy", "ωz"], ["ωx", "ωy", "ωz"], ["rate
 
 def _state_names(model: Any) -> list[str]:
     joints = [(model.joint(i).name or f"joint {i}", kind) for i, kind in enumerate(model.jnt_type)]
-    return [f"{name} {part}".strip() for parts in (_COORDINATES, _RATES) for name, kind in joints for part in parts[kind]]
+    return [
+        f"{name} {part}".strip() for parts in (_COORDINATES, _RATES) for name, kind in joints for part in parts[kind]
+    ]

@@ -19,7 +19,7 @@ class Frame(NamedTuple):
     turn: np.ndarray
     offset: np.ndarray
 
-    def moved(self, position: np.ndarray, quaternion: np.ndarray = np.eye(4)[0]) -> "Frame":
+    def moved(self, position: np.ndarray, quaternion: Any = (1.0, 0.0, 0.0, 0.0)) -> "Frame":
         return Frame(self.link, snapped(self.turn @ rotation(quaternion)), _cleaned(self.offset + self.turn @ position))
 
 
@@ -59,7 +59,7 @@ class Tree:
         self.links, self.bodies = list[Link](), [Frame(WORLD, np.eye(3), np.zeros(3))]
         for body in range(1, model.nbody):
             frame = self.bodies[model.body_parentid[body]].moved(model.body_pos[body], model.body_quat[body])
-            for joint in np.flatnonzero(model.jnt_bodyid == body):
+            for joint in np.flatnonzero(model.jnt_bodyid == body).tolist():
                 frame = self._add_joint(model, joint, frame)
             self.bodies.append(frame)
         self.centres = [*map(Frame.moved, self.bodies, model.body_ipos, model.body_iquat)]

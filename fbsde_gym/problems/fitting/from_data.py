@@ -27,7 +27,10 @@ def fitted_problem(x: Any, u: Any, x_next: Any, arguments: dict[str, Any]) -> Pr
     check_choice("outliers", outliers := arguments.pop("outliers", "drop"), ["drop", "keep"])
     scheme = Integrator.checked(arguments.get("integrator"), arguments.get("substeps", 1), dt)
     n, order = np.size(arguments["x0"]), arguments.pop("order", None)
-    angles, delay = as_index_set("angles", arguments.get("angles"), n), as_delay(arguments.get("delay", 0), MOST_DELAY + 1)
+    angles, delay = (
+        as_index_set("angles", arguments.get("angles"), n),
+        as_delay(arguments.get("delay", 0), MOST_DELAY + 1),
+    )
     states, controls = tables.trajectories(x, u, n, stacked=x_next is None)
     if arguments.pop("control_dim", m := controls[0].values.shape[1]) != m:
         raise InputError(f"u has {m} columns, which is not control_dim.")
@@ -62,9 +65,13 @@ def _as_order(order: Any, n: int, widths: list[int], x_next: Any, arguments: dic
     if x_next is not None:
         raise InputError("Hidden states are fitted to whole trajectories. With order, leave out x_next.")
     if set(widths) != {n}:
-        raise InputError(f"With order, x0 gives just the readings. It has {n} entries, and the log {widths[0]} columns.")
+        raise InputError(
+            f"With order, x0 gives just the readings. It has {n} entries, and the log {widths[0]} columns."
+        )
     if given := [name for name in ("observe", "reconstruct", "quaternions") if arguments.get(name) is not None]:
-        raise InputError(f"With order, the log's columns are the readings, and are plain numbers. Leave out {given[0]}.")
+        raise InputError(
+            f"With order, the log's columns are the readings, and are plain numbers. Leave out {given[0]}."
+        )
     try:
         return as_count("order", order, _HIGHEST_ORDER, least=n)
     except InputError as error:
@@ -80,7 +87,7 @@ def _check_that_only_readings_count(problem: Problem, readings: int, x: np.ndarr
     functions |= {"constraint": problem.constraint and (lambda x: problem.violation(x, 0.0, u))}
     for name, function in functions.items():
         if function is not None and not np.array_equal(function(x), function(other), equal_nan=True):
-            warn(f"{name} depends on the hidden states, which have no set meaning or unit. Let it read x[..., :{readings}].")
+            warn(f"{name} depends on the hidden states, whose units are arbitrary. Let it read x[..., :{readings}].")
 
 
 def _fit_the_step(
@@ -96,7 +103,7 @@ def _fit_the_step(
     if (noisy := np.flatnonzero(sensor_noise.serial_correlation(data, errors) < 0)).size:
         data, gain = sensor_noise.filtered(data, errors)
         warn(
-            f"The readings of {', '.join(names[i] for i in noisy)} carry sensor noise, which would bias the drift, so "
+            f"The readings of {', '.join(names[i] for i in noisy.tolist())} carry sensor noise, which would bias the drift, so "
             "the model is fitted to filtered states. It is less precise, and a controller will meet the same noise."
         )
         model, errors = fit(data)

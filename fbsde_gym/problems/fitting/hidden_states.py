@@ -1,7 +1,6 @@
 """`from_data` with an `order`: a model whose first states are the readings, and whose others are hidden."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from fbsde_gym.problems.fitting.logs import resolution
 from fbsde_gym.problems.fitting.model import Fit, FittedModel
 from fbsde_gym.problems.fitting.noise_levels import noise_levels
 from fbsde_gym.problems.fitting.regression import coverage
+from fbsde_gym.problems.fitting.shooting import StateSpace
 from fbsde_gym.problems.fitting.subspace import Run
 from fbsde_gym.problems.fitting.validation import warn_of_instability
 from fbsde_gym.problems.limits import STATE_LIMIT
@@ -36,6 +36,7 @@ class HiddenFit(NamedTuple):
     sensor_noise: np.ndarray
     states: np.ndarray  # (rows, order): along the data
     controls: np.ndarray
+    names: Sequence[str]  # of the readings
 
 
 def fit_hidden_states(
@@ -44,42 +45,50 @@ def fit_hidden_states(
     """The report is of a fit to four fifths of the log. The model is then fitted again, to all of it."""
     logs, rng = _within_the_limits(logs, order, names), np.random.default_rng(seed)
     y, u = map(np.vstack, zip(*(run.filled for run in logs), strict=True))
-    (p, m), turning = (y.shape[1], u.shape[1]), np.isin(np.arange(order), angles)
+    p, turning = y.shape[1], np.isin(np.arange(order), angles)
     center = np.where(turning, 0.0, np.pad(y.mean(axis=0), (0, order - p)))
     spread = np.where(turning, 1.0, np.pad(y.std(axis=0), (0, order - p), constant_values=1))
-    logs = [Run((run.x - center[:p]) / spread[:p], (run.u - u.mean(axis=0)) / u.std(axis=0)) for run in logs]
-    logs = _as_applied(logs, order, angles, delay)
-    rest, held_out = _split(logs)
+    usual, size = u.mean(axis=0), u.std(axis=0)
+    logs = [Run((run.x - center[:p]) / spread[:p], (run.u - usual) / size) for run in logs]
+    rest, held_out = _split(logs := _as_applied(logs, order, angles, delay))
     trial, found = (identify(each, order, angles, rng) for each in (rest, logs))
-    told = min(_TOLD * order, min(len(run.x) for run in held_out) // 3)
-    test = free_runs(trial.model, held_out, min(len(found.path), max(found.foreseeable, 3 * told)), told)
+    *paths, lengths = _on_held_out_data(trial.model, held_out, min(len(found.path), found.foreseeable))
+    logged, predicted = (center[:p] + spread[:p] * each for each in paths)
+    free_run = FreeRun(logged, predicted, lengths, y.std(axis=0), dt, tuple(names))
 
-    own, kept = found.model, found.data.logged
-    A, seen = own.jacobians(found.path, found.data.u)[0][kept].mean(axis=0), np.isfinite(found.data.y)
-    size = found.data.mean_squares(found.path) ** 0.5
-    guess = np.concatenate([0.1 * size.mean() * own.unit / own.unit[:p].mean(), 0.3 * size])
-    noise, sensors, _ = noise_levels(A, found.data.errors(found.path), seen & kept[..., None], guess)
+    (noise, sensors), own = _noise_of(found), found.model
     sensors = np.maximum(sensors.clip(_FLOOR) * spread[:p], resolution(y) / 12**0.5)
-
-    compared = test.data.logged.T & (np.arange(len(test.path)) >= told)
-    logged = np.stack([Run(each, each).filled.x for each in test.data.y.swapaxes(0, 1)])
-    compared &= compared.cumsum().reshape(compared.shape) <= MOST_ROWS
-    paths = (center[:p] + spread[:p] * each[compared] for each in (logged, test.path[..., :p].swapaxes(0, 1)))
-    lengths = tuple(int(count) for count in compared.sum(axis=1) if count)
-    free_run = FreeRun(*paths, lengths=lengths, spread=y.std(axis=0), dt=dt, names=tuple(names))  # type: ignore[misc]
-
-    points = rng.permutation(own.inputs(found.path, found.data.u)[kept][:, :-1])
-    landmarks, radius = coverage(points, own.inputs(_nearby(found, noise, rng), found.data.u)[kept][:, :-1])
-    sizes = noise * spread, own.unit * spread, noise * spread
-    fit = Fit(len(y), sum(len(run.x) for run in held_out), *sizes, landmarks, radius, free_run, readings=p)
-    rates = own.unit * spread / dt
+    visited, nearby = (
+        own.inputs(x, found.data.u)[found.data.logged][:, :-1] for x in (found.path, _nearby(found, noise, rng))
+    )
+    sizes, covered = (noise * spread, own.unit * spread, noise * spread), coverage(rng.permutation(visited), nearby)
+    fit = Fit(len(y), sum(len(run.x) for run in held_out), *sizes, *covered, free_run, readings=p)
+    rates, root = own.unit * spread / dt, np.diag(noise * spread / dt**0.5)
     layers = [own.V, np.vstack([own.U * rates, np.zeros(order)])] if own.V.size else []
-    scales = (np.append(by_feature(a, angles), b) for a, b in ((center, u.mean(axis=0)), (spread, u.std(axis=0))))
-    model = FittedModel(*scales, own.A * rates, layers, np.diag(noise * spread / dt**0.5), [], fit, angles)  # type: ignore
-    runs = [Run(center + spread * run.x, u.mean(axis=0) + u.std(axis=0) * run.u) for run in found.runs]
+    scales = np.append(by_feature(center, angles), usual), np.append(by_feature(spread, angles), size)
+    model = FittedModel(*scales, own.A * rates, layers, root, [], fit, angles)
+
+    runs = [Run(center + spread * run.x, usual + size * run.u) for run in found.runs]
     _warn_of_a_poor_fit(found, logs, free_run)
     warn_of_instability(model, runs, dt, names)
-    return HiddenFit(model, sensors, *map(np.vstack, zip(*runs, strict=True)))
+    return HiddenFit(model, sensors, *map(np.vstack, zip(*runs, strict=True)), names)
+
+
+def _on_held_out_data(model: StateSpace, logs: list[Run], length: int) -> tuple[np.ndarray, np.ndarray, tuple]:
+    """The readings, the model's free runs, and their lengths, without the steps from which each begins."""
+    told = min(_TOLD * len(model.unit), min(len(run.x) for run in logs) // 3)
+    _, data, path = free_runs(model, logs, max(length, 3 * told), told)
+    compared = data.logged.T & (np.arange(len(path)) >= told)
+    compared &= compared.cumsum().reshape(compared.shape) <= MOST_ROWS
+    logged = np.stack([Run(each, each).filled.x for each in data.y.swapaxes(0, 1)])[compared]
+    lengths = tuple(int(count) for count in compared.sum(axis=1) if count)
+    return logged, path.swapaxes(0, 1)[compared][:, : logged.shape[1]], lengths
+
+
+def _noise_of(found: Identified) -> list[np.ndarray]:
+    (model, data, path), size = found, found.data.mean_squares(found.path) ** 0.5
+    guess = np.append(0.1 * size.mean() * model.unit / model.unit[: len(size)].mean(), 0.3 * size)
+    return noise_levels(model.jacobians(path, data.u)[0][data.logged].mean(axis=0), data.errors(path), data.seen, guess)
 
 
 def with_whole_states(found: HiddenFit, arguments: dict[str, Any], dt: float) -> dict[str, Any]:
@@ -97,7 +106,7 @@ def with_whole_states(found: HiddenFit, arguments: dict[str, Any], dt: float) ->
             whole[name] = np.append(as_vector(name, arguments[name], p, repeat=True), np.full(order - p, hidden))
     if arguments.get("target") is not None:
         whole["target"] = _at_rest(found, as_vector("target", arguments["target"], p), dt)
-    whole["state_names"] = [*found.model.fit.free_run.names, *(f"hidden state {i + 1}" for i in range(order - p))]  # type: ignore[union-attr]
+    whole["state_names"] = [*found.names, *(f"hidden state {i + 1}" for i in range(order - p))]
     return arguments | whole
 
 
@@ -116,7 +125,8 @@ def _at_rest(found: HiddenFit, readings: np.ndarray, dt: float) -> np.ndarray:
         return np.split(np.append(readings, usual + spread * scaled), [found.states.shape[1]])
 
     def motion(scaled: np.ndarray) -> np.ndarray:
-        return np.append(model(*whole(scaled), 0.0) * dt / model.fit.change, 0.03 * scaled)
+        x, u = whole(scaled)
+        return np.append(model(x, u, 0.0) * dt / model.fit.change, 0.03 * scaled)
 
     return whole(least_squares(motion, np.zeros(len(usual))).x)[0]
 

@@ -72,10 +72,10 @@ def identify(logs: list[Run], order: int, angles: Angles, rng: np.random.Generat
         if best.error < _EXACT or (lengths is _LENGTHS and best.error < _GOOD and best.is_full_length):
             break
         start = linear if lengths is not _LENGTHS else linear_fit(logs, order, angles, lengths[0])
-        lengths = lengths if start.is_full_length or lengths is _LENGTHS else (len(start.path),)
+        tried = lengths if start.is_full_length or lengths is _LENGTHS else [len(start.path)]
         found: list[Identified] = []
         while len(found) < (_NETWORKS if not found or _beats(min(found, key=_drift), best, decay) else 2):
-            found.append(_lengthened(start.model.widened(_WIDTH, rng), logs, start.runs, lengths, decay))
+            found.append(_lengthened(start.model.widened(_WIDTH, rng), logs, start.runs, tried, decay))
         if _beats(typical := _most_typical(found), best, decay):
             best = typical
     return best
@@ -111,7 +111,9 @@ def _most_typical(found: list[Identified]) -> Identified:
     return found[np.lexsort([[each.error for each in found], distances])[0]]
 
 
-def _lengthened(model: StateSpace, logs: list[Run], runs: list[Run], lengths: Sequence[int], decay: float) -> Identified:
+def _lengthened(
+    model: StateSpace, logs: list[Run], runs: list[Run], lengths: Sequence[int], decay: float
+) -> Identified:
     """`runs` hold a first estimate of the whole state."""
     rows, found = sum(len(run.x) for run in logs), None
     work = rows * logs[0].x.shape[1] * len(model.weights) ** 2

@@ -34,7 +34,9 @@ class Transitions(NamedTuple):
         """All rows, as the runs in which they follow one another."""
         following, chains = {before: row for row, before in enumerate(self.previous.tolist())}, []
         unplaced = set(range(len(self.x)))
-        for row in np.argsort(self.previous >= 0, kind="stable").tolist():  # what is left after the first rows is a cycle
+        for row in np.argsort(
+            self.previous >= 0, kind="stable"
+        ).tolist():  # what is left after the first rows is a cycle
             chain = []
             while row in unplaced:
                 unplaced.remove(row)
@@ -53,7 +55,9 @@ class Transitions(NamedTuple):
         return self._replace(x_next=self.x + change, angles=angles) if angles else self
 
 
-def even_runs(states: list[Table], controls: list[Table], dt: float, angles: Angles) -> list[tuple[np.ndarray, ...]]:
+def even_runs(
+    states: list[Table], controls: list[Table], dt: float, angles: Angles
+) -> list[tuple[np.ndarray, np.ndarray]]:
     """Trajectories of x and u whose rows are dt apart."""
     for number, (path, applied) in enumerate(zip(states, controls, strict=True)):
         if len(path.values) - len(applied.values) not in (0, 1):

@@ -58,7 +58,9 @@ class Fit:
     def __repr__(self) -> str:
         if self.readings is not None:
             hidden = len(self.error) - self.readings
-            return f"Fitted to {self.transitions:,} rows, with {hidden} hidden state{'s' * (hidden != 1)}. {self.free_run}"
+            return (
+                f"Fitted to {self.transitions:,} rows, with {hidden} hidden state{'s' * (hidden != 1)}. {self.free_run}"
+            )
         errors, changes = (np.array2string(values, precision=3) for values in (self.error, self.change))
         return (
             f"Fitted to {self.transitions:,} transitions. On {self.held_out:,} held out, the next state's rms error "

@@ -77,7 +77,9 @@ def _held_out(data: Transitions, rng: np.random.Generator) -> list[np.ndarray]:
     return parts[: 1 + np.searchsorted(np.cumsum([len(part) for part in parts]), wanted)]
 
 
-def _free_run(model: FittedModel, data: Transitions, held: list[np.ndarray], dt: float, names: Sequence[str]) -> FreeRun:
+def _free_run(
+    model: FittedModel, data: Transitions, held: list[np.ndarray], dt: float, names: Sequence[str]
+) -> FreeRun:
     held = held[: np.searchsorted(np.cumsum([len(part) for part in held]), MOST_ROWS, "right")]
     lengths, far = np.array([len(part) for part in held]), _FAR * np.abs(data.x).max(axis=0)
     rows = np.array([np.pad(part, (0, lengths.max() - len(part)), "edge") for part in held])

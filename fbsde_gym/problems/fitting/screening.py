@@ -88,7 +88,7 @@ def _on_a_limit(data: Transitions, outlying: np.ndarray) -> np.ndarray:
     for i, way in np.ndindex(data.x.shape[1], 2):
         rows = np.flatnonzero(plausible & (change[:, i] <= change[~outlying, i].max()))
         rows = rows[np.argsort((both[:, rows, i] * (1 - 2 * way)).min(axis=0))]
-        chance = (1 + outlying.mean()) / 3  # the end reaches as far as outliers are more frequent than this
+        chance = 0.05 + 2 * outlying.mean()  # the end reaches as far as outliers are more frequent than this
         if (excess := np.cumsum(outlying[rows] - chance)).max(initial=0) >= _FEWEST_ON_A_LIMIT * (1 - chance):
             depths = (both[:, rows, i] * (1 - 2 * way)).min(axis=0)
             found[rows[depths <= depths[excess.argmax()] + np.median(change[rows[: excess.argmax() + 1], i])]] = True

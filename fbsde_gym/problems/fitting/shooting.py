@@ -67,7 +67,9 @@ class StateSpace:
         s, n = self.inputs(x, u), len(self.unit)
         hidden, eye = np.tanh(s @ self.V), np.diag(self.unit)
         gains = (1 - hidden**2)[..., None, :] * (self.U * self.unit).T
-        slopes = (eye @ self.A.T + gains @ self.V.T)[..., : n + len(self.angles)] * tangents(x, self.angles)[..., None, :]
+        slopes = (eye @ self.A.T + gains @ self.V.T)[..., : n + len(self.angles)] * tangents(x, self.angles)[
+            ..., None, :
+        ]
         slopes[..., list(self.angles)] += slopes[..., n:]
         parts = (a[..., None, :, None] * b[..., None, :] for a, b in ((s, eye), (s, gains), (hidden, eye)))
         return np.eye(n) + slopes[..., :n], np.concatenate([a.reshape(*x.shape, -1) for a in parts], axis=-1)
@@ -127,7 +129,9 @@ def shoot(
     for _ in range(iterations):
         weight = (data.mean_squares(path) * data.seen.sum(axis=(0, 1)).clip(1) * data.y.shape[-1]) ** -0.5
         J = _sensitivities(model, path, data, count) * (data.seen * weight)[..., None]
-        J, errors = (a.swapaxes(0, 1).reshape(len(starts), -1, a.shape[-1]) for a in (J, (data.errors(path) * weight)[..., None]))
+        J, errors = (
+            a.swapaxes(0, 1).reshape(len(starts), -1, a.shape[-1]) for a in (J, (data.errors(path) * weight)[..., None])
+        )
         shared, own, flat = J[..., :count], J[..., count:], J.reshape(-1, J.shape[-1])[:, :count]
         H, g = flat.T @ flat + np.diag(decays), flat.T @ errors.ravel() + decays * model.weights[:count]
         mixed, blocks = own.mT @ shared, own.mT @ own + prior * np.eye(starts.shape[1])

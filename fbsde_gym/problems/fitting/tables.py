@@ -1,5 +1,6 @@
 """Tables of logged numbers as users hold them: arrays, lists, tensors, and the columns of data frames."""
 
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,9 +35,7 @@ def pieces(name: str, given: Any, n: int, stacked: bool) -> list[Table]:
 
 def table(name: str, given: Any) -> Table:
     if _are_columns(given):
-        import pandas as pd
-
-        given = pd.concat(given, axis=1)
+        given = sys.modules["pandas"].concat(given, axis=1)
     if not _is_pandas(given):
         return Table(_numbers(name, given))
     frame = given.to_frame() if given.ndim == 1 else given

@@ -57,7 +57,8 @@ def warn_of_instability(model: FittedModel, runs: list[Run], dt: float, names: S
         warn(
             f"The model is unstable, and the data are not: under a constant control of {held[control].round(3)}, "
             f"{names[i]} runs away to {path[step][control, i]:.3g} in {step * dt:.3g} s. Unless feedback held the "
-            "plant, do not trust the model over such a time. Try another order=, or log a longer test that comes to rest at several controls."
+            "plant, do not trust the model over such a time. Try another order=, or log a longer test that comes to "
+            "rest at several controls."
         )
 
 

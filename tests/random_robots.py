@@ -64,3 +64,17 @@ def error_of_qacc(robot, datas):
     x, u = np.array([[*each.qpos, *each.qvel] for each in datas]), np.array([each.ctrl for each in datas])
     theirs = np.array([each.qacc for each in datas])
     return np.abs(robot.drift(x, u)[:, robot.model.nq :] - theirs).max(axis=1) / (1 + np.abs(theirs).max(axis=1))
+
+
+def serial_arm(joints):
+    """With limits, a motor on each joint, and axes that take turns."""
+    links = "".join(
+        f'<body pos="0.02 0 {1 / joints}"><joint name="j{i}" axis="{i % 2} {1 - i % 2} 0.3" range="-150 150"/>'
+        f'<geom type="capsule" fromto="0 0 0 0.02 0 {1 / joints}" size="0.03" contype="0"/>'
+        for i in range(joints)
+    )
+    motors = "".join(f'<motor joint="j{i}" gear="20" ctrlrange="-1 1"/>' for i in range(joints))
+    return mujoco.MjModel.from_xml_string(
+        '<mujoco><default><joint damping="1" armature="0.1"/></default>'
+        f"<worldbody>{links}{'</body>' * joints}</worldbody><actuator>{motors}</actuator></mujoco>"
+    )
