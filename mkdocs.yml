@@ -39,6 +39,7 @@ nav:
   - From a model to a real plant: plant.md
   - Using it:
       - own-problem.md
+      - importing.md
       - models.md
       - warnings.md
       - endless.md

@@ -20,6 +20,7 @@ PAGES = [
     path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in path.read_text("utf-8")
 ]
 SLOW_PAGES = "risk.md", "constraints.md", "learnt-dynamics.md", "tutorial.md", "own-problem.md", "plant.md", "ends.md"
+SLOW_PAGES += ("importing.md",)
 
 
 @pytest.fixture
@@ -148,7 +149,7 @@ def test_the_gallerys_exercise_boundary_and_order_levels(gallery, whole_search):
     assert -gallery["GALLERY"]["american_put"]()[1]() == pytest.approx(4.478, abs=0.015)  # Longstaff and Schwartz's
 
 
-RETURNS = {"CartPole-v1": 500, "MountainCar-v0": -99, "MountainCarContinuous-v0": 98}
+RETURNS = {"MountainCar-v0": -99, "MountainCarContinuous-v0": 98}
 RETURNS |= {"InvertedDoublePendulum-v5": 9355, "Swimmer-v5": 345}
 
 
@@ -284,6 +285,8 @@ def check_the_constraint(page, printed):
 def check_the_learnt_model(page, printed):
     learnt = FBSDEAgent.load("learnt.safetensors")
     assert cost(learnt, page["true"]) == pytest.approx(BEST_KNOWN["FBSDEPendulumConstrained-v0"], rel=0.02)
+    assert page["baking"].fit.free_run_error < 0.3
+    assert evaluate(page["baker"], page["baking"], 8).states[:, -1, 0] == pytest.approx(70, abs=1)
 
 
 def least_cost_of_the_tank(brim):
@@ -345,7 +348,13 @@ def check_the_tug(page, printed):
     assert "100.0% ended" in printed
 
 
+def check_the_imports(page, printed):
+    assert "return 500.000" in printed
+    assert float(printed.split()[-1]) == pytest.approx(ILQRAgent(page["oscillator"]).learn().nominal_cost, rel=0.003)
+
+
 CHECKS = {
+    "importing.md": check_the_imports,
     "ends.md": check_the_tug,
     "plant.md": check_the_plant,
     "tutorial.md": check_the_tutorial,
@@ -375,7 +384,7 @@ def test_the_manuals_code_fits_its_pages():
 )
 def test_the_manuals_code_gives_what_it_says(page, monkeypatch, tmp_path, capsys, request):
     monkeypatch.chdir(tmp_path)
-    if page.name in ("plant.md", "ends.md"):
+    if page.name in ("plant.md", "ends.md", "importing.md"):
         request.getfixturevalue("whole_search")
     variables = {"__name__": "page"}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), variables)
