@@ -17,9 +17,9 @@ settings.load_profile("quick")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _own_kernel_cache(tmp_path_factory):
-    folder = tmp_path_factory.getbasetemp()
-    os.environ["FBSDE_GYM_CACHE"] = str((folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "kernels")
+def _own_kernel_cache(pytestconfig):
+    """The quick and the slow tests share it."""
+    os.environ["FBSDE_GYM_CACHE"] = str(pytestconfig.cache.mkdir("kernels"))
 
 
 @pytest.fixture(autouse=True)

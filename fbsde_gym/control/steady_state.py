@@ -29,7 +29,7 @@ MOST_UNKNOWNS = 30  # the step's length grows as their cube
 # Of the largest curvature. Where many steady states cost the same, the one with the nearest control is taken.
 _STATE_DAMPING, _CONTROL_DAMPING, _HELD = 1e-5, 1e-3, 1e3
 _ON_A_BOUND = 1e-3  # of a control's scale
-_HELD_LENGTH, _CURVED = 4.0, 2.0
+_HELD_LENGTH, _CURVED = 4.0, 1.0
 _REDUNDANT = 1e-12  # of a row's squared length
 Vector = list[Node]
 

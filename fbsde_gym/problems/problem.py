@@ -405,7 +405,7 @@ class Problem:
         """
         from fbsde_gym.problems.fitting.from_data import fitted_problem
 
-        return fitted_problem(x, u, x_next, dict(arguments))
+        return fitted_problem(Problem.general, x, u, x_next, dict(arguments))
 
     def _part_of_the_model(self, name: str) -> Any:
         if name == "fit" and "model" in vars(self):

@@ -83,7 +83,7 @@ def test_evaluate_repeats_the_environments_own_episodes(agents):
         (lambda a: FBSDEAgent(TASK, batch_size=10**6, network="lstm"), "GiB"),
         (lambda a: FBSDEAgent(gym.make(TASK, noise_scale=0), objective="paper"), "Γ does not exist"),
         (lambda a: FBSDEAgent(gym.make(TASK, start_spread=1), objective="paper"), "one start"),
-        (lambda a: FBSDEAgent(gym.make("Pendulum-v1")), "Expected a Problem"),
+        (lambda a: FBSDEAgent(object()), "Expected a Problem"),
         (lambda a: FBSDEAgent.pretrained("FBSDEPendulum"), "Did you mean 'FBSDEPendulum-v0'"),
         (lambda a: DPAgent("FBSDECartPole-v0"), "needs two states"),
         (lambda a: DPAgent(TASK, points=10**6), "points must be"),

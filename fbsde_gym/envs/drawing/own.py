@@ -15,7 +15,7 @@ _AREA = 0, 46, WIDTH, HEIGHT - 108  # between the title and the gauges
 def draw(canvas: Canvas, problem: Problem, moment: Moment) -> None:
     """As any function of a problem, it is given the parameters that it names."""
     given = problem.parameter_box.layout.split(moment.parameters[-1])
-    named = {name: value for name, value in given.items() if name in signature(problem.draw).parameters}
+    named = {name: value[()] for name, value in given.items() if name in signature(problem.draw).parameters}
     try:
         problem.draw(canvas.part(*_AREA), np.array(moment.states[-1]), np.array(moment.u), moment.t, **named)
     except InputError:

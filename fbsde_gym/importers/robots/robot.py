@@ -1,10 +1,12 @@
 """A robot's equations of motion, from its file."""
 
+from __future__ import annotations
+
 import copy
 import os
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +17,9 @@ from fbsde_gym.importers.formulas import Formulas, inputs
 from fbsde_gym.importers.robots.tree import Frame, Tree, in_the_world
 from fbsde_gym.problems.functions import as_batch
 from fbsde_gym.tracing.arrays import Array
+
+if TYPE_CHECKING:
+    import pygame
 
 
 class Robot:
@@ -102,7 +107,9 @@ class Robot:
             self._places[name] = Formulas([state], in_the_world(self._tree.poses(state), self._frames[name]).offset)
         return self._places[name](as_batch("x", x, len(self.x0)))
 
-    def draw(self, surface: Any, x: Numbers, u: Any = None, t: float = 0.0, *, points: Numbers = ()) -> None:
+    def draw(
+        self, surface: pygame.Surface, x: Numbers, u: Numbers | None = None, t: float = 0.0, *, points: Numbers = ()
+    ) -> None:
         """Draw the robot, as `Problem`'s `draw` does. A problem whose drift is `robot.drift` does so by itself.
 
         Args:

@@ -20,7 +20,9 @@ class Frame(NamedTuple):
     offset: np.ndarray
 
     def moved(self, position: np.ndarray, quaternion: Any = (1.0, 0.0, 0.0, 0.0)) -> "Frame":
-        return Frame(self.link, snapped(self.turn @ rotation(quaternion)), _cleaned(self.offset + self.turn @ position))
+        return Frame(
+            self.link, snapped(self.turn @ rotation(np.array(quaternion))), _cleaned(self.offset + self.turn @ position)
+        )
 
 
 @dataclass

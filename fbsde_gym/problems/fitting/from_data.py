@@ -1,8 +1,8 @@
-"""From logged data to the arguments of `Problem.general`."""
+"""From logged data to a problem, which `Problem.general` builds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,14 +13,14 @@ from fbsde_gym.problems.fitting.conversion import for_integrator
 from fbsde_gym.problems.fitting.model import FittedModel
 from fbsde_gym.problems.fitting.regression import fit_model
 from fbsde_gym.problems.fitting.subspace import Run
-from fbsde_gym.problems.problem import Problem
 from fbsde_gym.problems.sensors import MOST_DELAY, as_delay, as_index_set
 from fbsde_gym.steps.integrators import Integrator, implied_drift
 
+Built = TypeVar("Built")
 _HIGHEST_ORDER = 20
 
 
-def fitted_problem(x: Any, u: Any, x_next: Any, arguments: dict[str, Any]) -> Problem:
+def fitted_problem(general: Callable[..., Built], x: Any, u: Any, x_next: Any, arguments: dict[str, Any]) -> Built:
     if missing := [name for name in ("cost", "x0", "horizon", "dt") if name not in arguments]:
         raise InputError(f"Problem.from_data also needs {', '.join(missing)}.")
     dt, seed = as_number("dt", arguments["dt"], "positive"), as_seed(arguments.pop("seed", 0))
@@ -56,7 +56,7 @@ def fitted_problem(x: Any, u: Any, x_next: Any, arguments: dict[str, Any]) -> Pr
         model, points = found.model, (found.states, found.controls)
         arguments = hidden_states.with_whole_states(found, arguments, dt)
     model = model if scheme.is_one_euler_step else for_integrator(model, scheme, *points)
-    problem = Problem.general(**arguments | model.arguments)
+    problem = general(**arguments | model.arguments)
     _check_that_only_readings_count(problem, n, *points)
     return problem
 
@@ -78,7 +78,7 @@ def _as_order(order: Any, n: int, widths: list[int], x_next: Any, arguments: dic
         raise InputError(f"{error} It counts all states, of which the readings are the first {n}.") from None
 
 
-def _check_that_only_readings_count(problem: Problem, readings: int, x: np.ndarray, u: np.ndarray) -> None:
+def _check_that_only_readings_count(problem: Any, readings: int, x: np.ndarray, u: np.ndarray) -> None:
     if problem.state_dim == readings:
         return
     x, u = (each[:: 1 + len(each) // 64] for each in (x, u))
@@ -103,7 +103,7 @@ def _fit_the_step(
     if (noisy := np.flatnonzero(sensor_noise.serial_correlation(data, errors) < 0)).size:
         data, gain = sensor_noise.filtered(data, errors)
         warn(
-            f"The readings of {', '.join(names[i] for i in noisy.tolist())} carry sensor noise, which would bias the drift, so "
+            f"The readings of {', '.join(np.take(names, noisy))} carry sensor noise, which would bias the drift, so "
             "the model is fitted to filtered states. It is less precise, and a controller will meet the same noise."
         )
         model, errors = fit(data)

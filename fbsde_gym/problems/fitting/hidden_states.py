@@ -71,7 +71,8 @@ def fit_hidden_states(
     runs = [Run(center + spread * run.x, usual + size * run.u) for run in found.runs]
     _warn_of_a_poor_fit(found, logs, free_run)
     warn_of_instability(model, runs, dt, names)
-    return HiddenFit(model, sensors, *map(np.vstack, zip(*runs, strict=True)), names)
+    states, controls = map(np.vstack, zip(*runs, strict=True))
+    return HiddenFit(model, sensors, states, controls, names)
 
 
 def _on_held_out_data(model: StateSpace, logs: list[Run], length: int) -> tuple[np.ndarray, np.ndarray, tuple]:
