@@ -92,6 +92,7 @@ class Planner:
                 notify("planning by finite differences, which is slow, as the traced model differs from your functions")
                 self.model = Model(problem)
                 self.found = self._search(seed, guesses)
+        self._was_cut_short = self.model.operations >= 2 * operations  # then a rival may just not have converged
         self._budget = iterations, tolerance, always  # agents pickle their planner
 
     def plan(self, rank: int = 0, theta: float = 0.0, inflation: float = 1.0) -> Plan:
@@ -139,7 +140,8 @@ class Planner:
 
     def lone_best(self) -> list[float]:
         """The costs of the local minima, if others come near the best and only one guess found it."""
-        return self.found.cost.tolist() if self.rivals and self.times_found == 1 and len(self.found.cost) > 1 else []
+        lone = self.rivals and self.times_found == 1 and len(self.found.cost) > 1 and not self._was_cut_short
+        return self.found.cost.tolist() if lone else []
 
     def tied_ends(self, rng: np.random.Generator, guesses: int) -> np.ndarray:
         """The final states (count, n) of those among so many new guesses that end up as cheap as the best plan."""

@@ -14,11 +14,12 @@ import numpy as np
 
 from fbsde_gym.tracing.derivatives import pull_back
 from fbsde_gym.tracing.graph import ZERO, Node, apply, in_order
-from fbsde_gym.tracing.program import ON_NODES, Program, flatten
+from fbsde_gym.tracing.program import MOST_INSTRUCTIONS, ON_NODES, Program, flatten
 
 _KNOWN: ContextVar[dict[Any, "Subroutine"] | None] = ContextVar("subroutines", default=None)
 _SHORTEST = 100  # instructions. Fewer are quicker written out.
 Mask = tuple[bool, ...]
+_LONGEST_ADJOINT = 4 * MOST_INSTRUCTIONS  # so that a function which is not too long has one
 
 
 @contextmanager
@@ -64,7 +65,7 @@ class Subroutine:
             inputs, seeds = _inputs(self.inputs), [Node("input") if there else ZERO for there in given]
             slopes = iter(pull_back(self.program.replay(inputs), seeds, _where(inputs, wanted)))
             inputs += _where(seeds, given)
-            program = flatten(inputs, [next(slopes) if there else ZERO for there in wanted])
+            program = flatten(inputs, [next(slopes) if there else ZERO for there in wanted], _LONGEST_ADJOINT)
             self._adjoints[given, wanted] = Subroutine(program, len(inputs))
         at = [apply("detach", arg) for arg in args] if self._linearised else args
         return self._adjoints[given, wanted]([*at, *_where(cotangents, given)])
