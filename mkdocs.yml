@@ -49,6 +49,7 @@ nav:
       - risk.md
       - constraints.md
       - learnt-dynamics.md
+      - research.md
       - deployment.md
       - environments.md
   - Results:

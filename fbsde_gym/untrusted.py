@@ -10,6 +10,10 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from fbsde_gym.checks import InputError, array_fault
 
 
+class MismatchError(InputError):
+    """The file is sound, and what was given with it does not fit."""
+
+
 class DamageError(Exception):
     """Says what is wrong with a file's contents. `reading` adds the file's name and the remedy."""
 
@@ -42,6 +46,8 @@ def reading(path: object, remedy: str = "Copy or train it again.") -> Iterator[N
     """Whatever goes wrong with the file's values in this block, the caller gets an `InputError` that names it."""
     try:
         yield
+    except MismatchError:
+        raise
     except Exception as error:
         kind = "" if isinstance(error, DamageError | InputError) else f"{type(error).__name__}: "
         reason = (str(error).strip().splitlines() or [""])[0][:300].rstrip(".")

@@ -11,6 +11,7 @@ from exported import Compiled
 from models import BEST_KNOWN
 from PIL import Image
 from scipy import stats
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from fbsde_gym import DPAgent, FBSDEAgent, ILQRAgent, evaluate
 from fbsde_gym.solver.recipe import POLICY_ITERATION, SEARCH
@@ -20,7 +21,7 @@ PAGES = [
     path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in path.read_text("utf-8")
 ]
 SLOW_PAGES = "risk.md", "constraints.md", "learnt-dynamics.md", "tutorial.md", "own-problem.md", "plant.md", "ends.md"
-SLOW_PAGES += ("importing.md",)
+SLOW_PAGES += "importing.md", "research.md"
 
 
 @pytest.fixture
@@ -233,6 +234,18 @@ def test_waypoints(example):
     assert Image.open("out/waypoints.gif").n_frames > 100
 
 
+@pytest.mark.slow
+def test_policy_gradient(example):
+    assert example("policy_gradient")["main"]() < 1.02 * BEST_KNOWN["FBSDEPendulum-v0"]
+
+
+@pytest.mark.slow
+def test_paper_loss(example):
+    script = example("paper_loss")
+    for found in (script["y0"], script["paths"].costs.mean()):
+        assert found.item() == pytest.approx(BEST_KNOWN["FBSDEPendulum-v0"], rel=0.05)
+
+
 def test_heavy_pendulum():
     path = ROOT / "examples/heavy_pendulum.toml"
     assert evaluate(FBSDEAgent(path).learn(700), path).success_rate > 0.85
@@ -353,7 +366,14 @@ def check_the_imports(page, printed):
     assert float(printed.split()[-1]) == pytest.approx(ILQRAgent(page["oscillator"]).learn().nominal_cost, rel=0.003)
 
 
+def check_the_research(page, printed):
+    assert page["start"].grad.abs().min() > 0
+    assert cost(page["agent"], page["task"]) == pytest.approx(BEST_KNOWN[page["task"]], rel=0.01)
+    assert EventAccumulator("runs/silu").Reload().Scalars("cost")[-1].step == 100
+
+
 CHECKS = {
+    "research.md": check_the_research,
     "importing.md": check_the_imports,
     "ends.md": check_the_tug,
     "plant.md": check_the_plant,

@@ -1,4 +1,4 @@
-"""Under any two features, the environment, both engines, `predict`, C and ONNX take the same path on the same noise."""
+"""Under any two features, the environment, `rollout`, both engines, `predict`, C and ONNX take the same path."""
 
 import warnings
 from dataclasses import replace
@@ -11,7 +11,7 @@ import torch
 from exported import COMPILER, Compiled, InONNX
 from gymnasium.utils import seeding
 
-from fbsde_gym import FBSDEAgent, Problem, SDEEnv, evaluate, namespace
+from fbsde_gym import FBSDEAgent, Problem, SDEEnv, evaluate, namespace, rollout
 from fbsde_gym.checks import InputError
 from fbsde_gym.envs.episode import draw_episodes
 from fbsde_gym.solver.engines.compiled.engine import CompiledEngine
@@ -154,6 +154,14 @@ def assert_one_path(features, folder):
     states, readings, costs = map(np.array, zip(*episodes, strict=True))
     np.testing.assert_allclose(states[..., : task.state_dim], batch.states, atol=1e-6)
     np.testing.assert_allclose(costs @ task.weights, batch.costs, rtol=1e-6)
+
+    memory = [None]
+
+    def on_tensors(observations):
+        actions, memory[0] = agent.predict(observations.numpy(), memory[0])
+        return torch.tensor(actions)
+
+    np.testing.assert_allclose(rollout(task, on_tensors, EPISODES).costs, batch.costs, rtol=1e-5)
 
     informed = agent.settings.fbsde(task.fully_observed, agent._state.head)
     loop = replace(informed, through=agent._state.controller(task))

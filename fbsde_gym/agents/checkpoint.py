@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveInt
 
 from fbsde_gym.agents.storage import Contents
-from fbsde_gym.checks import as_seed
+from fbsde_gym.checks import InputError, as_seed
 from fbsde_gym.control.networks import Architecture, Policy
 from fbsde_gym.control.offset_free import TargetScales
 from fbsde_gym.control.trained_range import TrainedRange
@@ -20,9 +20,10 @@ from fbsde_gym.solver.initialisers import INITIALISERS, name_of
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.solver.state import Progress, TrainState, undeclared_angles, with_angles
-from fbsde_gym.untrusted import Record, require, require_array
+from fbsde_gym.untrusted import MismatchError, Record, require, require_array
 
 _POLICY = {"weights": "weights", "center": "center", "spread": "spread", "z_scale": "z_scale", "base": "guide"}
+_PROBED = "network/outputs"
 _CURRENT, _PLAN, _RANGE, _TARGET = "current/", "plan/", "range", "target/"
 # Under an infinite horizon these tables are stored as one row.
 _BY_STEP = [prefix + _POLICY[name] for prefix in ("", _CURRENT) for name in ("center", "spread", "base")]
@@ -52,7 +53,7 @@ class _Header(Record):
 def describe(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays."""
     state, shape, init = saved.state, saved.state.policy.architecture, name_of(saved.settings.init)
-    header = {
+    header: dict[str, Any] = {
         "settings": vars(saved.settings) | {"hidden": shape.hidden, "init": init if init in INITIALISERS else "auto"},
         "seed": saved.seed,
         "value": None if math.isnan(state.value) else state.value,
@@ -66,6 +67,9 @@ def describe(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "angles": state.angles,
     }
     arrays = _arrays_of(state.policy, "")
+    if shape.own:
+        header["settings"] |= {"network": "own", "hidden": "auto"}
+        arrays[_PROBED] = shape.own.probed(state.policy.weights[shape.own_weights])
     if state.current is not None and not state.current.fault(shape):
         arrays |= _arrays_of(state.current, _CURRENT)
     if state.plan is not None:
@@ -79,14 +83,21 @@ def describe(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return header, arrays
 
 
-def restore(contents: Contents) -> Saved:
+def check_network(contents: Contents, network: Any) -> None:
+    """A checkpoint holds no code, so a network of the user's own must be given again."""
+    if (_PROBED in contents.arrays) != (network is not None):
+        fix = "Pass the same function again, as in load(path, network=…)." if network is None else "Leave network out."
+        raise InputError(f"This agent has a {'network of your own' if network is None else 'built-in network'}. {fix}")
+
+
+def restore(contents: Contents, network: Any = None) -> Saved:
     """Raises, for `untrusted.reading`, unless every field and array is what it must be."""
     task, (_, version, stored, arrays) = contents.problem, contents
     for migrate in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
         stored = migrate(stored)
     header, arrays = _Header.checked(stored), dict(arrays)
     require(set(header.settings) <= {field.name for field in fields(Settings)}, "it has settings that are unknown")
-    settings, angles = Settings(**header.settings), tuple(header.angles)
+    settings, angles = Settings(**header.settings | ({"network": network} if network else {})), tuple(header.angles)
     settings.check(task)
     require(not angles or set(angles) <= set(undeclared_angles(task)), "its task is not periodic in its angles")
     problem = with_angles(task, angles).fully_observed
@@ -103,6 +114,12 @@ def restore(contents: Contents) -> Saved:
     for key in arrays.keys() & _BY_STEP if shape.stationary else ():
         require(arrays[key].shape[:1] == (1,), f"{key} is not one row")
         arrays[key] = arrays[key].repeat(problem.steps, axis=0)
+    if shape.own:
+        weights, probed = arrays["weights"], arrays.pop(_PROBED)
+        if len(weights) != shape.size or not np.allclose(
+            shape.own.probed(weights[shape.own_weights]), probed, 1e-3, 1e-4
+        ):
+            raise MismatchError("network builds another module than the one that this agent was trained with.")
     policy, value = _policy(arrays, "", shape), math.nan if header.value is None else header.value
     current = _policy(arrays, _CURRENT, shape) if _CURRENT + "weights" in arrays else None
     plan = None if header.plan_cost is None else _plan(arrays, problem, header.plan_cost)

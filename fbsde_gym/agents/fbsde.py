@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
@@ -303,6 +304,7 @@ class FBSDEAgent(ControllerAgent):
         path: PathLike,
         env: Task | None = None,
         *,
+        network: Callable[[int, int], torch.nn.Module] | None = None,
         engine: str = "auto",
         device: str | torch.device = "cpu",
         threads: int | None = None,
@@ -314,6 +316,7 @@ class FBSDEAgent(ControllerAgent):
         Args:
             path: the checkpoint file.
             env: its task. By default the built-in or fitted task that the file describes.
+            network: the function that built its network, if that was your own. By default none.
             engine: "compiled", "torch", or "auto" for the compiled one wherever it applies. By default "auto".
             device: where the torch engine trains. By default "cpu".
             threads: how many train. By default every core, or the limit set by OMP_NUM_THREADS or
@@ -327,8 +330,9 @@ class FBSDEAgent(ControllerAgent):
                 missing.
         """
         contents = storage.load(path, "fbsde", env)
+        checkpoint.check_network(contents, network)
         with reading(path):
-            settings, seed, state, diagnosis = checkpoint.restore(contents)
+            settings, seed, state, diagnosis = checkpoint.restore(contents, network)
         agent = cls(contents.problem, seed=seed, engine=engine, device=device, threads=threads, **vars(settings))
         agent._state, agent.diagnosis = state, diagnosis
         return agent

@@ -1,8 +1,9 @@
-"""The three networks, as one flat vector of weights.
+"""The networks, as one flat vector of weights.
 
 N steps. The inputs are the states' features, and under CVaR the cost so far. The outputs are z, and then any others.
 A layer is one matrix whose rows are its inputs, then the bias, then (LSTM) its own last output.
 The vector holds the layers (under "fc", one set for each step or run of steps), then z₀, then y₀ (1).
+A user's module is followed by one linear layer, which begins at zero. In the vector, that layer comes first.
 """
 
 import operator
@@ -32,6 +33,7 @@ class Architecture:
     stride: int = 1  # the steps in a row that share one "fc" network
     stationary: bool = False  # one "mlp" or "lstm" without the time, whose scales are the same at every step
     signals: np.ndarray | None = field(default=None, compare=False)  # (N, any): more time inputs, until it is `folded`
+    own: Any = field(default=None, compare=False)  # an `OwnNetwork`, which takes the place of the hidden layers
 
     @property
     def recurrent(self) -> bool:
@@ -56,6 +58,8 @@ class Architecture:
 
     @cached_property
     def layer_shapes(self) -> list[tuple[int, int]]:
+        if self.own:
+            return [(self.outputs + 1, self.outputs)]
         pairs = zip(self.input_sizes, self.hidden, strict=False)
         inner = [(n + 1 + width, 4 * width) if self.recurrent else (n + 1, width) for n, width in pairs]
         return [*inner, (self.hidden[-1] + 1, self.outputs)]
@@ -67,7 +71,16 @@ class Architecture:
 
     @property
     def network_size(self) -> int:
-        return self.copies * self.layer_offsets[-1]
+        return self.own_weights.stop
+
+    @property
+    def own_weights(self) -> slice:
+        return slice(first := self.copies * self.layer_offsets[-1], first + (self.own.size if self.own else 0))
+
+    @property
+    def work(self) -> int:
+        """About how many multiplications it takes for one input."""
+        return self.layer_offsets[-1] + (self.own.work if self.own else 0)
 
     @property
     def size(self) -> int:
@@ -85,7 +98,7 @@ class Architecture:
 
     def layers(self, weights: Array) -> list[Array]:
         """Views of shape (copies, rows, columns)."""
-        table = weights[: self.network_size].reshape(self.copies, -1)
+        table = weights[: self.own_weights.start].reshape(self.copies, -1)
         spans = zip(self.layer_offsets, self.layer_shapes, strict=False)
         return [table[:, at : at + rows * columns].reshape(-1, rows, columns) for at, (rows, columns) in spans]
 
@@ -99,6 +112,8 @@ class Architecture:
             if self.recurrent:
                 layer[:, inputs, width : 2 * width] = 1  # the forget gate starts open
         last[:] = rng.normal(0, 1e-3, last.shape[1:])
+        if self.own:
+            weights[self.own_weights] = self.own.initial_weights(rng)
         return weights
 
 
@@ -162,7 +177,8 @@ class Network:
         self._clock, self._z_scale = xp.asarray(shape.clock), xp.asarray(policy.z_scale)
         self._base = [] if policy.base is None else [xp.asarray(policy.base[:, at].copy()) for at in (slice(-1), -1)]
         self._z0 = weights[shape.network_size : -1]
-        sized = zip(shape.layers(weights), shape.input_sizes, strict=True)
+        self._own = shape.own and shape.own.function(weights[shape.own_weights])
+        sized = zip(shape.layers(weights), [shape.outputs] if shape.own else shape.input_sizes, strict=True)
         self._layers = [(layer[:, :n], layer[:, n], layer[:, n + 1 :]) for layer, n in sized]
         # Split by step once: autograd is slow to index one big tensor at every step.
         self._by_step = list(zip(*(zip(*parts, strict=True) for parts in self._layers), strict=True))
@@ -189,6 +205,7 @@ class Network:
             layers, times = tuple((a[copy], b[copy], None) for a, b, _ in self._layers), _row_by_row
         *inner, (matrix, bias, _) = layers
         remembered: list[Array] = []
+        signal = self._own(signal) if self._own else signal
         for number, (inputs, inner_bias, recurrent) in enumerate(inner):
             signal = times(signal, inputs) + inner_bias
             if shape.recurrent:

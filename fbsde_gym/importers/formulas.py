@@ -49,7 +49,7 @@ class Formulas:
         if self._scan is None or not all(batch):
             return self.interpreted(*arrays)
         whole = np.concatenate([np.broadcast_to(a, (*batch, a.shape[-1])) for a in arrays], axis=-1)
-        results = self._scan(whole.reshape(1, -1, self._size).mT, np.zeros((1, 1, 0)))[0, 0]
+        results = self._scan.once(whole.reshape(-1, self._size).T)
         return results.T.reshape(*batch, *self.shape).astype(np.result_type(*arrays))
 
     def interpreted(self, *arrays: np.ndarray) -> np.ndarray:

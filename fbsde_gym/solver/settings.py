@@ -1,7 +1,7 @@
 """What a training run can be told. The defaults are in `agents/fbsde.toml`."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypedDict
 
 import numpy as np
@@ -26,7 +26,7 @@ _WIDEST_LAYER = 4096
 class SettingsKeywords(TypedDict, total=False):
     """`Settings` as keywords, for editors and type checkers."""
 
-    network: Literal["fc", "lstm", "mlp"]
+    network: Literal["fc", "lstm", "mlp"] | Callable[[int, int], Any]
     objective: Literal["robust", "paper"]
     hidden: int | Sequence[int] | Literal["auto"]
     batch_size: int | Literal["auto"]
@@ -44,9 +44,10 @@ class SettingsKeywords(TypedDict, total=False):
 
 @dataclass
 class Settings:
-    network: str
+    network: Any
     """"fc" (one small network per step), "lstm" or "mlp" (one network of x and t). Under an infinite horizon no
-    network sees the time, so "fc" and "mlp" are the same."""
+    network sees the time, so "fc" and "mlp" are the same. Or a function `network(inputs, outputs)` that builds a
+    torch module of your own, which is used as "mlp" is."""
     objective: str
     """"robust" is E[J] + λ Var[Y]. "paper" is Algorithm 1's E[(Y − y₀)²] with weight decay."""
     hidden: Any
@@ -79,7 +80,12 @@ class Settings:
     of steps."""
 
     def __post_init__(self) -> None:
-        check_choice("network", self.network, NETWORKS)
+        if not callable(self.network):
+            check_choice("network", self.network, NETWORKS)
+        elif hasattr(self.network, "parameters") and not isinstance(self.network, type):
+            raise InputError("network must build the module, as in network=lambda inputs, outputs: module(…).")
+        elif not isinstance(self.hidden, str):
+            raise InputError("hidden sets the widths of a built-in network. With a network of your own, leave it out.")
         check_choice("objective", self.objective, OBJECTIVES)
         name_of(self.init)
         if not isinstance(self.hidden, str) or self.hidden != "auto":
@@ -148,8 +154,8 @@ class Settings:
             raise InputError(f"The constraint is infeasible: x0 already breaks it. {fix}")
 
     def suit_the_search(self, problem: Problem) -> bool:
-        """A window lacks an LSTM's memory, and entropic risk is no sum over steps."""
-        return not (self.risk_aversion or self.network == "lstm")
+        """A window lacks an LSTM's memory, and entropic risk is no sum over steps. It is too slow in torch."""
+        return not (self.risk_aversion or self.network == "lstm" or callable(self.network))
 
     @property
     def obstacle_to_policy_iteration(self) -> str:
@@ -157,6 +163,7 @@ class Settings:
         causes = {
             "risk_aversion, which is no sum over steps. Use cvar": self.risk_aversion,
             'an LSTM, whose memory is no part of the state. Use network="fc" or "mlp"': self.network == "lstm",
+            'a network of your own. Use network="fc" or "mlp"': callable(self.network),
             'the paper\'s objective. Use "robust"': self.objective == "paper",
             'an initialiser of your choice. Use init="auto"': self.init != "auto",
         }
@@ -176,6 +183,7 @@ class Settings:
         # A layer narrower than the state cannot feed every component back.
         timeless = head in SCORING and not any(function.uses_time for function in problem.model.functions)
         kind = "mlp" if (problem.is_endless or timeless) and self.network == "fc" else self.network
+        kind = "own" if callable(kind) else kind
         width = max(32 if kind == "mlp" else 16, 16 * -(-problem.state_dim * 5 // 64))
         if for_search or head in SCORING or name_of(self.init) == "actor_critic":
             width = max(width, SEARCH.width)
@@ -183,6 +191,15 @@ class Settings:
         sizes = problem.geometry.size + bool(self.cvar), output_count(problem, head), problem.steps
         stride = 1 if paper or kind != "fc" else -(-problem.steps // _most_networks(problem))
         shape = Architecture(kind, hidden, *sizes, trainable_start=paper, stride=stride, stationary=problem.is_endless)
+        if kind == "own":
+            from fbsde_gym.control.own_network import OwnNetwork
+
+            own = OwnNetwork(self.network, shape.input_sizes[0], shape.outputs)
+            if own.has_frozen and paper and self.weight_decay:
+                raise InputError(
+                    "weight_decay would also shrink the network's buffers and frozen weights. Set it to 0."
+                )
+            shape = replace(shape, hidden=(own.width,), own=own)
         batch = 128 if self.batch_size == "auto" else self.batch_size
         fix = "Use a smaller batch_size, narrower layers or fewer steps."
         check_memory("Training", 40 * shape.size + batch * shape.bytes_per_path, fix)

@@ -294,7 +294,7 @@ def _why_not_in_the_loop(run: Run) -> str:
         return "a gradient misses a part of its cost"
     if run.iterations is not None and not run.in_the_loop:
         return "the number of iterations was set"
-    if run.trainer.engine.name != "compiled":
+    if run.trainer.engine.name == "torch":
         return "it runs on the torch engine"
     return run.obstacle_to_the_loop
 

@@ -191,7 +191,7 @@ class Trainer:
     def work_of(self, stage: Stage) -> float:
         """In the units of `Recipe.budget`."""
         shape = self.engine.architecture
-        return 1e-10 * stage.iterations * stage.batch * shape.steps * (shape.layer_offsets[-1] + self.engine.model_size)
+        return 1e-10 * stage.iterations * stage.batch * shape.steps * (shape.work + self.engine.model_size)
 
     def seconds_for_work(self, work: float) -> float:
         return work / self._work_a_second

@@ -63,7 +63,7 @@ class ValidationPaths:
 
     def affordable(self, shape: Architecture | None = None) -> float:
         shape = shape or self.engine.architecture
-        steps = shape.steps * max(1.0, shape.layer_offsets[-1] / 1000, self.engine.model_size / 4000)
+        steps = shape.steps * max(1.0, shape.work / 1000, self.engine.model_size / 4000)
         return max(RECIPE.fewest_paths, self.effort * RECIPE.most_path_steps / steps)
 
 

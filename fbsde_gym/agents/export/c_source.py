@@ -12,6 +12,7 @@ import numpy as np
 
 from fbsde_gym.agents.export import c_syntax, parts
 from fbsde_gym.agents.export.verification import Exported, check, in_float32
+from fbsde_gym.checks import InputError
 from fbsde_gym.control.predictor import Predictor
 from fbsde_gym.files import PathLike, write_atomically
 from fbsde_gym.problems.problem import Problem
@@ -23,6 +24,8 @@ _ARGUMENTS["after"] = ["context", "z", "aim"]
 
 
 def export_c(predictor: Predictor, path: PathLike) -> None:
+    if parts.policy_of(predictor).architecture.own:
+        raise InputError('A network of your own cannot be written as C. Use export_onnx, or network="mlp".')
     source = _source(predictor, prefix := c_syntax.identifier(Path(path).stem))
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         check(predictor, _compiled(predictor, source, prefix, Path(folder)))

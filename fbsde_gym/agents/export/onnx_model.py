@@ -116,8 +116,10 @@ def _network(graph: Any, policy: Policy, x: str, step: str, state: dict[str, str
     signal = scaled = node("Sub", scaled, table("rest")) if "rest" in tables else scaled
     if "clock" in tables:
         signal = node("Concat", signal, table("clock"), axis=2)
-    recalled = []
-    for number, (inputs, width) in enumerate(zip(shape.input_sizes, shape.hidden, strict=False)):
+    recalled, hidden = [], () if shape.own else shape.hidden
+    if shape.own:
+        signal = node("Unsqueeze", _own_network(graph, policy, node("Squeeze", signal, axis)), axis)
+    for number, (inputs, width) in enumerate(zip(shape.input_sizes, hidden, strict=False)):
         signal = affine(f"layer{number}", signal, inputs)
         if shape.recurrent:
             echo = node("MatMul", state[f"h{number}"], table(f"layer{number}", slice(inputs + 1, None)))
@@ -126,7 +128,7 @@ def _network(graph: Any, policy: Policy, x: str, step: str, state: dict[str, str
             c = node("Add", node("Mul", keep, state[f"c{number}"]), node("Mul", admit, node("Tanh", candidate)))
             recalled += [h := node("Mul", show, node("Tanh", c)), c]
         signal = node("Unsqueeze", h, axis) if shape.recurrent else node("Tanh", signal)
-    signal = affine(f"layer{len(shape.hidden)}", signal, shape.hidden[-1])
+    signal = affine(f"layer{len(hidden)}", signal, shape.layer_shapes[-1][0] - 1)
     signal = node("Add", signal, affine("base", scaled, shape.inputs)) if "base" in tables else signal
     signal = node("Squeeze", signal, axis)
     signal = graph.where(step, signal, table("first")) if "first" in tables else signal
@@ -137,29 +139,45 @@ def _through_torch(graph: Any, controller: Controller, context: str, outputs: st
     """`after`, for a law that uses more of torch than the tracer knows."""
     if controller.estimator is not None:
         parts.program(controller, "after", "ONNX")
-    require_extra("onnx", "onnxscript")
     import torch
-    from onnx import compose
 
     class After(torch.nn.Module):
         def forward(self, context: torch.Tensor, outputs: torch.Tensor, step: torch.Tensor) -> torch.Tensor:
             return controller.after(context, outputs, context[:, :0], step[:, 0] * controller.task.dt)
 
     example = torch.zeros(3, controller.context.size), torch.zeros(3, controller.outputs.size), torch.zeros(3, 1).long()
-    options: Any = {"dynamic_shapes": [{0: "batch"}] * 3, "opset_version": _OPSET, "optimize": False, "verbose": False}
+    fix = "Write them with fbsde_gym.namespace(x), and with xp.where in place of an `if` on the state."
+    result = _embedded(graph, After(), example, (context, outputs, step), "G or Sigma", fix)
+    return list(graph.split(result, [1] * controller.result.size))
+
+
+def _own_network(graph: Any, policy: Policy, inputs: str) -> str:
+    import torch
+
+    shape, fix = policy.architecture, "Build it from operations that torch.onnx.export takes."
+    module = shape.own.module(torch.tensor(policy.weights[shape.own_weights]), as_parameters=True).float()
+    return _embedded(graph, module, (torch.zeros(3, shape.input_sizes[0]),), (inputs,), "The network", fix)
+
+
+def _embedded(graph: Any, module: Any, example: tuple[Any, ...], sources: tuple[str, ...], what: str, fix: str) -> str:
+    """A torch module's one output, as a part of the graph."""
+    require_extra("onnx", "onnxscript")
+    import torch
+    from onnx import compose
+
+    options: Any = {"dynamic_shapes": [{0: "batch"}] * len(example), "opset_version": _OPSET, "verbose": False}
     try:
         with warnings.catch_warnings(action="ignore"):
-            exported: Any = torch.onnx.export(After().eval(), example, dynamo=True, **options)
+            exported: Any = torch.onnx.export(module.eval(), example, dynamo=True, optimize=False, **options)
     except Exception as error:
         raise InputError(
-            f"G or Sigma cannot be exported ({str(error.__cause__ or error).splitlines()[0]}). Write them with "
-            "fbsde_gym.namespace(x), and with xp.where in place of an `if` on the state."
+            f"{what} cannot be exported ({str(error.__cause__ or error).splitlines()[0]}). {fix}"
         ) from error
-    inner = compose.add_prefix(exported.model_proto, "law/").graph
-    for source, given in zip((context, outputs, step), inner.input, strict=True):
+    inner = compose.add_prefix(exported.model_proto, f"module{len(graph.nodes)}/").graph
+    for source, given in zip(sources, inner.input, strict=True):
         graph.node("Identity", source, output=given.name)
     for node in inner.node:  # the exporter's notes hold stack traces with this machine's paths
         del node.metadata_props[:]
     graph.nodes += inner.node
     graph.tensors += inner.initializer
-    return list(graph.split(inner.output[0].name, [1] * controller.result.size))
+    return str(inner.output[0].name)

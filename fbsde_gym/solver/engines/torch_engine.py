@@ -1,5 +1,6 @@
 """The torch engine: the rollout under plain autograd, for any model and any device."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
@@ -14,6 +15,8 @@ from fbsde_gym.solver.fbsde import FBSDE, RolloutParameters, Totals
 from fbsde_gym.tracing.arrays import at_times
 from fbsde_gym.tracing.graph import UntraceableError
 from fbsde_gym.tracing.tensors import guarded
+
+Stepper = Callable[[int, torch.Tensor, torch.Tensor, np.ndarray], torch.Tensor]
 
 
 class TorchEngine:
@@ -65,20 +68,32 @@ class TorchEngine:
         fbsde, problem, tensor = self.fbsde, self.fbsde.problem, self._like.new_tensor
         if first + len(noise) < problem.steps:
             parameters = parameters._replace(terminal_weight=0.0)
-        settings = fbsde.unpacked(tensor(fbsde.packed(parameters)))
+        settings, step = fbsde.unpacked(tensor(fbsde.packed(parameters))), self._stepper(parameters, starts.shape[1])
         carry = tensor(starts.T)
         if len(starts) < fbsde.carry.size:
             carry = fbsde.carry.join(fbsde.carry.split(fbsde.blank) | {"x": carry}, like=carry)
         memory, carries, outputs = network.blank_memory(len(carry)), [carry], []
         for k, dw in enumerate(noise, start=first):
-            output, memory = network(fbsde.inputs(carry), k, memory)
-            carry = fbsde.step(carry, guarded(output), tensor(dw.T), settings, problem.times[k].item())
-            if carry.requires_grad:
-                carry.register_hook(lambda d_carry: fbsde.clipped_adjoint(d_carry, settings))
-            carry = guarded(carry)
+            output, memory = network(self._inputs(carry), k, memory)
+            carry = step(k, carry, output, dw.T)
             carries.append(carry.detach())
             outputs.append(output.detach())
         return fbsde.finish(carry, settings).T, carry.T, torch.stack(carries).mT, torch.stack(outputs).mT
+
+    def _inputs(self, carry: torch.Tensor) -> torch.Tensor:
+        return torch.as_tensor(self.fbsde.inputs(carry))
+
+    def _stepper(self, parameters: RolloutParameters, batch: int) -> Stepper:
+        fbsde, tensor = self.fbsde, self._like.new_tensor
+        settings = fbsde.unpacked(tensor(fbsde.packed(parameters)))
+
+        def step(k: int, carry: torch.Tensor, outputs: torch.Tensor, noise: np.ndarray) -> torch.Tensor:
+            carry = fbsde.step(carry, guarded(outputs), tensor(noise), settings, fbsde.problem.times[k].item())
+            if carry.requires_grad:
+                carry.register_hook(lambda d_carry: fbsde.clipped_adjoint(d_carry, settings))
+            return guarded(carry)
+
+        return step
 
     def backward(self, cotangents: Totals, d_end: np.ndarray | None = None) -> np.ndarray:
         slopes = [self._like.new_tensor(np.array(each)) for each in (cotangents, d_end) if each is not None]

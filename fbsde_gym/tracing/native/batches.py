@@ -49,7 +49,4 @@ class Batched:
 
     def _at_step(self, rows: np.ndarray, step: int) -> np.ndarray:
         assert self._scan is not None
-        return self._scan(rows.T[None], _NOTHING_SHARED, step)[0, 0].T
-
-
-_NOTHING_SHARED = np.zeros((1, 1, 0))
+        return self._scan.once(rows.T, step).T

@@ -4,7 +4,9 @@ G trajectories, K steps, L variants of each.
 carry: (G, c, L)    shared: (G, K, b), the same for all variants    results: (G, K, outputs, L)
 """
 
+import ctypes
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from fbsde_gym.tracing.native.programs import emit_program
 from fbsde_gym.tracing.program import Program
 
 _WIDTH = vector_width(np.float64)
+_ARGUMENTS = ctypes.c_int64 * 8
 _WORTH_A_THREAD = 2 * 10**7  # operations: some milliseconds
 
 
@@ -48,6 +51,24 @@ class Scan:
         else:
             run(*tables)
         return results[..., :variants]
+
+    def once(self, inputs: np.ndarray, step: int = 0) -> np.ndarray:
+        """One step of a program that shares and renews nothing, from (c, L) to (outputs, L), with little overhead."""
+        if (lanes := inputs.shape[1]) % _WIDTH or not lanes:
+            return self(inputs[None], np.zeros((1, 1, 0)), step)[0, 0]
+        inputs, results = np.require(inputs, float, "CW"), np.empty((self._outputs, lanes))
+        first, last = (ctypes.addressof(ctypes.c_char.from_buffer(each)) for each in (inputs, results))
+        numbers, timetable, row = self._addresses
+        arguments = _ARGUMENTS(
+            first, first, last, numbers, timetable + row * range(len(self._timetable))[step], 1, 1, lanes
+        )
+        self._kernel(ctypes.addressof(arguments), 0)
+        return results
+
+    @cached_property
+    def _addresses(self) -> tuple[int, int, int]:
+        """Of the numbers and the timetable, and the bytes in a row of that."""
+        return self._numbers.ctypes.data, self._timetable.ctypes.data, self._timetable[0].nbytes
 
 
 def _write(module: Any, program: Program, carried: int, shared: int, fed_back: int) -> None:

@@ -1,0 +1,1 @@
+"""The environment as a differentiable function of a torch policy."""
