@@ -6,7 +6,7 @@ from torch import nn
 from fbsde_gym import SDEEnv, rollout
 
 torch.manual_seed(0)
-problem, y0, zs, iterations = SDEEnv("FBSDEPendulum-v0").problem, nn.Parameter(torch.tensor(10.0)), [], 600
+problem, y0, zs, iterations = SDEEnv("FBSDEPendulum-v0").problem, nn.Parameter(torch.tensor(10.0)), [], 500
 network = nn.Sequential(nn.Linear(3, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, problem.noise_dim))
 
 
@@ -15,7 +15,7 @@ def policy(observation):
     return problem.optimal_control(observation[:, :2], zs[-1])  # u = −R⁻¹Γᵀz
 
 
-optimiser = torch.optim.Adam([y0, *network.parameters()], 0.02)
+optimiser = torch.optim.Adam([y0, *network.parameters()], 0.01)
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, iterations)
 for iteration in range(iterations):
     zs.clear()
@@ -25,4 +25,4 @@ for iteration in range(iterations):
     nn.utils.clip_grad_norm_([y0, *network.parameters()], 1.0)
     optimiser.step()
     schedule.step()
-print(f"y₀ is {y0:.2f}, and the mean cost {rollout(problem, policy, 4096, iterations).costs.mean():.2f}")
+print(f"y₀ is {y0.item():.2f}, and the cost {rollout(problem, policy, 4096, iterations).costs.mean():.2f}")

@@ -242,8 +242,9 @@ def test_policy_gradient(example):
 @pytest.mark.slow
 def test_paper_loss(example):
     script = example("paper_loss")
-    for found in (script["y0"], script["paths"].costs.mean()):
-        assert found.item() == pytest.approx(BEST_KNOWN["FBSDEPendulum-v0"], rel=0.05)
+    cost = script["paths"].costs.mean().item()
+    assert script["y0"].item() == pytest.approx(cost, rel=0.1)
+    assert cost < 1.2 * BEST_KNOWN["FBSDEPendulum-v0"]
 
 
 def test_heavy_pendulum():

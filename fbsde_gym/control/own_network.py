@@ -34,7 +34,7 @@ class OwnNetwork:
         return np.concatenate([a.numpy(force=True).ravel() for a in _tensors(self._built(int(rng.integers(2**32))))])
 
     def module(self, weights: torch.Tensor, as_parameters: bool = False) -> torch.nn.Module:
-        """A copy whose tensors are views of `weights`, so that a gradient reaches those. An exporter needs parameters."""
+        """A copy whose tensors are views of `weights`, so that a gradient reaches those, or else parameters."""
         tensors, views = _tensors(self._template), {}
         for old, part in zip(tensors, weights.to(self.dtype).split([a.numel() for a in tensors]), strict=True):
             view = (part if old.requires_grad else part.detach()).view(old.shape)

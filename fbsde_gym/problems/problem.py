@@ -63,7 +63,7 @@ class Problem:
             `terminate`.
         dt: the time step in seconds, for which each control is held.
         discount: under an infinite horizon, the rate in 1/s at which later costs count for less. There is no default,
-            but for 0 with a `terminate`.
+            but for 0 with a `terminate`. It may also be 0 with a `cutoff`.
         cutoff: under an infinite horizon, the seconds after which an episode is truncated. By default 7 / discount,
             or without one 1,000 steps.
         terminate: `terminate(x)`, shape (...). An episode ends once this is ≥ 0 after a step, and g is paid there. By

@@ -12,6 +12,7 @@ from fbsde_gym.importers.robots.tree import BALL, FREE, HINGE, SLIDE
 
 _OBLIQUE = np.array([0.62, -0.68, 0.39])  # towards the viewer
 _LIGHT = np.array([-0.35, 0.55, 0.76])  # in the picture's right, up and towards the viewer
+_BRIGHTEST = 0.85  # so that white stands out from the paper
 _POSES = 200  # that set the view
 _GRID_LINES = 5  # on each side
 
@@ -57,7 +58,7 @@ class Scene:
             facing = normals(triangles)
             visible = np.flatnonzero(facing[:, 2] > 0)
             visible = visible[np.argsort(triangles[visible, :, 2].sum(axis=1))]
-            shades = 255 * color * (0.45 + 0.5 * (facing[visible] @ _LIGHT).clip(0))[:, None]
+            shades = 255 * color.clip(max=_BRIGHTEST) * (0.45 + 0.5 * (facing[visible] @ _LIGHT).clip(0))[:, None]
             for corners, shade in zip(pixels(triangles[visible]), shades.clip(0, 255).tolist(), strict=True):
                 pygame.draw.polygon(surface, shade, corners)
 

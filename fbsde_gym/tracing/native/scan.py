@@ -56,8 +56,8 @@ class Scan:
         """One step of a program that shares and renews nothing, from (c, L) to (outputs, L), with little overhead."""
         if (lanes := inputs.shape[1]) % _WIDTH or not lanes:
             return self(inputs[None], np.zeros((1, 1, 0)), step)[0, 0]
-        inputs, results = np.require(inputs, float, "CW"), np.empty((self._outputs, lanes))
-        first, last = (ctypes.addressof(ctypes.c_char.from_buffer(each)) for each in (inputs, results))
+        inputs, results = np.require(inputs, float, ("C", "W")), np.empty((self._outputs, lanes))
+        first, last = (ctypes.addressof(ctypes.c_char.from_buffer(each.data)) for each in (inputs, results))
         numbers, timetable, row = self._addresses
         arguments = _ARGUMENTS(
             first, first, last, numbers, timetable + row * range(len(self._timetable))[step], 1, 1, lanes
