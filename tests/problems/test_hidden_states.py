@@ -175,6 +175,24 @@ def test_rows_that_were_dropped_from_a_frame_leave_a_gap():
         assert Problem.from_data(log.y, log.u, outliers="keep", **TASK).fit.error < 1e-9
 
 
+@pytest.mark.parametrize(
+    ("index", "said"),
+    [
+        (np.random.default_rng(0).permutation(400), ""),
+        (np.arange(400)[::-1], ""),
+        (pd.Index([7] * 400, name="episode"), ""),
+        (pd.date_range("2020", periods=400, freq="30min"), ""),
+        (pd.date_range("2020", periods=400, freq="7D"), "Each row is taken for one step"),
+    ],
+    ids=["sorted", "reversed", "episode", "hours", "weeks"],
+)
+def test_an_index_that_shows_no_gap_changes_nothing(index, said, recwarn):
+    log = pd.DataFrame({"y": signal.lfilter([0, 0.1], [1, -0.9], steps()), "u": steps()}, index)
+    fit = Problem.from_data(log.y, log.u, **TASK).fit
+    assert (fit.transitions, fit.error < 1e-9) == (399, True)
+    assert [said in str(each.message) for each in recwarn] == [True] * bool(said)
+
+
 LOG = uneven_log().set_index("time")
 
 

@@ -7,6 +7,8 @@ import numpy as np
 
 from fbsde_gym.checks import InputError
 
+_MOSTLY = 0.7
+
 
 class Table(NamedTuple):
     values: np.ndarray  # (rows, columns), with NaN for what a mask, None or a data frame marks as missing
@@ -68,7 +70,13 @@ def _stamps(clock: Any) -> np.ndarray | None:
     if (kind := clock.dtype.kind) in "Mm":
         times = np.asarray(clock, dtype=f"{kind}8[ns]")
         return np.where(np.isnat(times), np.nan, times.astype(np.int64) / 1e9)
-    return np.asarray(clock, dtype=float if kind == "f" else np.int64) if kind in "fiu" else None
+    if kind == "f":
+        return np.asarray(clock, dtype=float)
+    if kind not in "iu" or len(gaps := np.diff(numbers := np.asarray(clock, dtype=np.int64))) < 2:
+        return None
+    # Sorting or grouping leaves row numbers that say nothing of the time. Dropping rows leaves gaps that do.
+    counts_on = gaps > 0 if clock.name is not None else (gaps > 0) & (gaps == np.median(gaps))
+    return numbers if counts_on.mean() >= _MOSTLY else None
 
 
 def _numbers(name: str, given: Any) -> np.ndarray:

@@ -7,6 +7,7 @@ from fbsde_gym.problems.angles import Angles
 from fbsde_gym.problems.fitting.tables import Table
 
 _JITTER, _DRIFT = 0.1, 0.02  # of a step: rows are taken as they are if each is this near to one, and their mean this
+_EVEN = 0.9  # of the rows
 _LONGEST_GAP = 3.5  # steps. A longer one ends a run.
 _SPARSEST = 1.5  # steps between rows, as a rule. Beyond that, resampling would invent the data.
 _UNITS = np.array([1, 60, 3600, 86400, 1e3, 1e6, 1e9])  # by which the stamps' unit may differ from that of dt
@@ -80,8 +81,12 @@ def _step(stamps: np.ndarray, dt: float) -> float:
     steps = dt * np.concatenate([_UNITS, 1 / _UNITS])
     if (matching := steps[np.abs(usual / steps - 1) <= _JITTER]).size:
         return float(matching[0])
+    apart = f"The log's time stamps are about {usual:.3g} apart, and dt is {dt:g}."
+    if np.mean(np.abs(gaps / usual - 1) <= _JITTER) > _EVEN:  # dt may be in a unit of the user's own
+        warn(f"{apart} Each row is taken for one step. If both are in one unit, give dt={usual:.3g}.")
+        return usual
     if not 1 / 50 < usual / dt <= _SPARSEST:
-        raise InputError(f"The log's time stamps are about {usual:.3g} apart, and dt is {dt:g}. Give dt={usual:.3g}.")
+        raise InputError(f"{apart} Give dt={usual:.3g}.")
     return dt
 
 
