@@ -192,7 +192,7 @@ def _controls(problem: Problem, actions: Any, count: int, step: int) -> torch.Te
         return torch.tensor(table[as_indices(table, actions.numpy(force=True), (count,))], device=actions.device)
     if actions.shape != (shape := (count, problem.control_dim)) and not (shape[1] == 1 and actions.shape == (count,)):
         raise InputError(f"policy must return actions of shape {shape}, but returns {tuple(actions.shape)}.")
-    if not math.isfinite(actions.detach().sum()):
+    if not math.isfinite(actions.numpy(force=True).sum()):
         raise InputError(
             f"policy returned NaN or infinity at step {step}. Lower its learning rate, or clip its gradient."
         )

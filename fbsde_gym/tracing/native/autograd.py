@@ -57,8 +57,8 @@ def _spans(sizes: Sequence[int]) -> list[slice]:
 
 
 def _stacked(arrays: list[np.ndarray]) -> np.ndarray:
-    rows = np.empty((sum(each.shape[1] for each in arrays), len(arrays[0])))
-    return np.concatenate([each.T for each in arrays], out=rows)
+    parts = [each.T for each in arrays]
+    return np.concatenate(parts, out=np.empty((sum(map(len, parts)), len(arrays[0]))))
 
 
 class _Operation(torch.autograd.Function):
@@ -70,8 +70,10 @@ class _Operation(torch.autograd.Function):
         rows = _stacked([*(each.detach().numpy() for each in tensors), *constants])
         ctx.call = kernels, step, rows
         results = kernels.forward.once(rows, step)
-        *others, final = (torch.from_numpy(results[span].T) for span in kernels.results)
-        return *others, final.to(last)
+        *others, final = (results[span].T for span in kernels.results)
+        if last is torch.float32:  # NumPy takes a fraction of torch's time for so few numbers
+            return *map(torch.from_numpy, others), torch.from_numpy(final.astype(np.float32, order="C"))
+        return *map(torch.from_numpy, others), torch.from_numpy(final).to(last)
 
     @staticmethod
     def backward(ctx: Any, *slopes: torch.Tensor) -> Any:

@@ -56,8 +56,10 @@ class Scan:
         """One step of a program that shares and renews nothing, from (c, L) to (outputs, L), with little overhead."""
         if (lanes := inputs.shape[1]) % _WIDTH or not lanes:
             return self(inputs[None], np.zeros((1, 1, 0)), step)[0, 0]
-        inputs, results = np.require(inputs, float, ("C", "W")), np.empty((self._outputs, lanes))
-        first, last = (ctypes.addressof(ctypes.c_char.from_buffer(each.data)) for each in (inputs, results))
+        if not (inputs.flags.carray and inputs.dtype == float):
+            inputs = np.array(inputs, float, order="C")
+        results = np.empty((self._outputs, lanes))
+        first, last = _address_of(inputs), _address_of(results)
         numbers, timetable, row = self._addresses
         arguments = _ARGUMENTS(
             first, first, last, numbers, timetable + row * range(len(self._timetable))[step], 1, 1, lanes
@@ -69,6 +71,11 @@ class Scan:
     def _addresses(self) -> tuple[int, int, int]:
         """Of the numbers and the timetable, and the bytes in a row of that."""
         return self._numbers.ctypes.data, self._timetable.ctypes.data, self._timetable[0].nbytes
+
+
+def _address_of(array: np.ndarray) -> int:
+    """Several times quicker than `array.ctypes.data`."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
 
 
 def _write(module: Any, program: Program, carried: int, shared: int, fed_back: int) -> None:
