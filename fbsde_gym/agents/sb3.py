@@ -19,7 +19,7 @@ from fbsde_gym.agents.sb3_env import ScaledVecEnv, make_sb3_env
 from fbsde_gym.checks import FrozenError, InputError, as_count, as_number, as_seed, check_choice, plain
 from fbsde_gym.control import memory
 from fbsde_gym.envs.registration import ALL_TASKS
-from fbsde_gym.envs.sources import Task, as_problem, open_source, problem_of
+from fbsde_gym.envs.sources import Task, open_source, problem_of, refuse_unfollowed_wrappers
 from fbsde_gym.envs.wrappers import changing_layers
 from fbsde_gym.evaluation.curves import CurvePoint
 from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, score
@@ -67,7 +67,8 @@ class SB3Agent:
         if algorithm == "sac" and self.problem.choices is not None:
             raise InputError('SAC moves a continuous action by its gradient, so it takes no choices. Use "ppo".')
         if self.problem.simulator is not None:
-            source = self._problem = as_problem(source)
+            refuse_unfollowed_wrappers(source)
+            source = self.problem
         self._task = self.problem if source is self.problem or not changing_layers(source) else source
         self.recipe = read_recipe(algorithm, self.problem, plain(recipe))
         self.history: list[CurvePoint] = []

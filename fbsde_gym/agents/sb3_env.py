@@ -18,7 +18,14 @@ from fbsde_gym.agents.sb3_aids import Aids
 from fbsde_gym.agents.sb3_stack import Stack
 from fbsde_gym.checks import MAX_BATCH, FrozenError, InputError, as_count, as_number, as_seed, check_keywords
 from fbsde_gym.envs.episode import info_keys
-from fbsde_gym.envs.sources import Task, as_problem, open_source, problem_of, refuse_other_units
+from fbsde_gym.envs.sources import (
+    Task,
+    as_problem,
+    open_source,
+    problem_of,
+    refuse_other_units,
+    refuse_unfollowed_wrappers,
+)
 from fbsde_gym.envs.vector import SDEVectorEnv
 from fbsde_gym.envs.wrappers import changing_layers, core_of
 from fbsde_gym.evaluation.episodes import TRAINING_STREAM, episode_seeds
@@ -262,7 +269,8 @@ def make_sb3_env(env: Task, n_envs: int = 16, seed: int = 0, *, gamma: float = 1
     changing = [] if isinstance(source, Problem) else changing_layers(source)
     problem = source if isinstance(source, Problem) else problem_of(source)
     if problem.simulator is not None:
-        chosen.check(as_problem(source))  # which refuses a wrapper that the copies would lack
+        refuse_unfollowed_wrappers(source)
+        chosen.check(problem)
         return _normalised(_copies(problem.simulator.make, n_envs), as_seed(seed), gamma, chosen, problem)
     refuse_other_units(source)
     if not changing:

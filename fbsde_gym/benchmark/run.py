@@ -19,8 +19,7 @@ from fbsde_gym.benchmark.report import write_csv, write_report
 from fbsde_gym.benchmark.summary import COLUMNS, Summary, summarise
 from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_number, as_seed, plain
 from fbsde_gym.envs.registration import ALL_TASKS, BUILT_IN_TASKS
-from fbsde_gym.envs.sources import Task, as_problem, open_source, problem_of
-from fbsde_gym.envs.wrappers import changing_layers
+from fbsde_gym.envs.sources import Task, as_exact_problem, as_problem
 from fbsde_gym.files import PathLike
 from fbsde_gym.hints import Setting
 from fbsde_gym.problems.problem import Problem
@@ -186,12 +185,8 @@ def _as_list(value: Any) -> list[Any]:
 
 
 def _problems(envs: Any, quick: bool) -> list[Problem]:
-    for env in _as_list(envs):
-        if isinstance(source := open_source(env), Problem) or problem_of(source).simulator is not None:
-            continue
-        if names := changing_layers(source):
-            raise InputError(f"A benchmark would drop {' and '.join(names)}. Write the change into a Problem.")
-    problems = [as_problem(env) for env in _as_list(envs) or (["FBSDEPendulum-v0"] if quick else ALL_TASKS)]
+    tasks = _as_list(envs) or (["FBSDEPendulum-v0"] if quick else ALL_TASKS)
+    problems = [as_exact_problem(env, "A benchmark would drop {}") for env in tasks]
     if not _as_list(envs) and not quick:
         problems += [as_problem(env, noise_scale=4) for env in _NOISY_TASKS]
     names = [problem.name for problem in problems]

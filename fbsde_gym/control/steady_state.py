@@ -20,7 +20,7 @@ from fbsde_gym.steps.layout import Layout, Parts
 from fbsde_gym.steps.quaternions import normalised
 from fbsde_gym.tracing.arrays import Array
 from fbsde_gym.tracing.derivatives import pull_back
-from fbsde_gym.tracing.graph import ONE, ZERO, Node, TooLargeError, apply, in_order
+from fbsde_gym.tracing.graph import ONE, ZERO, Node, TooLargeError, apply, uses
 from fbsde_gym.tracing.program import ON_NUMPY, Program, flatten
 from fbsde_gym.tracing.timeline import EveryStep
 from fbsde_gym.tracing.traced import Traced, flat, nodes, sparse, symbols
@@ -71,9 +71,10 @@ class SteadyState:
         hessian = [[entry * unit for entry in row] for row in hessian]
         # Off its minimum, a cost that is not quadratic may have negative curvature, of about the size of its slope.
         # So its states get Levenberg and Marquardt's damping, which falls with that slope (Fan and Yuan, 2005).
-        moving = {id(each) for each in unknowns}
-        for i in (curved := [i for i in range(n) if any(id(node) in moving for node in in_order([diagonal[i]]))]):
-            hessian[i][i] += _CURVED * unit * apply("sqrt", _dot(*[[gradient[j] for j in curved]] * 2))
+        curved = [i for i in range(n) if uses([diagonal[i]], unknowns)]
+        slope = [gradient[i] for i in curved]
+        for i in curved:
+            hessian[i][i] += _CURVED * unit * apply("sqrt", _dot(slope, slope))
         for first in problem.quaternions:  # its length is held, or the cost would be a saddle in that direction
             radial = [
                 q * (scale / max(scales[first : first + 4]))

@@ -13,8 +13,7 @@ from fbsde_gym.checks import InputError, check_memory
 from fbsde_gym.differentiable.transition import Transition
 from fbsde_gym.envs import episode
 from fbsde_gym.envs.registration import ALL_TASKS
-from fbsde_gym.envs.sources import Task, as_problem, open_source, problem_of
-from fbsde_gym.envs.wrappers import changing_layers
+from fbsde_gym.envs.sources import Task, as_exact_problem, as_problem
 from fbsde_gym.evaluation.episodes import TEST_STREAM, episode_seeds
 from fbsde_gym.hints import Numbers
 from fbsde_gym.problems.choices import as_indices
@@ -137,10 +136,8 @@ def rollout(
 
 def _transition_of(env: Task) -> Transition:
     """Its kernels are kept with the problem."""
-    source = _built_in(env) if isinstance(env, str) and env in ALL_TASKS else open_source(env)
-    if not isinstance(source, Problem) and problem_of(source).simulator is None and (names := changing_layers(source)):
-        raise InputError(f"rollout has no gradient through {' and '.join(names)}. Write the change into a Problem.")
-    problem = as_problem(source)
+    is_built_in = isinstance(env, str) and env in ALL_TASKS
+    problem = _built_in(str(env)) if is_built_in else as_exact_problem(env, "rollout has no gradient through {}")
     if "_transition" not in vars(problem):
         vars(problem)["_transition"] = Transition(problem)
     transition: Transition = vars(problem)["_transition"]

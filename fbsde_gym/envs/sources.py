@@ -43,13 +43,32 @@ def as_problem(source: Any, **changes: Any) -> Problem:
         return source
     problem = problem_of(source)
     if problem.simulator is not None:
-        importer("gymnasium").refuse_changing_wrappers(first_copy(source))
+        refuse_unfollowed_wrappers(source)
         return vary(problem, **changes)
     refuse_other_units(source)
     if names := changing_layers(source):
         fix = "Write the change into a Problem, or pass env.unwrapped.problem to say that you mean the plain model."
         warn(f"{' and '.join(names)} may change the task, but only the model beneath is used here. {fix}")
     return vary(problem, **changes)
+
+
+def as_exact_problem(source: Any, refusal: str) -> Problem:
+    """As `as_problem`, but a wrapper that may change the task is an error. `refusal` has a place for their names."""
+    if isinstance(source := open_source(source), Problem):
+        return source
+    if (problem := problem_of(source)).simulator is not None:
+        refuse_unfollowed_wrappers(source)
+    elif names := changing_layers(source):
+        raise InputError(f"{refusal.format(' and '.join(names))}. Write the change into a Problem.")
+    else:
+        refuse_other_units(source)
+    return problem
+
+
+def refuse_unfollowed_wrappers(source: Any) -> None:
+    """About one of Gymnasium's own tasks."""
+    if not isinstance(source, Problem):
+        importer("gymnasium").refuse_changing_wrappers(first_copy(source))
 
 
 def refuse_other_units(source: Any) -> None:

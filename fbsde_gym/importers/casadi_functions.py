@@ -9,12 +9,12 @@ import casadi
 import numpy as np
 
 from fbsde_gym.checks import InputError
-from fbsde_gym.importers.formulas import Formulas, Imported, inputs, uses
+from fbsde_gym.importers.formulas import Formulas, Imported, inputs
 from fbsde_gym.problems.imported import Role
 from fbsde_gym.problems.signatures import role_of
 from fbsde_gym.tracing import elementwise
 from fbsde_gym.tracing.elementwise import FORMULAS
-from fbsde_gym.tracing.graph import Node, apply, as_node
+from fbsde_gym.tracing.graph import Node, apply, as_node, uses
 
 _SAME = "sin cos tan exp log sqrt sinh cosh tanh floor ceil sign fabs fmod log1p expm1 hypot"
 _RENAMED = {"sq": "square", "inv": "reciprocal", "pow": "power", "constpow": "power", "assign": "positive"}

@@ -6,9 +6,9 @@ import control
 import numpy as np
 
 from fbsde_gym.checks import InputError, with_users_line
-from fbsde_gym.importers.formulas import Formulas, Imported, inputs, uses
+from fbsde_gym.importers.formulas import Formulas, Imported, inputs
 from fbsde_gym.problems.imported import Role
-from fbsde_gym.tracing.graph import Node, product
+from fbsde_gym.tracing.graph import Node, product, uses
 from fbsde_gym.tracing.traced import Traced, flat, nodes
 
 

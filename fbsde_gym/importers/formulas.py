@@ -9,7 +9,7 @@ import numpy as np
 
 from fbsde_gym.checks import InputError
 from fbsde_gym.tracing.arrays import Array, namespace
-from fbsde_gym.tracing.graph import ONE, ZERO, Node, as_node, in_order
+from fbsde_gym.tracing.graph import ONE, ZERO, Node, as_node
 from fbsde_gym.tracing.native.scan import Scan
 from fbsde_gym.tracing.program import MOST_INSTRUCTIONS, ON_NODES, ON_NUMPY, flatten
 from fbsde_gym.tracing.stored import StoredFunction
@@ -87,8 +87,3 @@ class Imported:
             if arrays[-1].shape[-1] != size:
                 raise InputError(f"its input {name} has {size} entries, and the problem's has {arrays[-1].shape[-1]}")
         return self._formulas(*arrays)
-
-
-def uses(results: Any, vector: np.ndarray) -> bool:
-    wanted = {id(node) for node in vector}
-    return any(id(node) in wanted for node in in_order([*map(as_node, np.asarray(results, dtype=object).flat)]))

@@ -35,9 +35,8 @@ def find_jump(problem: Problem, x: np.ndarray, u: np.ndarray, size: float, idles
     def step(t: float, points: np.ndarray) -> np.ndarray:
         x, u = point.split(points).values()
         following, cost = problem.dynamics(x, u, t)
-        if (
-            not problem.transforms
-        ):  # through the integrator's stages, a jump of the drift would pass for one of the cost
+        # Through the integrator's stages, a jump of the drift would pass for one of the cost.
+        if not problem.transforms:
             cost = problem.cost(x, u, t) * problem.dt
         change = problem.geometry.difference(following, x)
         return np.column_stack([cost * problem.time_ahead / problem.dt / size, change / moves])

@@ -138,10 +138,9 @@ def second_search(trainer: Trainer, open_engine: OpenEngine, engines: ExitStack)
         with trainer.timer.share(1.0 if trainer.best.merit < search.cost else 0.3):
             trainer.train(remaining(state.progress.schedule, state.progress.stages_done), rival=search.cost)
     finally:  # Ctrl-C too keeps the best
-        home, first, second = trainer.paths, trainer.best, search.cost
+        first, second = trainer.best, search.cost
         if search.best and second < first.merit + SEARCH.agreement * first.size:
-            trainer.paths = replace(home, engine=engine_for(search.best.policy))
-            second = trainer.consider(search.best.policy).cost
+            second = trainer.consider_on(engine_for(search.best.policy), search.best.policy).cost
     if won := trainer.best is not first:
         assert search.best
         trainer.begin(search.best._replace(policy=state.policy), "after_search")
@@ -149,7 +148,7 @@ def second_search(trainer: Trainer, open_engine: OpenEngine, engines: ExitStack)
         if second >= first.cost:  # it won by a more accurate z, or by keeping the constraint
             outcome = f"gave a policy that validates better, at a cost of {figure(second)} against {figure(first.cost)}"
     else:
-        trainer.paths, outcome = home, f"found nothing better: {figure(second)} against {figure(first.cost)}"
+        outcome = f"found nothing better: {figure(second)} against {figure(first.cost)}"
     route = f"{state.progress.route} A second, actor-critic search {outcome}."
     near = second < first.cost + SEARCH.hopeless * first.size
     checked: Any = "due" if SEARCH.name in trainer.timer.left_out else "done" if near else "none"

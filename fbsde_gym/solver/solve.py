@@ -76,16 +76,9 @@ class Run:
     @property
     def may_try_others(self) -> bool:
         """Routes for an infinite horizon, straight after the first policy."""
-        free = (
-            self.iterations is None and self.settings.init == "auto" and not self.settings.obstacle_to_policy_iteration
-        )
-        return (
-            free
-            and self.has_chosen
-            and self.task.is_endless
-            and self.task.choices is None
-            and not self.state.progress.smooth
-        )
+        free = self.iterations is None and not self.settings.obstacle_to_policy_iteration
+        suits = self.task.is_endless and self.task.choices is None
+        return free and suits and self.has_chosen and not self.state.progress.smooth
 
     @property
     def in_the_loop(self) -> bool:
@@ -188,16 +181,11 @@ def _solve_a_relaxation(run: Run) -> None:
     try:
         _go_through(_OF_A_RELAXATION, inner)
     finally:  # Ctrl-C too keeps the best
-        home, before, state.progress.iterations = trainer.paths, trainer.best, own.progress.iterations
+        before, state.progress.iterations = trainer.best, own.progress.iterations
         if own.history:
-            policy, trainer.simulated_steps = (
-                own.policy.lasting(problem.steps),
-                trainer.simulated_steps + inner.trainer.simulated_steps,
-            )
-            engine = run.engines.enter_context(run.open_engine(settings.fbsde(problem, own.head), policy))
-            trainer.paths = replace(home, engine=engine)
-            trainer.consider(policy)
-            state.head, trainer.paths = (state.head, home) if trainer.best is before else (own.head, trainer.paths)
+            trainer.simulated_steps += inner.trainer.simulated_steps
+            policy, fbsde = own.policy.lasting(problem.steps), settings.fbsde(problem, own.head)
+            trainer.consider_on(run.engines.enter_context(run.open_engine(fbsde, policy)), policy)
     if trainer.best is before or inner.blind_spot or ever_exits(trainer.engine, state.policy, trainer.sampler("exits")):
         return
     way = own.progress.route if problem.terminate is None else "Took LQR about the goal, as an exit is a failure."

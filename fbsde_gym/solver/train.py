@@ -94,6 +94,17 @@ class Trainer:
             self.best, state.current, state.policy, state.value = found, current, policy.copy(), value
         return found
 
+    def consider_on(self, engine: Engine, policy: Policy) -> Score:
+        """For a policy of another shape or head. If it is the best, training moves to its engine."""
+        home, before = self.paths, self.best
+        self.paths = replace(home, engine=engine)
+        found = self.consider(policy)
+        if self.best is before:
+            self.paths = home
+        else:
+            self.state.head = engine.fbsde.head
+        return found
+
     def record(self, policy: Policy, paths: ValidationPaths | None = None) -> Score:
         if math.isfinite((found := self._score(policy, paths)).merit):
             self.state.history.append(CurvePoint(self.seconds, self.simulated_steps, found.cost))

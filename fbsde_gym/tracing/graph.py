@@ -144,3 +144,9 @@ def in_order(outputs: Sequence[Node], given: Container[int] = ()) -> list[Node]:
             pending.append((node, True))
             pending.extend((arg, False) for arg in reversed(() if id(node) in given else node.args))
     return order
+
+
+def uses(results: Any, inputs: Any) -> bool:
+    """Whether any of the results, which are nodes or numbers, depends on one of the `inputs`."""
+    wanted = {id(node) for node in inputs}
+    return any(id(node) in wanted for node in in_order([*map(as_node, np.asarray(results, dtype=object).flat)]))

@@ -181,7 +181,7 @@ class StraightLine:
         scan = Scan(flatten(inputs + timed, program.run(inputs, timed, ON_NODES)), len(inputs + timed), 0, 0, 1)
 
         def on_columns(inputs: Any, timed: Any) -> np.ndarray:
-            return np.asarray(scan(np.array(np.broadcast_arrays(*inputs, *timed))[None], np.zeros((1, 1, 0)))[0, 0])
+            return scan.once(np.array(np.broadcast_arrays(*inputs, *timed)))
 
         self._timetable = self._timed_rows = program.timetable(len(self._times))
         self._for_columns = on_columns

@@ -133,12 +133,9 @@ def iterate_policies(
         if state.head != head and state.plan is not None:
             trainer.train(remaining(state.progress.schedule, state.progress.stages_done), rival=rounds.score.merit)
     finally:  # Ctrl-C too keeps the best
-        home, first, best = trainer.paths, trainer.best, rounds.best
+        first, best = trainer.best, rounds.best
         if best is not None and (rounds.score.beats(first) or not state.history):
-            engine = engines.enter_context(open_engine(settings.fbsde(problem, head), best))
-            trainer.paths = replace(home, engine=engine)
-            trainer.consider(best)
-            state.head, trainer.paths = (state.head, home) if trainer.best is first else (head, trainer.paths)
+            trainer.consider_on(engines.enter_context(open_engine(settings.fbsde(problem, head), best)), best)
     costs = f"{figure(rounds.score.cost)} against {figure(first.cost)}"
     outcome = f"found nothing better: {costs}"
     if trainer.best is not first:
