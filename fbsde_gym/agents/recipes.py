@@ -14,8 +14,8 @@ def read_recipe(name: str, problem: Problem, overrides: dict[str, Any], also: Se
     """The `[default]` table, then the tables of the problem's system if it has any, then `overrides`.
 
     A system has tables of its own for limited control, and for sensors, a delay or hidden constants.
-    Under an infinite horizon, a model-free learner also takes the `endless` tables, and the problem's own discount. On
-    one of Gymnasium's own tasks, it takes the `gymnasium` table.
+    Under an infinite horizon, a recipe also takes its `endless` tables, and the problem's own discount as its `gamma`.
+    On one of Gymnasium's own tasks, it takes the `gymnasium` table.
 
     `also` names the caller's own keywords, which a misspelling may have meant.
     """
@@ -25,7 +25,8 @@ def read_recipe(name: str, problem: Problem, overrides: dict[str, Any], also: Se
     limited = tables.get(f"{system}_constrained", {}) if problem.u_max is not None else {}
     rig = tables.get(f"{system}_rig", {}) if problem.needs_estimator else {}
     recipe = dict(tables["default"] | tables.get(system, {}) | limited | rig)
+    if problem.is_endless:
+        recipe |= tables.get("endless", {}) | tables.get(f"{system}_endless", {})
     if problem.is_endless and "gamma" in recipe:
-        recipe |= tables["endless"] | tables.get(f"{system}_endless", {})
         recipe["gamma"] = problem.step_discount if problem.is_discounted else _USUAL_GAMMA
     return recipe | (tables.get("gymnasium", {}) if problem.simulator else {}) | overrides

@@ -10,10 +10,10 @@ from fbsde_gym.benchmark.jobs import Outcome
 from fbsde_gym.benchmark.summary import Summary
 from fbsde_gym.evaluation.plots import plain
 
-_COLORS = "C0", "C9", "C4", "navy", "C6", "C2", "C8", "black", "C1", "C3", "0.6"
+_COLORS = "C0", "C9", "C4", "navy", "C6", "C5", "teal", "C2", "C8", "black", "C1", "C3", "0.6"
 _BUILT_IN_COLORS = dict(zip(LABELS, _COLORS, strict=True))
-_OTHER_COLORS = ("C5", "teal", "gold", "C7")
-_MARKERS = "osv^D<>*PX"
+_OTHER_COLORS = ("gold", "C7", "indigo", "darkkhaki")
+_MARKERS = "osv^D<>*PXph"
 _AXES = {"time": ("training_seconds", 0, "wall time (s)"), "steps": ("simulated_steps", 1, "simulated steps")}
 
 

@@ -18,7 +18,7 @@ from fbsde_gym.benchmark.jobs import Job, Outcome
 from fbsde_gym.benchmark.report import write_csv, write_report
 from fbsde_gym.benchmark.summary import COLUMNS, Summary, summarise
 from fbsde_gym.checks import MAX_BATCH, InputError, as_count, as_number, as_seed, plain
-from fbsde_gym.envs.registration import ALL_TASKS, BUILT_IN_TASKS
+from fbsde_gym.envs.registration import ALL_TASKS
 from fbsde_gym.envs.sources import Task, as_exact_problem, as_problem
 from fbsde_gym.files import PathLike
 from fbsde_gym.hints import Setting
@@ -28,6 +28,8 @@ from fbsde_gym.systems.catalog import stored_system
 from fbsde_gym.threads import thread_limit
 
 _NOISY_TASKS = ("FBSDEPendulumConstrained-v0", "FBSDECartPoleConstrained-v0")
+HEADLINE_TASKS: tuple[str, ...] = ("FBSDEPendulum-v0", f"{_NOISY_TASKS[0]} (noise_scale=4)", "FBSDEPendulumEndless-v0")
+HEADLINE_TASKS += ("FBSDECartPoleRig-v0", "FBSDEQuadcopterGusts-v0")
 _QUICK_AGENTS = ("fbsde-fc", "ilqr", "ppo", "sac")
 _ONLY_ON = {name: [f"{_NOISY_TASKS[0]} (noise_scale=4)"] for name in ("fbsde-lstm", "fbsde-mlp")}
 _ONLY_ON["fbsde-learnt"] = ["FBSDEPendulum-v0", "FBSDECartPole-v0", "FBSDEQuadcopter-v0"]
@@ -75,7 +77,7 @@ def run_benchmark(
     Args:
         envs: IDs, problems or files. By default the built-in tasks, and both constrained swing-ups at noise_scale=4.
         agents: built-in names (by default all), and dicts from your own name to `train(problem, seed) -> agent`.
-        seeds: how many, or which. By default 3, but 1 beyond the paper's six tasks if no task or agent is named.
+        seeds: how many, or which. By default 3. If no task or agent is named, 5 on five tasks and 1 on the rest.
         out: the folder for the results and the report. By default "out/benchmark".
         episodes: test episodes for each run. MPC, which is slow to run, takes only the first of them. By default 4096.
         quick: one seed of FBSDE, iLQR, PPO and SAC on the pendulum, with 80% of the steps for the last two. By default
@@ -95,7 +97,7 @@ def run_benchmark(
     """
     folder, problems = Path(out), _problems(envs, quick)
     by_default, seeds_given = not (_as_list(envs) or _as_list(agents)), seeds is not None
-    seeds = (1 if quick else 3) if seeds is None else plain(seeds)
+    seeds = (1 if quick else 5 if by_default else 3) if seeds is None else plain(seeds)
     seeds = seeds if isinstance(seeds, Sequence) else range(as_count("seeds", seeds, 1000))
     seeds = [*dict.fromkeys(map(as_seed, seeds))]
     episodes = as_count("episodes", episodes, MAX_BATCH)
@@ -127,9 +129,10 @@ def run_benchmark(
 
 
 def _in_default_run(job: Job, seeds_given: bool) -> bool:
-    """To last hours and not a day, it keeps slow agents to a few tasks, and the harder variations to one seed."""
+    """To last hours and not a day, it keeps slow agents to a few tasks, and all but the README's table to one seed."""
     task = job.problem.name
-    return task in _ONLY_ON.get(job.agent, [task]) and (seeds_given or job.seed == 0 or task in BUILT_IN_TASKS)
+    is_repeated = seeds_given or (task in HEADLINE_TASKS and job.agent not in _ONLY_ON)
+    return task in _ONLY_ON.get(job.agent, [task]) and (job.seed == 0 or is_repeated)
 
 
 def open_benchmark(folder: PathLike) -> BenchmarkResult:
