@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint docs
+.PHONY: benchmark demo test test-slow lint docs
 
 demo: .venv/runnable
 	$(BIN)/fbsde-gym demo
@@ -11,6 +11,10 @@ test: .venv/installed
 
 test-slow: .venv/installed
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+
+benchmark: .venv/runnable
+	$(BIN)/fbsde-gym benchmark --out out/benchmark
+	$(BIN)/python perf/publish.py out/benchmark
 
 lint: .venv/installed
 	$(BIN)/ruff check .

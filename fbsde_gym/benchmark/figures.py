@@ -1,6 +1,7 @@
 """The benchmark's gaps and learning curves."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -29,14 +30,18 @@ def gaps(tables: dict[str, list[Summary]]) -> Figure:
     entries = [(row, summary) for row, table in enumerate(tables.values()) for summary in table]
     found = {summary.agent for _, summary in entries} - {"zero"}
     agents = [agent for agent in LABELS if agent in found] + sorted(found - set(LABELS))
-    figure = Figure(figsize=(10, 1.6 + 0.62 * len(tables)), layout="constrained")
-    axes = figure.add_subplot(xlabel="cost above grid DP's policy, or above the best found, with its 95% interval")
+    figure = Figure(figsize=(10, 1.6 + 0.8 * len(tables)), layout="constrained")
+    note = "\nA hollow mark is one seed, whose interval leaves out the luck of training."
+    meaning = "cost above grid DP's policy, or above the best found, with its 95% interval"
+    axes = figure.add_subplot(xlabel=meaning + note * any(summary.seeds == 1 for _, summary in entries))
     for order, agent in enumerate(agents):
-        marks = [(s.gap, s.gap_interval, row) for row, s in entries if s.agent == agent]
-        gap, interval, rows = np.transpose(marks) * [[100], [100], [1]]
+        marks = [(s.gap, s.gap_interval, row, s.seeds) for row, s in entries if s.agent == agent]
+        gap, interval, rows, seeds = np.transpose(marks) * [[100], [100], [1], [1]]
         color = _BUILT_IN_COLORS.get(agent, _OTHER_COLORS[order % len(_OTHER_COLORS)])
         shift, label = 0.8 * ((order + 0.5) / len(agents) - 0.5), plain(LABELS.get(agent, agent))
-        axes.plot(gap, rows + shift, _MARKERS[order % len(_MARKERS)], color=color, label=label, ms=6)
+        mark = partial(axes.plot, marker=_MARKERS[order % len(_MARKERS)], color=color, ms=6, ls="")
+        mark(gap[seeds > 1], rows[seeds > 1] + shift, label=label)
+        mark(gap[seeds == 1], rows[seeds == 1] + shift, mfc="none")
         axes.hlines(rows + shift, gap - interval, gap + interval, color=color, lw=1, alpha=0.6)
     for row in range(0, len(tables), 2):
         axes.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)

@@ -55,7 +55,8 @@ class BenchmarkResult:
             for warning in (warning for summary in summaries for warning in summary.warnings):
                 console.print(Text(f"Warning from {warning}"), soft_wrap=True)
             console.print()
-        print("A gap's interval is from paired episodes. PPO, SAC and the learnt model are not given the dynamics.")
+        print("An interval covers seeds and episodes. With one seed, it leaves out the luck of training.")
+        print("PPO, SAC and the learnt model are not given the dynamics.")
 
 
 def run_benchmark(
@@ -104,15 +105,16 @@ def run_benchmark(
     workers = thread_limit() if workers is None else as_count("workers", workers, 1024)
     wait = as_number("scheduler_wait", scheduler_wait, "non-negative")
     execute = partial(run_on_dask, address=scheduler, wait=wait) if scheduler else partial(run_locally, workers=workers)
-    agents = _as_list(agents) or list(_QUICK_AGENTS if quick else entrants.LABELS)
+    named, settings = _as_list(agents), plain(dict(fbsde_settings or {}))
+    chosen = named or list(_QUICK_AGENTS if quick else entrants.LABELS)
     jobs = [
         Job(problem, name, entrant, seed, episodes)
         for problem in problems
-        for name, entrant in _entrants(agents, problem, quick, plain(dict(fbsde_settings or {}))).items()
+        for name, entrant in _entrants(chosen, problem, quick, settings, say_why=bool(named)).items()
         for seed in seeds
     ]
     if not jobs:
-        raise InputError("There is nothing to run. Give a seed, and an agent other than dp, which needs 1 or 2 states.")
+        raise InputError("There is nothing to run. Give a seed, and an agent that applies to the task.")
 
     with store.claimed(folder):
         finished, superseded = store.load_finished(folder, jobs)
@@ -198,11 +200,15 @@ def _problems(envs: Any, quick: bool) -> list[Problem]:
     return problems
 
 
-def _entrants(agents: list[Any], problem: Problem, quick: bool, settings: Any) -> dict[str, entrants.Entrant]:
+def _entrants(
+    agents: list[Any], problem: Problem, quick: bool, settings: Any, say_why: bool
+) -> dict[str, entrants.Entrant]:
     chosen: dict[str, entrants.Entrant] = {}
     for agent in agents:
         if isinstance(agent, Mapping):
             chosen |= {name: entrants.own(name, train) for name, train in agent.items()}
         elif entrant := entrants.built_in(name := "fbsde-fc" if agent == "fbsde" else agent, problem, quick, settings):
             chosen[name] = entrant
+        elif say_why:
+            notify(f"{name} is left out of {problem.name}. {entrants.obstacle(name, problem, settings)}")
     return chosen

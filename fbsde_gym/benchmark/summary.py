@@ -34,7 +34,7 @@ class Summary:
     training_seconds: float
     simulated_steps: float
     latency_us: float
-    gap_interval: float = np.nan  # half-width at 95%, from the paired episodes
+    gap_interval: float = np.nan  # half-width at 95%: over seeds and episodes, or over episodes alone for one seed
     gap_range: tuple[float, float] = (np.nan, np.nan)  # of the luckiest and the unluckiest seed
     cost_at_equal_time: float = np.nan
     violation_rate: float = 0.0
@@ -52,6 +52,7 @@ class Summary:
         """In the order of COLUMNS."""
         is_reference, (low, high) = self.agent == self.reference, self.gap_range
         gap = _percent(self.gap) + f" ± {_percent(self.gap_interval, self.gap)[1:]}" * (self.gap_interval >= 0)
+        by_seed = f"{_percent(low, self.gap)} to {_percent(high, self.gap)}"
         faults = {"broke the constraint": self.violation_rate, "diverged": self.divergence_rate}
         return [
             LABELS.get(self.agent, self.agent)
@@ -59,7 +60,7 @@ class Summary:
             + ", warned" * bool(self.warnings),
             _digits(self.mean_cost),
             "reference" if is_reference else "tie, " * self.ties + gap,
-            "–" if is_reference or self.seeds == 1 else f"{_percent(low, self.gap)} to {_percent(high, self.gap)}",
+            "one seed" if self.seeds == 1 else "–" if is_reference else by_seed,
             f"{self.seeds} × " * (self.seeds > 1) + f"{self.episodes:,}",
             _digits(self.finer_steps_cost),
             _digits(self.cost_at_equal_time),
@@ -100,14 +101,15 @@ def summarise(rows: Sequence[Row]) -> dict[str, list[Summary]]:
         runs.setdefault(row["task"], {}).setdefault(row["agent"], []).append(row)
     tables = {}
     for task, by_agent in runs.items():
-        # An agent that ran fewer episodes, or broke a constraint, may be cheap for that reason alone.
-        best = min(
-            by_agent.values(),
-            key=lambda runs: (_mean(runs, "violation_rate") > 0.05, -_mean(runs, "episodes"), _mean(runs, "mean_cost")),
-        )
+        best = min(by_agent.values(), key=_rank_as_reference)
         summaries = [_summary(runs, by_agent.get("dp", best)) for runs in by_agent.values()]
         tables[task] = sorted(summaries, key=lambda each: (np.nan_to_num(each.gap, nan=np.inf), each.mean_cost))
     return tables
+
+
+def _rank_as_reference(rows: Sequence[Row]) -> tuple[float, ...]:
+    """An agent that broke a constraint, or ran fewer episodes or seeds, may be cheap for that reason alone."""
+    return _mean(rows, "violation_rate") > 0.05, -_mean(rows, "episodes"), -len(rows), _mean(rows, "mean_cost")
 
 
 def _mean(rows: Sequence[Row], column: str) -> float:
@@ -118,6 +120,19 @@ def _paired(row: Row, other: Row) -> np.ndarray:
     """(2, episodes). Under one seed, agents meet the same noise."""
     ours, theirs = (each.get("costs", [each["mean_cost"]]) for each in (row, other))
     return np.array([ours[: len(theirs)], theirs[: len(ours)]])
+
+
+def _gap_interval(pairs: Sequence[np.ndarray]) -> float:
+    """Each seed has its own training and its own episodes, so the spread between seeds holds the luck of both.
+
+    A few seeds may agree by chance, so the interval is never narrower than that of the episodes alone.
+    """
+    widths = []
+    for ours, theirs in (np.hstack(pairs), np.transpose([pair.mean(axis=1) for pair in pairs])):
+        if (count := len(ours)) > 1:  # by the delta method, as the reference is a sample too
+            shares = (ours - ours.mean() * theirs / theirs.mean()) / theirs.mean()
+            widths.append(half_width(shares.std(ddof=1) / count**0.5, count))
+    return max(widths, default=np.nan)
 
 
 def _at_equal_time(row: Row) -> float:
@@ -138,11 +153,11 @@ def _summary(rows: list[Row], reference: list[Row]) -> Summary:
     ours, theirs = np.hstack(pairs)
     with np.errstate(all="ignore"):
         gaps, by_seed = (ours - theirs) / abs(theirs.mean()), [(a - b).mean() / abs(b.mean()) for a, b in pairs]
-        shares = gaps - gaps.mean() * theirs / theirs.mean()  # by the delta method, as the reference is a sample too
+        gap_interval = _gap_interval(pairs)
     task, agent, warned = rows[0]["task"], rows[0]["agent"], [row for row in rows if row.get("warnings")]
     return Summary(
         *(task, agent, count, float(np.mean(costs)), float(interval), float(gaps.mean()), reference[0]["agent"]),
-        gap_interval=half_width(shares.std(ddof=1) / len(gaps) ** 0.5, len(gaps)) if len(gaps) > count else np.nan,
+        gap_interval=gap_interval,
         episodes=min(row.get("episodes", 0) for row in rows),
         finer_steps_cost=float(np.mean([row.get("finer_steps_cost", np.nan) for row in rows])),
         warnings=tuple(f"{LABELS.get(agent, agent)}, seed {row['seed']}: {row['warnings']}" for row in warned),

@@ -14,7 +14,7 @@ from fbsde_gym.files import check_writable
 from fbsde_gym.scripts import run_file
 
 Folder = Annotated[Path, Option(help="The folder for the outputs.")]
-_ENTRANTS = "fbsde-fc, -lstm, -mlp, -cold or -learnt; ilqr, mpc, dp, ppo, sac, zero; or file.py:train"
+_ENTRANTS = "fbsde-fc, -lstm, -mlp, -cold, -paper or -learnt; apg, ilqr, mpc, dp, ppo, sac, zero; or file.py:train"
 _BRIEF_PPO = {"n_envs": 32, "batch_size": 400, "learning_rate": 2e-3, "ramp_share": 0.3}  # suits a short run
 
 
@@ -50,7 +50,7 @@ def benchmark(
     out: Folder = Path("out/benchmark"),
     env: Annotated[list[str] | None, Option(help=f"A task: {TASK_FORMS}. Repeatable. Default: all twelve.")] = None,
     agent: Annotated[list[str] | None, Option(help=f"{_ENTRANTS}. Repeatable.")] = None,
-    seeds: Annotated[int | None, Option(help="How many. Default: 3, or 1 for --quick and the harder tasks.")] = None,
+    seeds: Annotated[int | None, Option(help="How many. Default: 3, but 5 or 1 with no --env or --agent.")] = None,
     episodes: Annotated[int, Option(help="Test episodes for each run.")] = 4096,
     changes: Changes = None,
     settings: Settings = None,

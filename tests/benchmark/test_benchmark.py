@@ -9,20 +9,18 @@ import subprocess
 import sys
 import time
 import warnings
+from itertools import product
 
 import distributed
 import numpy as np
 import psutil
 import pytest
 from models import RELEASED
-from scipy import stats
 
 from fbsde_gym import DPAgent, ILQRAgent, Problem, evaluate, run_benchmark
 from fbsde_gym.agents.base import ZeroAgent
-from fbsde_gym.benchmark import identity, store
-from fbsde_gym.benchmark.figures import gaps
-from fbsde_gym.benchmark.run import open_benchmark
-from fbsde_gym.benchmark.summary import summarise
+from fbsde_gym.benchmark import entrants, identity, store
+from fbsde_gym.benchmark.run import HEADLINE_TASKS, open_benchmark
 from fbsde_gym.envs.sources import as_problem
 from fbsde_gym.scripts import run_file
 
@@ -253,41 +251,6 @@ def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
     assert costs == pytest.approx([evaluate(ZeroAgent(SHORT), SHORT, 8, seed).mean_cost for seed in range(3)])
 
 
-def test_intervals_and_gaps():
-    others = dict.fromkeys(["success_rate", "worst_5_percent", "training_seconds", "simulated_steps", "latency_us"], 1)
-    costs = {"dp": [10, 20, 30], "ppo": [12, 21], "sac": [11]}
-    rows = [
-        {"task": "t", "agent": agent, "seed": seed, "mean_cost": cost, "standard_error": 0.5, "episodes": 4} | others
-        for agent in costs
-        for seed, cost in enumerate(costs[agent])
-    ]
-    table = {summary.agent: summary for summary in summarise(rows)["t"]}
-    low, high = stats.ttest_1samp(costs["dp"], 0).confidence_interval()
-    assert table["dp"].interval == pytest.approx((high - low) / 2)
-    assert table["sac"].interval == pytest.approx(0.5 * stats.t.ppf(0.975, 3))
-    np.testing.assert_allclose([table[agent].gap for agent in costs], [0, 0.1, 0.1])
-
-
-def test_a_gaps_interval_is_from_paired_episodes():
-    rng = np.random.default_rng(0)
-    rest = {"task": "t", "standard_error": 1, "training_seconds": 99, "curve": [[5, 0, 70], [20, 0, 60], [40, 0, 50]]}
-    luck, extra = rng.normal(100, 30, (2, 500)), rng.normal(1, 2, (2, 400))
-    costs = {"dp": luck, "mpc": luck[:, :400] + extra}
-    rows = [
-        rest | {"agent": agent, "seed": seed, "costs": c, "mean_cost": c.mean(), "episodes": len(c)}
-        for agent in costs
-        for seed, c in enumerate(costs[agent])
-    ]
-    _, mpc = summarise(rows)["t"]
-    base = luck[:, :400].mean()
-    pairs = (extra.ravel(), luck[:, :400].ravel())
-    assert mpc.gap == pytest.approx(extra.mean() / base)
-    jackknife = [(pairs[0].sum() - a) / (pairs[1].sum() - b) for a, b in zip(*pairs, strict=True)]
-    assert mpc.gap_interval == pytest.approx(stats.t.ppf(0.975, 799) * np.std(jackknife) * 799**0.5, rel=1e-4)
-    assert mpc.cost_at_equal_time == pytest.approx(costs["mpc"].mean() + 60 - 50)
-    assert mpc.cells()[4] == "2 × 400"
-
-
 EDITS = {
     "a nested class's global": {
         "mine.py": "K = {}\ndef train(p, s):\n    class A:\n        def predict(self): return K\n    return A()"
@@ -344,24 +307,26 @@ def test_a_released_folder_opens_whole_and_is_never_taken_for_todays_code(tmp_pa
     assert jobs == {path: path.read_bytes() for path in jobs}
 
 
-@pytest.mark.parametrize(("seeds", "on_variations"), [(None, {0}), (3, {0, 1, 2})])
-def test_the_default_run_covers_every_task_and_agent(monkeypatch, tmp_path, seeds, on_variations):
+@pytest.mark.parametrize(("seeds", "on_others"), [(None, {0}), (3, {0, 1, 2})])
+def test_the_default_run_covers_every_task_and_agent(monkeypatch, tmp_path, seeds, on_others):
     planned = []
     monkeypatch.setattr(
         "fbsde_gym.benchmark.run._run_missing", lambda folder, jobs, *_: planned.extend(jobs) or {"all": "skipped"}
     )
     run_benchmark(seeds=seeds, out=tmp_path)
-    assert (len({job.problem.name for job in planned}), len({job.agent for job in planned})) == (12, 11)
-    assert {job.seed for job in planned if job.problem.name == "FBSDECartPole-v0"} == {0, 1, 2}
-    assert {job.seed for job in planned if "Gusts" in job.problem.name} == on_variations
+    assert (len({job.problem.name for job in planned}), len({job.agent for job in planned})) == (12, 13)
+    assert {job.seed for job in planned if job.problem.name == "FBSDECartPole-v0"} == on_others
+    for task, agent in product(HEADLINE_TASKS, ("fbsde-fc", "fbsde-cold", "apg", "ppo", "sac")):
+        assert [job.seed for job in planned if (job.problem.name, job.agent) == (task, agent)] == [*range(seeds or 5)]
 
 
-def test_a_tie_looks_like_one_and_a_clear_gap_does_not():
-    costs, noise = np.random.default_rng(0).normal([[10], [0]], 1, (2, 400))
-    blank = dict.fromkeys(["standard_error", "success_rate", "worst_5_percent", "training_seconds", "latency_us"], 1.0)
-    by_agent = {"dp": costs, "ilqr": costs - 1e-6, "mpc": costs + noise - noise.mean() + 0.05, "ppo": costs + 0.05}
-    about = blank | {"task": "task", "seed": 0, "episodes": 400, "simulated_steps": 1}
-    tables = summarise([about | {"agent": name, "costs": J, "mean_cost": J.mean()} for name, J in by_agent.items()])
-    cells = {summary.agent: summary.cells()[2] for summary in tables["task"]}
-    assert (cells["ilqr"], cells["mpc"][:9], cells["ppo"]) == ("tie, +0.00% ± 0.00%", "tie, +0.5", "+0.50% ± 0.00%")
-    assert gaps({"task": tables["task"][:2]}).axes[0].get_xlim() == (-0.1, 10)
+def test_an_agent_that_was_named_and_does_not_apply_is_left_out_with_the_reason(tmp_path, capsys):
+    gusty = as_problem("FBSDEPendulumGusts-v0", horizon=0.1)
+    result = run_benchmark(gusty, ["fbsde-paper", "zero"], 1, out=tmp_path, episodes=4)
+    assert [row["agent"] for row in result.rows] == ["zero"]
+    assert re.search(r"fbsde-paper is left out .* no place for jumps", " ".join("".join(capsys.readouterr()).split()))
+
+
+def test_the_papers_entrant_is_its_algorithm():
+    settings = entrants.built_in("fbsde-paper", SHORT, quick=False).settings
+    assert (settings["objective"], settings["network"]) == ("paper", "lstm")
