@@ -9,8 +9,11 @@ from fbsde_gym.agents.base import FeedbackAgent
 from fbsde_gym.checks import InputError, as_count, as_seed, warn
 from fbsde_gym.envs.sources import Task
 from fbsde_gym.evaluation.curves import CurvePoint
+from fbsde_gym.evaluation.episodes import SELECTION_STREAM, episode_seeds, run_episodes
 from fbsde_gym.planning.limits import obstacle_to_a_plan
 from fbsde_gym.planning.plans import Plan, Planner
+
+_TOLERATED = 0.01  # of the steps, as FBSDE's default violation_rate
 
 
 class ILQRAgent(FeedbackAgent):
@@ -18,7 +21,7 @@ class ILQRAgent(FeedbackAgent):
 
     Jumps count by their mean, and a constraint holds for the plan alone. Under sensors, a delay or hidden constants, it
     acts on the same estimator as `FBSDEAgent`, which `predict` keeps in its state. Under an infinite horizon it is LQR
-    about the goal, which is the steady state that the plan settles at.
+    about the goal, which is the steady state that the plan settles at, and it does not see a constraint.
 
     Args:
         env: the task: an ID, an environment, a `Problem`, a TOML file or "file.py:name".
@@ -59,6 +62,13 @@ class ILQRAgent(FeedbackAgent):
         self.history = [CurvePoint(time.perf_counter() - began, planner.model.simulated_steps, self.nominal_cost)]
         for warning in planner.warnings():
             warn(warning)
+        if self.problem.is_endless and self.problem.constraint is not None:
+            broken = run_episodes(self, self.problem, episode_seeds(self.seed, SELECTION_STREAM, 16)).violation_rate
+            if broken > _TOLERATED:
+                warn(
+                    "Under an infinite horizon iLQR is LQR about the goal, which does not see the constraint, and "
+                    f"breaks it at {broken:.0%} of the steps. Use MPCAgent or FBSDEAgent."
+                )
         return self
 
     def _feedback(self, x: np.ndarray, step: int) -> np.ndarray:

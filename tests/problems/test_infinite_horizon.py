@@ -230,3 +230,11 @@ def test_a_regulator_that_starts_at_its_goal_is_searched_only_if_it_is_not_linea
     task = {"G": 1, "Sigma": 0.1, "q": lambda x: x[..., 0] ** 2, "R": 1, "x0": [0], "start_spread": 1, "dt": 0.1}
     problem = Problem(f=lambda x, t: x - cubic * x**3, horizon=math.inf, discount=1, integrator="euler", **task)
     assert ("actor-critic" in FBSDEAgent(problem).learn().diagnosis.route) == searches
+
+
+@pytest.mark.parametrize(("limit", "warns"), [(3, True), (9, False)])
+def test_lqr_about_the_goal_warns_of_a_constraint_that_it_breaks(recwarn, limit, warns):
+    problem = SDEEnv("FBSDEPendulumEndless-v0", constraint=lambda x, t: abs(x[..., 1]) - limit, cutoff=3).problem
+    agent = ILQRAgent(problem, guesses=1).learn()
+    assert any("does not see the constraint" in str(each.message) for each in recwarn) == warns
+    assert (evaluate(agent, problem, 16).violation_rate > 0.1) == warns
