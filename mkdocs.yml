@@ -35,34 +35,28 @@ plugins:
 validation: { anchors: warn, omitted_files: warn }
 nav:
   - Overview: index.md
-  - Tutorial: tutorial.md
-  - From a model to a real plant: plant.md
-  - Using it:
+  - tutorial.md
+  - Guides:
       - own-problem.md
       - importing.md
-      - models.md
-      - warnings.md
+      - learnt-dynamics.md
+      - plant.md
       - endless.md
       - set-points.md
       - ends.md
-      - jumps.md
       - risk.md
-      - constraints.md
-      - learnt-dynamics.md
-      - research.md
       - deployment.md
-      - environments.md
-  - Results:
+      - research.md
+  - Explanation:
+      - theory.md
+      - method.md
       - benchmark.md
       - gallery.md
       - paper.md
       - speed.md
-      - ablation.md
-  - How it works:
-      - theory.md
-      - method.md
-      - extending.md
       - architecture.md
   - Reference:
+      - environments.md
+      - warnings.md
       - interface.md
       - reference.md

@@ -4,8 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fbsde_gym import FBSDEAgent, ILQRAgent, SDEEnv, evaluate
-from fbsde_gym.evaluation.video import write_video
+from fbsde_gym import FBSDEAgent, ILQRAgent, SDEEnv, evaluate, write_video
 
 TASK = "FBSDEQuadcopterConstrained-v0"
 PLACE = np.eye(3, 12)  # puts a goal where a state holds the position

@@ -4,8 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fbsde_gym import FBSDEAgent, Problem, Robot, evaluate
-from fbsde_gym.evaluation.video import write_video
+from fbsde_gym import FBSDEAgent, Problem, Robot, evaluate, write_video
 
 arm, home = Robot(Path(__file__).with_suffix(".xml")), np.array([0, 0.2, 1.3, 0.6, 0, 0, 0, 0])
 

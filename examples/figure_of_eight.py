@@ -4,8 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fbsde_gym import FBSDEAgent, SDEEnv, evaluate
-from fbsde_gym.evaluation.video import write_video
+from fbsde_gym import FBSDEAgent, SDEEnv, evaluate, write_video
 
 LAP = 6.0  # seconds
 HOVER = SDEEnv("FBSDEQuadcopterConstrained-v0", horizon=LAP, dt=0.025, target=[0, 0, 0.6] + [0] * 9).problem

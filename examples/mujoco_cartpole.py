@@ -8,9 +8,8 @@ from pathlib import Path
 import mujoco
 import numpy as np
 
-from fbsde_gym import FBSDEAgent, SDEEnv
+from fbsde_gym import FBSDEAgent, SDEEnv, write_video
 from fbsde_gym.evaluation.results import Evaluation
-from fbsde_gym.evaluation.video import write_video
 
 TASK = "FBSDECartPoleConstrained-v0"
 RIG = SDEEnv(TASK, integrator="rk4", observe=[0, 1], sensor_noise=0.002, delay=1).problem

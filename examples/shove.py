@@ -5,8 +5,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 
-from fbsde_gym import FBSDEAgent, evaluate
-from fbsde_gym.evaluation.video import write_video
+from fbsde_gym import FBSDEAgent, evaluate, write_video
 
 TASK = "FBSDEPendulumEndless-v0"
 SHOVES = {100: -9.0, 230: 7.0}  # in rad/s, by step

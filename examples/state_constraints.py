@@ -5,8 +5,7 @@ from pathlib import Path
 
 import gymnasium as gym
 
-from fbsde_gym import FBSDEAgent, evaluate, namespace, plot_trajectories
-from fbsde_gym.evaluation.video import write_video
+from fbsde_gym import FBSDEAgent, evaluate, namespace, plot_trajectories, write_video
 
 
 def clear_of_the_pillar(x, t):

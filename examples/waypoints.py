@@ -5,8 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fbsde_gym import FBSDEAgent, SDEEnv, evaluate
-from fbsde_gym.evaluation.video import write_video
+from fbsde_gym import FBSDEAgent, SDEEnv, evaluate, write_video
 
 PLACE, PUSH = np.eye(3, 12), np.eye(3, 12, 6)  # where a state holds the position, and the velocity
 WAYPOINTS = np.array([[0.7, 0.7, 0.8], [-0.7, 0.7, 0.3], [-0.7, -0.7, 0.8], [0.7, -0.7, 0.3]])

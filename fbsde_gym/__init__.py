@@ -24,18 +24,19 @@ if TYPE_CHECKING:
     from fbsde_gym.differentiable.rollout import rollout
     from fbsde_gym.evaluation.episodes import evaluate
     from fbsde_gym.evaluation.plots import plot_trajectories
+    from fbsde_gym.evaluation.video import write_video
     from fbsde_gym.importers.robots.robot import Robot
 
 __version__ = "0.5.0"
 __all__ = ["Jumps", "Problem", "Robot", "SDEEnv", "SDEVectorEnv", "namespace", "register"]
 __all__ += ["DPAgent", "FBSDEAgent", "ILQRAgent", "MPCAgent", "SB3Agent"]
-__all__ += ["evaluate", "make_sb3_env", "plot_trajectories", "rollout", "run_benchmark"]
+__all__ += ["evaluate", "make_sb3_env", "plot_trajectories", "rollout", "run_benchmark", "write_video"]
 
 # Imported on first use, so that making an environment never loads torch, SB3 or matplotlib.
 _LAZY = {f"{name}Agent": f"agents.{name.lower()}" for name in ("DP", "FBSDE", "ILQR", "MPC", "SB3")}
 _LAZY |= {"evaluate": "evaluation.episodes", "plot_trajectories": "evaluation.plots"}
 _LAZY |= {"make_sb3_env": "agents.sb3_env", "run_benchmark": "benchmark.run", "Robot": "importers.robots.robot"}
-_LAZY |= {"rollout": "differentiable.rollout"}
+_LAZY |= {"rollout": "differentiable.rollout", "write_video": "evaluation.video"}
 
 
 def __getattr__(name: str) -> Any:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from fbsde_gym.checks import InputError
+from fbsde_gym.checks import InputError, as_count, as_number
 from fbsde_gym.envs.drawing.frame import draw_frame
 from fbsde_gym.envs.drawing.window import Window
 from fbsde_gym.evaluation.episodes import Evaluation
@@ -60,11 +60,33 @@ def _frames(results: Mapping[str, Evaluation], stride: int, columns: int) -> Ite
 
 
 def write_video(
-    path: PathLike, results: Mapping[str, Evaluation], *, fps: int = 50, columns: int = 3, scale: float = 1.0
+    path: PathLike,
+    results: Evaluation | Mapping[str, Evaluation],
+    *,
+    fps: int = 50,
+    columns: int = 3,
+    scale: float = 1.0,
 ) -> None:
-    """Animate each result under its key as the title: in real time, unless that is over a minute or a mere blink."""
+    """Animate the first episode of each result in real time. One of over a minute or under 0.1 s takes five seconds.
+
+    Args:
+        path: a .gif or .mp4 file to write.
+        results: what `evaluate` returned, or several by their titles, to show side by side.
+        fps: frames a second, of which at most 50 are used. By default 50.
+        columns: of the results. By default 3.
+        scale: of the picture. By default 1.
+
+    Raises:
+        ValueError: if the file is of another type or cannot be written.
+    """
+    results = {results.problem.name: results} if isinstance(results, Evaluation) else results
+    if not (
+        isinstance(results, Mapping) and results and all(isinstance(each, Evaluation) for each in results.values())
+    ):
+        raise InputError("write_video takes a path, and then a result of evaluate, or a dict of them by their titles.")
     check_video_path(path)
-    stride, seconds = _pace(results, min(fps, 50))
+    columns, scale = as_count("columns", columns, 100), as_number("scale", scale, "positive")
+    stride, seconds = _pace(results, min(as_count("fps", fps, 10**6), 50))
     images = (Image.fromarray(frame) for frame in _frames(results, stride, columns))
     scaled = (image.resize((round(image.width * scale), round(image.height * scale))) for image in images)
     with replacing(path) as scratch:

@@ -116,6 +116,12 @@ def test_a_plot_marks_where_the_constraint_is_broken():
 )
 def test_a_gif_plays_in_real_time_where_that_can_be_watched(horizon, dt, seconds, tmp_path):
     problem = Problem(f=0, G=1, Sigma=1, q=1, g=0, R=1, x0=[0], horizon=horizon, dt=dt)
-    write_video(tmp_path / "a.gif", {"idle": evaluate(ZeroAgent(problem), problem, 1)}, scale=0.25)
+    write_video(tmp_path / "a.gif", evaluate(ZeroAgent(problem), problem, 1), scale=0.25)
     *durations, _ = (frame.info["duration"] for frame in ImageSequence.Iterator(Image.open(tmp_path / "a.gif")))
     assert sum(durations) == pytest.approx(1000 * seconds, abs=15)
+
+
+@pytest.mark.parametrize("results", ["a.gif", {}, {"idle": 3}])
+def test_a_video_of_anything_but_results_is_refused(tmp_path, results):
+    with pytest.raises(ValueError, match="a result of evaluate"):
+        write_video(tmp_path / "a.gif", results)

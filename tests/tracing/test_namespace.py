@@ -131,7 +131,9 @@ def test_operators_settle_ties_as_numpy_does(sign):
 
 
 def test_the_manual_lists_just_the_functions_that_are_tested():
-    table = (ROOT / "docs/models.md").read_text("utf-8").split("## The functions of `namespace`")[1].split("\n\n")[2]
+    table = (
+        (ROOT / "docs/own-problem.md").read_text("utf-8").split("## The functions of `namespace`")[1].split("\n\n")[2]
+    )
     listed, tested = set(re.findall(r"`([\w.]+)`", table)), set(re.findall(r"xp\.([\w.]+)", " ".join(EXPRESSIONS)))
     assert listed == tested
 
