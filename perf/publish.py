@@ -1,19 +1,24 @@
-"""Put a finished default benchmark into the README and the manual: python perf/publish.py FOLDER
+"""Put a default benchmark into the README and the manual: python perf/publish.py FOLDER
 
-It rewrites their marked tables, and copies results.csv, the plot of the gaps, and PPO's and SAC's agents of seed 0.
+It rewrites their marked tables, results.csv, the plot of the gaps, and PPO's and SAC's shipped agents.
 """
 
 import json
 import re
 import shutil
 import sys
+from operator import itemgetter
 from pathlib import Path
 
 from fbsde_gym.benchmark import store
+from fbsde_gym.benchmark.figures import gaps
+from fbsde_gym.benchmark.report import write_csv
 from fbsde_gym.benchmark.run import HEADLINE_TASKS
 from fbsde_gym.benchmark.summary import summarise
+from fbsde_gym.evaluation.plots import save_figure
 
 ROOT = Path(__file__).parent.parent
+MARKED = re.compile(r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
 AGENTS = {"fbsde-fc": "FBSDE", "fbsde-cold": "FBSDE, no plan", "fbsde-paper": "the paper's algorithm", "apg": "APG"}
 AGENTS |= {"ilqr": "iLQR", "mpc": "MPC", "ppo": "PPO", "sac": "SAC"}
 VARIANTS = {"fbsde-learnt": "learnt model", "fbsde-lstm": "LSTM", "fbsde-mlp": "MLP"}
@@ -62,10 +67,8 @@ def tables(results):
     """By the name in their marks. `results` has a summary for each task and agent."""
     seeds = {task: by_agent["fbsde-fc"].seeds for task, by_agent in results.items()}
     counted = {task: f"{title(task)}<br>{count} seed{'s' * (count > 1)}" for task, count in seeds.items()}
-    others, carts = (
-        [task for task in results if task not in HEADLINE_TASKS],
-        [task for task in results if "Cart" in task],
-    )
+    others = [task for task in results if task not in HEADLINE_TASKS]
+    carts = [task for task in results if "Cart" in task]
 
     def by_task(tasks, show=cell):
         rows = [[name, *(show(results[task].get(agent)) for task in tasks)] for agent, name in AGENTS.items()]
@@ -85,29 +88,32 @@ def tables(results):
     }
 
 
-def publish(folder, root=ROOT):
+def finished_seeds(folder):
+    """The key and the outcome of each job of the folder's last run, for the seeds that all of a task's agents have."""
     planned = json.loads((folder / "settings.json").read_text("utf-8"))["jobs"]
-    wanted = {(job["task"], job["agent"], job["seed"], job["package_code"]) for job in planned}
-    jobs = {}
-    for key, header, outcome in store.read(folder):
-        name = tuple(header["settings"][each] for each in ("task", "agent", "seed", "package_code"))
-        jobs |= {name: (key, outcome)} if name in wanted else {}
-    if missing := len(wanted) - len(jobs):
-        sys.exit(f"{folder} lacks {missing} of its {len(wanted)} jobs. Run the benchmark again to finish them.")
-    ordered = [jobs[job["task"], job["agent"], job["seed"], job["package_code"]][1] for job in planned]
-    summaries = summarise([outcome.row | {"costs": outcome.costs} for outcome in ordered])
+    name = itemgetter("task", "seed", "agent", "package_code")
+    done = {name(header["settings"]): (key, outcome) for key, header, outcome in store.read(folder)}
+    unfinished = {name(job)[:2] for job in planned if name(job) not in done}
+    if any(seed == 0 for _, seed in unfinished):
+        sys.exit(f"{folder} lacks some of its first seed's jobs. Run the benchmark again to finish them.")
+    for task, seed in sorted(unfinished):
+        print(f"Left out seed {seed} of {task}, which is not finished")
+    return dict(done[name(job)] for job in planned if name(job)[:2] not in unfinished)
+
+
+def publish(folder):
+    outcomes = finished_seeds(folder)
+    summaries = summarise([outcome.row | {"costs": outcome.costs} for outcome in outcomes.values()])
     made = tables({task: {each.agent: each for each in table} for task, table in summaries.items()})
-    for page in (root / "README.md", root / "docs/benchmark.md"):
-        marked = r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)"
-        text = re.sub(
-            marked, lambda found: f"{found[1]}\n{made[found[2]]}\n{found[3]}", page.read_text("utf-8"), flags=re.S
-        )
+    for page in (ROOT / "README.md", ROOT / "docs/benchmark.md"):
+        text = MARKED.sub(lambda found: f"{found[1]}\n{made[found[2]]}\n{found[3]}", page.read_text("utf-8"))
         page.write_text(text, "utf-8")
-    shutil.copy(folder / "results.csv", root / "docs/results")
-    shutil.copy(folder / "gaps.png", root / "docs/media")
-    for (task, agent, seed, _), (key, _) in jobs.items():
-        if seed == 0 and (shipped := root / "agents" / agent / f"{task}.safetensors").exists():
-            shutil.copy(folder / "jobs" / f"{key}.safetensors", shipped)
+    write_csv(ROOT / "docs/results/results.csv", [outcome.row for outcome in outcomes.values()])
+    save_figure(gaps(summaries), ROOT / "docs/media/gaps.png")
+    for key, outcome in outcomes.items():
+        shipped = ROOT / "agents" / outcome.row["agent"] / f"{outcome.row['task']}.safetensors"
+        if outcome.row["seed"] == 0 and shipped.exists():
+            shutil.copyfile(folder / "jobs" / f"{key}.safetensors", shipped)
 
 
 if __name__ == "__main__":
