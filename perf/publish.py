@@ -23,7 +23,7 @@ AGENTS = {"fbsde-fc": "FBSDE", "fbsde-cold": "FBSDE, no plan", "fbsde-paper": "t
 AGENTS |= {"ilqr": "iLQR", "mpc": "MPC", "ppo": "PPO", "sac": "SAC"}
 VARIANTS = {"fbsde-learnt": "learnt model", "fbsde-lstm": "LSTM", "fbsde-mlp": "MLP"}
 WORDS = {"FBSDE": "", "-v0": "", "CartPole": "cart-pole", "Pendulum": "pendulum", "Quadcopter": "quadcopter"}
-WORDS |= {"Constrained (noise_scale=4)": ", 4× noise", "Constrained": ", limited", "Gusts": " in gusts"}
+WORDS |= {"Constrained (noise_scale=4)": ", 4× noise", "Constrained": ", constrained", "Gusts": " in gusts"}
 WORDS |= {"Rig": " rig", "Endless": ", endless"}
 
 

@@ -1,6 +1,8 @@
 """The code in the README and the manual, held to what they claim."""
 
+import csv
 import re
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -154,6 +156,23 @@ def test_the_manuals_code_fits_its_pages():
         text = page.read_text("utf-8")
         blocks = re.findall(r"```\w+\n(.*?)```", text, re.DOTALL) + re.findall(r"\n\n((?:    .*\n)+)", text)
         assert [line for block in blocks for line in block.splitlines() if len(line) > 72] == [], page.name
+
+
+def test_the_readmes_table_is_that_of_the_published_runs():
+    script, table = runpy.run_path(str(ROOT / "perf/publish.py")), (ROOT / "README.md").read_text("utf-8")
+    header, _, *rows = (line.split("|")[1:-1] for line in script["MARKED"].search(table)[0].splitlines()[2:-2])
+    cells = {row[0].strip(): row[1:] for row in rows}
+    with open(ROOT / "docs/results/results.csv", encoding="utf-8") as file:
+        runs = [*csv.DictReader(file)]
+    for column, task in enumerate(script["HEADLINE_TASKS"]):
+        costs = {agent: [] for agent in ("dp", *script["AGENTS"])}
+        for run in runs:
+            costs.get(run["agent"] if run["task"] == task else None, []).append(float(run["mean_cost"]))
+        best = np.mean(costs["dp"] or min((costs[agent] for agent in ("fbsde-fc", "fbsde-cold")), key=np.mean))
+        for agent in ("apg", "ppo", "sac"):
+            assert f"<br>{len(costs[agent])} seed" in header[1 + column]
+            shown = float(cells[script["AGENTS"][agent]][column].split("%")[0].replace("−", "-").replace(",", ""))
+            assert shown == pytest.approx(100 * (np.mean(costs[agent]) / best - 1), abs=0.51)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
