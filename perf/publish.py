@@ -108,7 +108,8 @@ def publish(folder):
     for page in (ROOT / "README.md", ROOT / "docs/benchmark.md"):
         text = MARKED.sub(lambda found: f"{found[1]}\n{made[found[2]]}\n{found[3]}", page.read_text("utf-8"))
         page.write_text(text, "utf-8")
-    write_csv(ROOT / "docs/results/results.csv", [outcome.row for outcome in outcomes.values()])
+    rows = [outcome.row | {"processor": outcome.versions["processor"]} for outcome in outcomes.values()]
+    write_csv(ROOT / "docs/results/results.csv", rows)
     save_figure(gaps(summaries), ROOT / "docs/media/gaps.png")
     for key, outcome in outcomes.items():
         shipped = ROOT / "agents" / outcome.row["agent"] / f"{outcome.row['task']}.safetensors"

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from llvmlite.binding import get_host_cpu_name
 
 from fbsde_gym.agents.base import Agent
 from fbsde_gym.benchmark import identity
@@ -140,7 +141,9 @@ class Job:
 
 
 def versions() -> dict[str, str]:
-    return {"python": platform.python_version()} | {name: metadata.version(name) for name in _PACKAGES}
+    """With the processor, since a run may be resumed on another machine, or spread over a cluster."""
+    machine = {"processor": get_host_cpu_name(), "python": platform.python_version()}
+    return machine | {name: metadata.version(name) for name in _PACKAGES}
 
 
 def _saved(agent: Any) -> bytes:

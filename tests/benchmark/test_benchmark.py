@@ -15,6 +15,7 @@ import distributed
 import numpy as np
 import psutil
 import pytest
+from llvmlite.binding import get_host_cpu_name
 from models import RELEASED
 
 from fbsde_gym import DPAgent, ILQRAgent, Problem, evaluate, run_benchmark
@@ -113,6 +114,7 @@ def test_a_run_reports_failures_escapes_names_and_goes_on(tmp_path):
     assert not any(text in page for text in ("<script>", "<i>", "<b>short", "http:", "https:"))  # base64 has no colon
     assert page.count('src="data:image/') == 5
     assert "torch" in json.loads((tmp_path / "settings.json").read_text())["versions"]
+    assert f"processor {get_host_cpu_name()}" in page
 
 
 @pytest.mark.slow
