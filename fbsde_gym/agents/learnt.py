@@ -58,7 +58,8 @@ class LearntAgent:
         spent, size = 0, problem.control_size
         for number, share in enumerate(_SHARES, start=1):
             episodes = max(1, int(share * self.total_steps / problem.steps))
-            x, u, x_next, costs = self._collect(episodes, size, rng)
+            with warnings.catch_warnings(action="ignore", category=FBSDEWarning):  # to explore is to leave the range
+                x, u, x_next, costs = self._collect(episodes, size, rng)
             spent += episodes * problem.steps
             self.history.append(CurvePoint(time.perf_counter() - began, spent, float(np.median(costs.sum(axis=0)))))
             kept = _before_straying(costs) & np.isfinite(x_next).all(axis=-1)

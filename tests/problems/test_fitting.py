@@ -246,6 +246,7 @@ def test_an_on_off_control_and_readings_on_a_grid_raise_no_false_alarm():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:The controller is outside the range")  # its own exploration is no fault
 def test_the_learner_reaches_the_optimum_on_its_budget_of_steps():
     agent = LearntAgent(TRUE, total_steps=5000).learn()
     assert agent.history[-1].simulated_steps == 5000
