@@ -16,7 +16,8 @@ markdown_extensions:
   - pymdownx.highlight
   - pymdownx.arithmatex: { generic: true }
 plugins:
-  - search
+  - search:
+      separator: '[\s\-.,:=()\[\]"/]+'  # so that a name is found inside a line of code
   - mkdocstrings:
       handlers:
         python:

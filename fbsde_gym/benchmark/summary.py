@@ -11,6 +11,7 @@ from fbsde_gym.evaluation.results import half_width
 
 EQUAL_SECONDS = 30
 _LEAST_GAP = 5e-5
+_WIDEST_TIE = 0.05  # a wider interval about 0 shows only that there were too few runs
 COLUMNS: tuple[str, ...] = "agent", "cost", "gap ± 95%", "by seed", "episodes", "on finer steps"
 COLUMNS += f"at {EQUAL_SECONDS} s", "success", "worst 5%", "training", "steps", "latency"
 _MEANS = "success_rate", "worst_5_percent", "training_seconds", "simulated_steps", "latency_us"
@@ -52,6 +53,7 @@ class Summary:
         """In the order of COLUMNS."""
         is_reference, (low, high) = self.agent == self.reference, self.gap_range
         gap = _percent(self.gap) + f" ± {_percent(self.gap_interval, self.gap)[1:]}" * (self.gap_interval >= 0)
+        verdict = "inconclusive, " if self.gap_interval > _WIDEST_TIE else "tie, "
         by_seed = f"{_percent(low, self.gap)} to {_percent(high, self.gap)}"
         faults = {"broke the constraint": self.violation_rate, "diverged": self.divergence_rate}
         return [
@@ -59,7 +61,7 @@ class Summary:
             + "".join(f", {rate:.1%} {fault}" for fault, rate in faults.items() if rate)
             + ", warned" * bool(self.warnings),
             _digits(self.mean_cost),
-            "reference" if is_reference else "tie, " * self.ties + gap,
+            "reference" if is_reference else verdict * self.ties + gap,
             "one seed" if self.seeds == 1 else "–" if is_reference else by_seed,
             f"{self.seeds} × " * (self.seeds > 1) + f"{self.episodes:,}",
             _digits(self.finer_steps_cost),

@@ -95,3 +95,13 @@ def test_a_lucky_single_seed_is_not_the_reference():
     runs = [("sac", 0, 9), ("ppo", 0, 10), ("ppo", 1, 12)]
     table = summarise([about | {"agent": agent, "seed": seed, "mean_cost": cost} for agent, seed, cost in runs])["t"]
     assert {summary.reference for summary in table} == {"ppo"}
+
+
+def test_one_failed_seed_is_inconclusive_and_not_a_tie():
+    costs = {"dp": [4.4] * 5, "apg": [33.8, 4.7, 4.6, 4.6, 4.7]}
+    rows = [
+        {"task": "t", "agent": agent, "seed": seed, "mean_cost": cost, "training_seconds": 1}
+        for agent in costs
+        for seed, cost in enumerate(costs[agent])
+    ]
+    assert summarise(rows)["t"][1].cells()[2].startswith("inconclusive, +138% ± ")
