@@ -246,7 +246,14 @@ def test_an_on_off_control_and_readings_on_a_grid_raise_no_false_alarm():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error:The controller is outside the range")  # its own exploration is no fault
+def test_the_learner_does_not_warn_of_its_own_exploration(monkeypatch, recwarn):
+    monkeypatch.setattr("fbsde_gym.agents.learnt._SHARES", (0.8, 0.2))
+    monkeypatch.setattr("fbsde_gym.agents.learnt._DITHER", 2)
+    LearntAgent("FBSDEPendulum-v0", total_steps=6000).learn()
+    assert not [each for each in recwarn if "outside the range" in str(each.message)]
+
+
+@pytest.mark.slow
 def test_the_learner_reaches_the_optimum_on_its_budget_of_steps():
     agent = LearntAgent(TRUE, total_steps=5000).learn()
     assert agent.history[-1].simulated_steps == 5000
