@@ -58,8 +58,7 @@ class LearntAgent:
         spent, size = 0, problem.control_size
         for number, share in enumerate(_SHARES, start=1):
             episodes = max(1, int(share * self.total_steps / problem.steps))
-            with warnings.catch_warnings(action="ignore", category=FBSDEWarning):  # to explore is to leave the range
-                x, u, x_next, costs = self._collect(episodes, size, rng)
+            x, u, x_next, costs = self._collect(episodes, size, rng)
             spent += episodes * problem.steps
             self.history.append(CurvePoint(time.perf_counter() - began, spent, float(np.median(costs.sum(axis=0)))))
             kept = _before_straying(costs) & np.isfinite(x_next).all(axis=-1)
@@ -86,7 +85,8 @@ class LearntAgent:
         dither, over, steps = np.zeros((episodes, problem.control_dim)), np.zeros(episodes, dtype=bool), []
         for _ in range(problem.steps):
             dither = _SMOOTHING * dither + (1 - _SMOOTHING**2) ** 0.5 * rng.normal(size=dither.shape)
-            u = self.predict(observations)[0] if self.agent else problem.idle_control
+            with warnings.catch_warnings(action="ignore", category=FBSDEWarning):  # to explore is to leave the range
+                u = self.predict(observations)[0] if self.agent else problem.idle_control
             u = problem.clip_control(u + size * share * dither)
             x, (observations, rewards, _, _, info) = observation.readings(problem, observations), env.step(u)
             over |= info["diverged"]
