@@ -18,6 +18,7 @@ from fbsde_gym.planning.riccati import Quadratic, approximate, has_a_minimum, st
 from fbsde_gym.problems import constraints
 from fbsde_gym.problems.cost_scale import above_the_floor, cost_offset
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.problems.reach import ROUNDING, reach_of_states
 from fbsde_gym.progress import announcing, notify
 from fbsde_gym.threads import one_blas_thread
 from fbsde_gym.tracing.arrays import at_times
@@ -369,7 +370,7 @@ class Planner:
         timed = any(function.uses_time for function in self.problem.definition.functions)  # or one call will do
         points = path.x[steps], u[steps], path.penalties[steps]
         expected = at_times(lambda *point: model.advance(*point)[0], timed * steps * self.problem.dt, *points)
-        rounding = 1e-9 * np.abs(path.x).max(axis=0) + 1e-12 * np.ptp(path.x)
+        rounding = 1e-9 * np.abs(path.x).max(axis=0) + 1e-12 * np.ptp(path.x) + ROUNDING * reach_of_states(self.problem)
         slack = 1e-4 * np.abs(np.diff(path.x, axis=0)).max(axis=0) + rounding
         return not np.isfinite(path.cost) or bool((np.abs(expected - path.x[steps + 1]) <= slack).all())
 

@@ -12,6 +12,7 @@ from fbsde_gym.control.predictor import NetworkPolicy, Predictor
 from fbsde_gym.control.trained_range import TrainedRange
 from fbsde_gym.evaluation.episodes import run_episodes
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.problems.reach import reach_of_states
 from fbsde_gym.solver.diagnosis import diagnosis_seeds
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters
@@ -37,12 +38,7 @@ def visited(engine: Engine, policy: Policy, sampler: Sampler) -> np.ndarray:
 
 def spans(problem: Problem, x: np.ndarray) -> np.ndarray:
     """(n,): how far each state ranges among x, or else how far a typical control soon moves it."""
-    axes = np.vstack([np.eye(problem.control_dim), -np.eye(problem.control_dim)])
-    u, y = problem.clip_control(problem.idle_control + problem.control_size * axes), np.tile(problem.x0, (len(axes), 1))
-    for t in problem.times[: RECIPE.reach_steps].tolist():
-        y = problem.dynamics(y, u, t)[0]
-    reach = np.nan_to_num(np.ptp(y, axis=0), posinf=0)
-    return np.asarray(np.maximum(np.ptp(problem.geometry.aligned(x), axis=(0, 1)), reach))
+    return np.asarray(np.maximum(np.ptp(problem.geometry.aligned(x), axis=(0, 1)), reach_of_states(problem)))
 
 
 def trained_range(task: Problem, policy: Policy, x: np.ndarray, searched: bool) -> TrainedRange:

@@ -12,6 +12,7 @@ import numpy as np
 from fbsde_gym.control.networks import Policy
 from fbsde_gym.problems.constraints import MARGIN
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.problems.reach import reach_of_the_cost
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters, Totals
 from fbsde_gym.solver.recipe import RECIPE, SEARCH
@@ -33,6 +34,11 @@ def cost_size(J: np.ndarray) -> float:
         return 1.0
     J = J[np.abs(J) <= RECIPE.runaway * (np.median(np.abs(J)) or np.inf)]
     return max(float(np.abs(J).mean()), 1e-30)
+
+
+def negligible_cost(problem: Problem) -> float:
+    """Where the least cost is 0, rounding is all that tells one policy from another."""
+    return RECIPE.negligible * problem.time_ahead * reach_of_the_cost(problem)
 
 
 def _shares(weights: np.ndarray | None, count: int) -> np.ndarray:

@@ -200,7 +200,6 @@ class Recipe:
     range_paths: int = 512
     range_steps: int = 256  # of each, at most
     range_margin: float = 0.25  # of a state's range, on each side, as a sample misses the rare paths
-    reach_steps: int = 5  # a state that stands still gets the range that a typical control gives it in this many
     disturbance_range: float = 2.0  # times its size, at least, as an estimate overshoots
     parameter_margin: float = 0.1  # of half a parameter's range
     dearer_target: float = 0.005  # a correction towards the target is dropped if it costs this much…

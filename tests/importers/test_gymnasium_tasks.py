@@ -53,6 +53,7 @@ def test_a_time_limit_and_rescaled_actions_are_followed():
     env = wrappers.RescaleAction(gym.make("Pendulum-v1", max_episode_steps=77), np.float32(0), np.float32(10))
     follow(env)
     assert (as_problem(env).steps, *as_problem(env).action_box.ravel()) == (77, 0, 10)
+    assert as_problem(env).idle_control == pytest.approx(5)
 
 
 class Lazy(PendulumEnv):

@@ -124,6 +124,28 @@ def test_a_trace_that_differs_from_the_users_function_is_never_trained_on(monkey
     assert ILQRAgent(problem).learn().nominal_cost == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.parametrize("unit", [1, 1e6])
+def test_a_hover_whose_motion_is_rounding_compiles_and_keeps_its_feedback(unit, capsys):
+    def drift(x, u, t):
+        xp, angle = namespace(x), x[..., 0] / unit
+        return xp.stack([x[..., 1], unit * (0.37 * u[..., 0] - 9.81 * xp.cos(angle) + 3 * xp.sin(angle))], axis=-1)
+
+    def cost(x, u, t):
+        return ((x / unit) ** 2).sum(-1) + 1e-3 * (u[..., 0] - 9.81 / 0.37) ** 2
+
+    hover = Problem.general(
+        drift=drift, diffusion=0, cost=cost, control_dim=1, u_bounds=(0, 60), x0=[0, 0], horizon=1, dt=0.05
+    )
+    agent = FBSDEAgent(hover, engine="compiled").learn(5)
+    assert "differs" not in capsys.readouterr().err
+    assert agent.diagnosis.ok
+    A, B, P = np.array([[1, 0.05], [0.15, 1]]), np.array([0, 0.0185]), np.zeros((2, 2))
+    for _ in range(20):  # Riccati's recursion
+        gain = B @ P @ A / (1e-3 + B @ P @ B)
+        P = np.eye(2) + A.T @ P @ (A - np.outer(B, gain))
+    assert 9.81 / 0.37 - agent.predict(0.01 * unit * np.eye(2, 3))[0][:, 0] == pytest.approx(0.01 * gain, rel=0.01)
+
+
 def test_a_model_that_means_something_else_on_torch_is_refused():
     problem = linear_quadratic(q=lambda x: (x**2).std(dim=-1) if torch.is_tensor(x) else (x**2).std(-1))
     with pytest.raises(ValueError, match="other numbers on torch tensors than on NumPy arrays, in the running cost"):

@@ -140,6 +140,7 @@ def _within_the_action_space(model: Model, space: Any, rescaled: np.ndarray | No
 
         arguments |= {key: on_actions(arguments[key]) for key in ("step", "drift", "cost") if key in arguments}
         arguments |= {"u_bounds": ((low - offset) / gain, (high - offset) / gain), "control_names": None}
+        arguments["u0"] = (np.clip(0, low, high) - offset) / gain
         reward = reward and on_actions(reward)
     return arguments | ({"transforms": [partial(_PaidOnArrival, reward=reward)]} if reward else {})
 

@@ -12,6 +12,7 @@ from fbsde_gym.evaluation.results import Evaluation, figure
 from fbsde_gym.planning.model import CompiledModel, open_model
 from fbsde_gym.planning.plans import Feedback, Planner
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.solver.objectives import negligible_cost
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.timer import Timer
 from fbsde_gym.steps.integrators import MOST_SUBSTEPS
@@ -36,7 +37,8 @@ def compare_with_finer_steps(
     if (episodes := on_finer_steps(agent, problem, seeds)) is None:
         return FinerSteps()
     own = run_episodes(agent, problem, seeds).costs if own is None else own
-    finer, size = np.nan_to_num(episodes.costs, nan=1e100).clip(-1e100, 1e100), np.abs(own - offset).mean()
+    finer = np.nan_to_num(episodes.costs, nan=1e100).clip(-1e100, 1e100)
+    size = max(np.abs(own - offset).mean(), negligible_cost(problem))
     found = FinerSteps(episodes, float(finer.mean()))
     if instability := unstable_steps(problem):
         return found._replace(warning=instability)

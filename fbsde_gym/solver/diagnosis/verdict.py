@@ -22,6 +22,7 @@ from fbsde_gym.solver.diagnosis.finer_steps import FinerSteps, compare_with_fine
 from fbsde_gym.solver.diagnosis.long_run import check_the_long_run
 from fbsde_gym.solver.diagnosis.step_responses import StepResponse, summary, try_steps
 from fbsde_gym.solver.discontinuities import UNVISITED, find_jump
+from fbsde_gym.solver.objectives import negligible_cost
 from fbsde_gym.solver.recipe import RECIPE
 from fbsde_gym.solver.settings import Settings
 from fbsde_gym.solver.state import TrainState
@@ -147,7 +148,7 @@ def diagnose(
         return bool(applies) and timer.allows(runs * one_run, what)
 
     costs = dict(zip(names, result.costs.reshape(len(names), count), strict=True))
-    paths, ours, least = (result.states[:count], result.controls[:count]), costs["policy"], _negligible_cost(problem)
+    paths, ours, least = (result.states[:count], result.controls[:count]), costs["policy"], negligible_cost(problem)
     size = max(np.abs(ours - offset).mean(), least)
     idles = not ours.mean() < costs["zero control"].mean() - RECIPE.dearer_than_baseline * size
     rate, broken = _of_the_constraint(problem, settings, agent, evidence, plan, result.violation_shares[:count])
@@ -160,7 +161,7 @@ def diagnose(
     if fits(2, "a check of the estimator", problem.needs_filter):
         sensors = check_estimator(agent, problem, seeds, offset, result.augmented_states[:count, 0])
     if fits(3, "a check of the long run", problem.is_discounted and problem.terminate is None):
-        long_run = check_the_long_run(problem, agent.predict, abs(state.value - offset))
+        long_run = check_the_long_run(problem, agent.predict, max(abs(state.value - offset), least))
     accepted = problem.integrator_was_chosen and problem.integrator == "euler"
     all_paths = result.states.reshape(len(names), *paths[0].shape)
     coarse = (
@@ -199,12 +200,6 @@ def _of_blind_spots(
         fix = "If they can be reached, add a cost that leads there, start some episodes near them, or try other seeds."
         return [f"{drop}. That would save over half of the cost, but exploring found no way there that pays. {fix}"]
     return check_for_idling(problem) if idles and problem.terminate is None else []
-
-
-def _negligible_cost(problem: Problem) -> float:
-    """Where the least cost is 0, rounding is all that tells one policy from another."""
-    u = problem.clip_control(problem.idle_control + np.outer([0, 1, -1], problem.control_size))
-    return float(RECIPE.negligible * problem.time_ahead * np.nan_to_num(np.ptp(problem.cost(problem.x0, u)), posinf=0))
 
 
 def _of_the_constraint(

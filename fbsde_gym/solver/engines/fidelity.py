@@ -4,6 +4,7 @@ import numpy as np
 
 from fbsde_gym.control.networks import Policy
 from fbsde_gym.problems.cost_scale import above_the_floor
+from fbsde_gym.problems.reach import ROUNDING, reach_of_states, reach_of_the_cost
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters
 
@@ -47,7 +48,8 @@ def mismatch(engine: Engine, policy: Policy, starts: np.ndarray, noise: np.ndarr
         typical = np.sqrt(np.median(np.mean(np.nan_to_num(expected - before) ** 2, axis=0), axis=-1))
         # A state that never moves shows only the rounding of its terms, and a cost is judged by its whole.
         typical[x] = np.maximum(typical[x], 1e-5 * np.median(typical[x]) * (typical[x] < 1e-12 * typical[x].max()))
-        typical[J] = max(typical[J], whole / problem.steps)
+        typical[x] += ROUNDING / _TOLERANCE * reach_of_states(problem)
+        typical[J] = max(typical[J], whole / problem.steps, ROUNDING * reach_of_the_cost(problem) * problem.dt)
         names = dict(enumerate(problem.state_names, start=x.start)) | {J: "the running cost"}
         sizes = np.abs(expected - before) + typical[:, None]
         checks = [(name, found[:, i], expected[:, i], sizes[:, i]) for i, name in names.items()]

@@ -9,6 +9,7 @@ from fbsde_gym.control.networks import Architecture, Policy
 from fbsde_gym.planning.plans import Plan, Planner
 from fbsde_gym.planning.riccati import BreakdownError
 from fbsde_gym.problems.problem import Problem
+from fbsde_gym.problems.reach import reach_of_states
 from fbsde_gym.solver import scales
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters
@@ -17,6 +18,7 @@ from fbsde_gym.solver.recipe import CURRICULUM, RECIPE
 from fbsde_gym.solver.sampling import Paths, Sampler, roll_out
 
 _NUDGE = 1e-4  # of each state's range, for finite differences
+_AT_REST = 1e-7  # of a typical control's reach. The control's rounding would swamp a difference across less.
 
 
 def suits_the_curriculum(problem: Problem) -> bool:
@@ -99,6 +101,9 @@ def as_policy(problem: Problem, head: str, shape: Architecture, plan: Plan) -> P
 def _ranges(problem: Problem, plan: Plan) -> np.ndarray:
     """Of each state. One that is tiny both beside the others and in its effect on the cost is rounding."""
     span, size = np.ptp(plan.x, axis=0), np.abs(plan.x).max(axis=0)
+    if (reach := reach_of_states(problem)).any() and (span <= _AT_REST * reach)[reach > 0].all():
+        rounding = _AT_REST * np.where(reach > 0, reach, reach.max())
+        span, size = span * (span > rounding), size * (size > rounding)
     rests, starts = span.max() <= 1e-12 * size.max(), problem.draw_starts(np.random.default_rng(0), 16)
     span = np.maximum(np.where(span > 1e-3 * size, span, size), np.ptp(starts, axis=0))
     with np.errstate(all="ignore"):
