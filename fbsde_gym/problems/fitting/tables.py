@@ -89,7 +89,8 @@ def _numbers(name: str, given: Any) -> np.ndarray:
         missing = np.vectorize(lambda entry: entry is None or type(entry).__name__ == "NAType", [bool])(values)
     else:
         masked_rows = isinstance(given, list | tuple) and any(map(np.ma.isMaskedArray, given))
-        missing = np.ma.getmaskarray(np.ma.stack(given) if masked_rows else np.ma.asanyarray(given, order="K"))
+        given = np.ma.stack(given) if masked_rows else given
+        missing = np.ma.getmaskarray(given if np.ma.isMaskedArray(given) else values)
     try:
         if values.dtype.kind not in "fiubO" or not values.ndim or values.shape[1:] == (0,):
             raise ValueError
