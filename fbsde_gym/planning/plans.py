@@ -23,7 +23,7 @@ from fbsde_gym.progress import announcing, notify
 from fbsde_gym.threads import one_blas_thread
 from fbsde_gym.tracing.arrays import at_times
 
-_NOISE_ROUNDS = 4
+_NOISE_ROUNDS = 8
 _MULTIPLIER_ROUNDS, _ROUND_ITERATIONS = 24, 60
 _SOFT_WEIGHT = 10.0  # times the first penalty weight, for the feedback gains
 _MOST_BYTES = 2**28  # of the quadratic models of all guesses
@@ -283,7 +283,7 @@ class Planner:
         x, raw = np.tile(self.problem.x0, (count, steps + 1, 1)), controls[:, None].repeat(steps, axis=1)
         penalties = np.zeros((count, steps + 1, model.penalty_count))
         still = Trajectories(x, raw, penalties, np.full(count, np.inf), np.zeros(count))
-        return self._with_cost_of_noise(still) if model.control_makes_noise else still
+        return self._with_cost_of_noise(still, damping=1.0) if model.control_makes_noise else still
 
     def _running_costs(self, path: Trajectories) -> np.ndarray:
         """(N, 1), before any discount."""
@@ -324,11 +324,14 @@ class Planner:
         free = paths._replace(penalties=np.zeros_like(paths.penalties))
         return paths._replace(cost=simulate(self.model, free, newton_gains(self.model, paths)).cost)
 
-    def _with_cost_of_noise(self, path: Trajectories) -> Trajectories:
-        """Noise costs ½ tr(ΣᵀVₓₓΣ), as in iLQG. Without that, a control that only adds risk would look free."""
+    def _with_cost_of_noise(self, path: Trajectories, damping: float = 0.0) -> Trajectories:
+        """Noise costs ½ tr(ΣᵀVₓₓΣ), as in iLQG, where V is the value under feedback.
+
+        Without that term a control that only adds risk looks free, so the first V needs `damping`.
+        """
         model, n, penalties = self.model, self.model.n, path.penalties.copy()
-        stiff = path._replace(damping=np.full(len(path.cost), 1e6))  # which gives V of these very controls
-        for stage in sweep(approximate(model, path.x, path.raw, path.penalties), damping_matrices(model, stiff)):
+        damped = damping_matrices(model, path._replace(damping=np.full(len(path.cost), damping)))
+        for stage in sweep(approximate(model, path.x, path.raw, path.penalties), damped):
             penalties[:, stage.step, 2 * model.constraints :] = stage.following[:, :n, :n].reshape(-1, n * n)
         return path._replace(penalties=penalties)
 

@@ -44,3 +44,20 @@ def test_the_plan_holds_up_a_ball_that_every_open_loop_guess_drops(units):
 def test_without_a_horizon_it_settles_at_the_current_that_bears_its_weight():
     agent = ILQRAgent(maglev(g=0, horizon=math.inf, discount=10)).learn()
     np.testing.assert_allclose(agent.predict([10, 0])[0], [1.0], rtol=0.01)
+
+
+@pytest.mark.parametrize(("growth", "noise"), [(1.1, 0.5), (1.2, 1.0), (0.9, 2.0)])
+def test_noise_that_a_control_makes_is_priced_under_feedback(growth, noise):
+    problem = Problem.discrete(
+        step=lambda x, u, t: growth * x + u,
+        diffusion=lambda x, u, t: noise * u[..., None],
+        cost=lambda x, u, t: (x**2 + 0.1 * u**2).sum(-1),
+        control_dim=1,
+        x0=[2],
+        horizon=30,
+    )
+    P = 0.0
+    for _ in range(30):  # the Riccati recursion for multiplicative noise
+        gain = growth * P / (0.1 + (1 + noise**2) * P)
+        P = 1 + growth * P * (growth - gain)
+    assert ILQRAgent(problem).learn().predict([2, 0])[0] == pytest.approx(-2 * gain, rel=0.003)
