@@ -35,7 +35,7 @@ SWITCHES = {  # the changes to the recipe, and the slow problems that it bears o
     "adjoint_clip": (in_every_stage(adjoint_clip=math.inf), [*COLD, "noisy-cartpole"]),
     "gradient_clip": (in_every_stage(gradient_clip=math.inf), [*COLD, "noisy-cartpole"]),
     "warm_up": ({"warm_up": 1}, ["brief-cold-lstm"]),
-    "back_off": ({"rise": math.inf}, ["cold-acrobot", "merton"]),
+    "back_off": ({"rise": math.inf}, ["brief-high-rate"]),
     "runaway": ({"runaway": 1e30}, ["cold-acrobot", "merton"]),
     "outlier_reach": ({"outlier_reach": math.inf}, ["cold-acrobot", "merton"]),
     "local_scales": ({"local_scales": False}, ["brief-many-starts"]),

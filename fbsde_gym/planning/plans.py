@@ -14,11 +14,11 @@ from fbsde_gym.planning import lagrangian
 from fbsde_gym.planning.ilqr import Trajectories, always, damping_matrices, improve, newton_gains, rescored, simulate
 from fbsde_gym.planning.limits import obstacle_to_a_plan, of_the_exit
 from fbsde_gym.planning.model import STEP_SIZES, CompiledModel, Model, open_model
+from fbsde_gym.planning.reach import ROUNDING, reach_of_states
 from fbsde_gym.planning.riccati import Quadratic, approximate, has_a_minimum, stationary, sweep
 from fbsde_gym.problems import constraints
 from fbsde_gym.problems.cost_scale import above_the_floor, cost_offset
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.problems.reach import ROUNDING, reach_of_states
 from fbsde_gym.progress import announcing, notify
 from fbsde_gym.threads import one_blas_thread
 from fbsde_gym.tracing.arrays import at_times

@@ -11,8 +11,8 @@ from fbsde_gym.control.offset_free import TargetScales
 from fbsde_gym.control.predictor import NetworkPolicy, Predictor
 from fbsde_gym.control.trained_range import TrainedRange
 from fbsde_gym.evaluation.episodes import run_episodes
+from fbsde_gym.planning.reach import reach_of_states
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.problems.reach import reach_of_states
 from fbsde_gym.solver.diagnosis import diagnosis_seeds
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fbsde_gym.control.networks import Policy
+from fbsde_gym.planning.reach import reach_of_the_cost
 from fbsde_gym.problems.constraints import MARGIN
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.problems.reach import reach_of_the_cost
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters, Totals
 from fbsde_gym.solver.recipe import RECIPE, SEARCH

@@ -3,8 +3,8 @@
 import numpy as np
 
 from fbsde_gym.control.networks import Policy
+from fbsde_gym.planning.reach import ROUNDING, reach_of_states, reach_of_the_cost
 from fbsde_gym.problems.cost_scale import above_the_floor
-from fbsde_gym.problems.reach import ROUNDING, reach_of_states, reach_of_the_cost
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters
 

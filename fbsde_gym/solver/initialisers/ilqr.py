@@ -7,9 +7,9 @@ import numpy as np
 
 from fbsde_gym.control.networks import Architecture, Policy
 from fbsde_gym.planning.plans import Plan, Planner
+from fbsde_gym.planning.reach import reach_of_states
 from fbsde_gym.planning.riccati import BreakdownError
 from fbsde_gym.problems.problem import Problem
-from fbsde_gym.problems.reach import reach_of_states
 from fbsde_gym.solver import scales
 from fbsde_gym.solver.engines import Engine
 from fbsde_gym.solver.fbsde import RolloutParameters
