@@ -72,8 +72,11 @@ _BLAS, _TORCH = _Holders(), _Holders()
 
 
 @cache
-def _thread_pools() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+def _thread_pools(per_thread: bool = False) -> Any:
+    """A limit on MKL, or on a BLAS that uses OpenMP, holds only in the thread that sets it."""
+    pools = ThreadpoolController().select(user_api="blas")
+    local = {each["filepath"]: each["internal_api"] == "mkl" or "openmp" in each.values() for each in pools.info()}
+    return pools.select(filepath=[path for path in local if local[path] == per_thread])
 
 
 def _set_blas_threads(counts: list[int]) -> list[int]:
@@ -95,7 +98,8 @@ def one_blas_thread() -> Iterator[None]:
             _BLAS.before = _set_blas_threads([1] * len(_thread_pools()))
         _BLAS.count += 1
     try:
-        yield
+        with _thread_pools(per_thread=True).limit(limits=1):
+            yield
     finally:
         with _BLAS.lock:
             _BLAS.count -= 1

@@ -49,7 +49,7 @@ OTHERS = (
 BRIEF = {  # runs of a set length, which show how quickly training gets there
     **{f"brief-cold-{task[5:-3].lower()}": (task, {}, {"warm_start": False}) for task in TASKS[1::2]},
     "brief-cold-lstm": ("FBSDECartPoleConstrained-v0", {}, {"warm_start": False, "network": "lstm"}),
-    "brief-high-rate": (PENDULUM, {}, {"warm_start": False, "learning_rate": 3}),
+    "brief-high-rate": (TASKS[0], {}, {"warm_start": False, "learning_rate": 3}),
     **{f"brief-{name}": VARIATIONS[name] for name in ("noisy", "many-starts", "noisy-cartpole", "cold-acrobot")},
 }
 NAMES = [*TASKS, *GALLERY, *OTHERS | VARIATIONS]

@@ -46,7 +46,7 @@ def test_overlapping_limits_leave_blas_as_they_found_it():
     def blas_threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["filepath"] in limited}
 
-    limited = {pool["filepath"] for pool in threads._thread_pools().info()}
+    limited = {pool["filepath"] for kind in (False, True) for pool in threads._thread_pools(per_thread=kind).info()}
     entered, left = threading.Event(), threading.Event()
 
     def second():
@@ -60,7 +60,7 @@ def test_overlapping_limits_leave_blas_as_they_found_it():
             other.submit(threadpool_limits, count, "blas").result()
 
     set_for_the_process(2)
-    with ThreadPoolExecutor() as pool:
+    with threads._thread_pools(per_thread=True).limit(limits=2), ThreadPoolExecutor() as pool:
         with threads.one_blas_thread():
             meanwhile = pool.submit(second)
             entered.wait()
