@@ -72,18 +72,17 @@ _BLAS, _TORCH = _Holders(), _Holders()
 
 
 @cache
-def _thread_pools(per_thread: bool = False) -> Any:
+def _thread_pools(*, per_thread: bool) -> Any:
     """A limit on MKL, or on a BLAS that uses OpenMP, holds only in the thread that sets it."""
     pools = ThreadpoolController().select(user_api="blas")
     local = {each["filepath"]: each["internal_api"] == "mkl" or "openmp" in each.values() for each in pools.info()}
     return pools.select(filepath=[path for path in local if local[path] == per_thread])
 
 
-def _set_blas_threads(counts: list[int]) -> list[int]:
-    """Returns the counts that it replaced."""
-    pools = _thread_pools()
+def _set_blas_threads(pools: Any, counts: list[int] | None = None) -> list[int]:
+    """To 1 by default. Returns the counts that it replaced."""
     before = [pool.num_threads for pool in pools.lib_controllers]
-    for pool, count in zip(pools.lib_controllers, counts, strict=True):
+    for pool, count in zip(pools.lib_controllers, counts or [1] * len(before), strict=True):
         pool.set_num_threads(count)
     # threadpoolctl 3.8 now ignores all other threads, until this one leaves a limit of its own.
     with pools.limit(limits=1):
@@ -93,18 +92,20 @@ def _set_blas_threads(counts: list[int]) -> list[int]:
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Idle BLAS threads would spin on the kernels' cores, and their number would change a sum's rounding."""
+    shared, own = _thread_pools(per_thread=False), _thread_pools(per_thread=True)
     with _BLAS.lock:
+        own_counts = _set_blas_threads(own)
         if not _BLAS.count:
-            _BLAS.before = _set_blas_threads([1] * len(_thread_pools()))
+            _BLAS.before = _set_blas_threads(shared)
         _BLAS.count += 1
     try:
-        with _thread_pools(per_thread=True).limit(limits=1):
-            yield
+        yield
     finally:
         with _BLAS.lock:
+            _set_blas_threads(own, own_counts)
             _BLAS.count -= 1
             if not _BLAS.count:
-                _set_blas_threads(_BLAS.before)
+                _set_blas_threads(shared, _BLAS.before)
 
 
 @contextmanager

@@ -58,9 +58,11 @@ def test_overlapping_limits_leave_blas_as_they_found_it():
     def set_for_the_process(count):
         with ThreadPoolExecutor() as other:  # a thread that ends keeps no hold on the limit
             other.submit(threadpool_limits, count, "blas").result()
+        for pool in threads._thread_pools(per_thread=True).lib_controllers:
+            pool.set_num_threads(count)
 
     set_for_the_process(2)
-    with threads._thread_pools(per_thread=True).limit(limits=2), ThreadPoolExecutor() as pool:
+    with ThreadPoolExecutor() as pool:
         with threads.one_blas_thread():
             meanwhile = pool.submit(second)
             entered.wait()
