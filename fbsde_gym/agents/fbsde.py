@@ -41,10 +41,11 @@ from fbsde_gym.solver.diagnosis import Diagnosis, diagnose, diagnosis_seeds, dia
 from fbsde_gym.solver.diagnosis.finer_steps import compare_with_finer_steps
 from fbsde_gym.solver.engines.selection import ENGINES, open_engine
 from fbsde_gym.solver.fbsde import Totals
+from fbsde_gym.solver.run import Run
 from fbsde_gym.solver.sampling import Sampler, totals_from
 from fbsde_gym.solver.scales import initial_policy
 from fbsde_gym.solver.settings import Settings, SettingsKeywords
-from fbsde_gym.solver.solve import Run, solve
+from fbsde_gym.solver.solve import solve
 from fbsde_gym.solver.state import TrainState, undeclared_angles, with_angles
 from fbsde_gym.solver.timer import Timer
 from fbsde_gym.solver.train import Callback
