@@ -26,7 +26,7 @@ def clock(monkeypatch):
         count(*arguments, **keywords)
 
     monkeypatch.setattr(Trainer, "count", counted)
-    for module in ("timer", "train", "solve", "diagnosis.verdict"):
+    for module in ("timer", "train", "closed_loop", "diagnosis.verdict"):
         monkeypatch.setattr(f"fbsde_gym.solver.{module}.time", SimpleNamespace(perf_counter=lambda: clock.now + 1e-9))
     return clock
 
