@@ -65,6 +65,7 @@ class LearntAgent:
             data.append((x[kept], u[kept], x_next[kept]))
             last = number == len(_SHARES)
             with warnings.catch_warnings(action=None if last else "ignore", category=FBSDEWarning):
+                warnings.filterwarnings("ignore", "The model is unstable")  # here feedback does hold the plant
                 joined = map(np.concatenate, zip(*data, strict=True))
                 model = Problem.from_data(*joined, seed=self.seed, outliers="keep", **known_parts(problem))
                 self.agent = FBSDEAgent(model, seed=self.seed).learn(None if last else _QUICK_ITERATIONS)

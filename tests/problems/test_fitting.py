@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 
 from fbsde_gym import FBSDEAgent, Problem, evaluate, namespace
 from fbsde_gym.agents.learnt import LearntAgent
+from fbsde_gym.checks import warn
 
 TRUE = linear_quadratic()
 KNOWN = {"cost": TRUE.cost, "g": TRUE.g, "x0": TRUE.x0, "horizon": 1.0, "dt": 0.04}
@@ -249,8 +250,15 @@ def test_an_on_off_control_and_readings_on_a_grid_raise_no_false_alarm():
 def test_the_learner_does_not_warn_of_its_own_exploration(monkeypatch, recwarn):
     monkeypatch.setattr("fbsde_gym.agents.learnt._SHARES", (0.8, 0.2))
     monkeypatch.setattr("fbsde_gym.agents.learnt._DITHER", 2)
+    fit = Problem.from_data
+
+    def fit_and_warn(*data, **options):
+        warn("The model is unstable, and the data are not")
+        return fit(*data, **options)
+
+    monkeypatch.setattr(Problem, "from_data", fit_and_warn)
     LearntAgent("FBSDEPendulum-v0", total_steps=6000).learn()
-    assert not [each for each in recwarn if "outside the range" in str(each.message)]
+    assert not [each for each in recwarn if "outside the range" in str(each.message) or "unstable" in str(each.message)]
 
 
 @pytest.mark.slow
