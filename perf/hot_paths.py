@@ -31,6 +31,7 @@ def loop_of(agent):
     if hasattr(agent._state, "controller"):
         return FBSDE(problem.fully_observed, head, through=agent._state.controller(problem))
     from fbsde_gym.estimation.estimator import Estimator
+
     from fbsde_gym.solver.closed_loop import ClosedLoop
 
     if problem.needs_estimator:
