@@ -17,7 +17,7 @@ from fbsde_gym.solver.recipe import POLICY_ITERATION, RECIPE, SEARCH, Stage
 SLOW = ["double_well", "merton"]
 SLOW += [name for name, build in suite.GALLERY.items() if build.__module__ in ("strategies", "ends")]
 QUICK = [name for name in (*suite.TASKS, *suite.GALLERY) if name not in SLOW]
-MATTERS = 0.001  # of the cost
+MATTERS = 0.003  # of the cost: about the spread between seeds
 
 
 def in_every_stage(**changes):
